@@ -1,0 +1,3 @@
+//! Joins BP SAFE to a BPv7 agent.
+
+#![forbid(unsafe_code)]

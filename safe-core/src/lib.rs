@@ -1,0 +1,3 @@
+//! The BP SAFE control plane, free of I/O.
+
+#![forbid(unsafe_code)]

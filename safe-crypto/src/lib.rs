@@ -1,0 +1,3 @@
+//! Cryptographic primitives by COSE algorithm id.
+
+#![forbid(unsafe_code)]

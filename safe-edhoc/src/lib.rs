@@ -1,0 +1,3 @@
+//! EDHOC (RFC 9528) and its credentials, free of I/O.
+
+#![forbid(unsafe_code)]
