@@ -1,0 +1,113 @@
+//! The CBOR form of an EID (RFC 9171 section 4.2.5.1, RFC 9758 section 6).
+
+use std::sync::Arc;
+
+use minicbor::Decoder;
+use minicbor::data::Type;
+use minicbor::decode::Error;
+
+use super::{DTN, Eid, EidError, IPN, Repr};
+use crate::item::{self, ARRAY, Items, TEXT, UINT};
+
+const TOO_LONG: &str = "an endpoint ID is longer than 1024 bytes";
+
+impl Eid {
+    /// The CBOR encoding. An `ipn` EID has three elements only if its allocator is not 0.
+    pub fn to_cbor(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.encode(&mut out);
+        out
+    }
+
+    /// Reads one encoded EID, which must fill `bytes`.
+    pub fn from_cbor(bytes: &[u8]) -> Result<Self, EidError> {
+        item::whole(bytes, Self::decode).map_err(|error| EidError::Cbor(error.to_string()))
+    }
+
+    /// Appends the CBOR encoding.
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        item::head(out, ARRAY, 2);
+        item::head(out, UINT, self.scheme());
+        match &self.0 {
+            Repr::DtnNone => item::head(out, UINT, 0),
+            Repr::Dtn(ssp) => item::string(out, TEXT, ssp.as_bytes()),
+            Repr::Ipn { fqnn, service } => {
+                let allocator = fqnn >> 32;
+                item::head(out, ARRAY, if allocator == 0 { 2 } else { 3 });
+                if allocator != 0 {
+                    item::head(out, UINT, allocator);
+                }
+                item::head(out, UINT, fqnn & u64::from(u32::MAX));
+                item::head(out, UINT, *service);
+            }
+            Repr::Other(other) => out.extend_from_slice(&other.1),
+        }
+    }
+
+    /// Reads an EID, without allocating if it is `ipn` or null. Errors carry their position.
+    #[inline]
+    pub(crate) fn decode(d: &mut Decoder<'_>) -> Result<Self, Error> {
+        let mut pair = Items::open(d)?;
+        pair.expect(d)?;
+        let scheme = d.u64()?;
+        pair.expect(d)?;
+        let eid = match scheme {
+            IPN => decode_ipn(d)?,
+            DTN => decode_dtn(d)?,
+            _ => decode_other(d, scheme)?,
+        };
+        pair.close(d)?;
+        Ok(eid)
+    }
+}
+
+#[inline]
+fn decode_ipn(d: &mut Decoder<'_>) -> Result<Eid, Error> {
+    let at = d.position();
+    let mut parts = Items::open(d)?;
+    parts.expect(d)?;
+    let first = d.u64()?;
+    parts.expect(d)?;
+    let second = d.u64()?;
+    if !parts.next(d)? {
+        return Ok(Eid::from_fqnn(first, second));
+    }
+    let service = d.u64()?;
+    parts.close(d)?;
+    match (first.try_into(), second.try_into()) {
+        (Ok(allocator), Ok(node)) => Ok(Eid::ipn(allocator, node, service)),
+        _ => Err(Error::message("an ipn allocator or node number is past 32 bits").at(at)),
+    }
+}
+
+fn decode_dtn(d: &mut Decoder<'_>) -> Result<Eid, Error> {
+    let at = d.position();
+    let joined: String;
+    let ssp = match d.datatype()? {
+        Type::String => d.str()?,
+        Type::StringIndef => {
+            joined = d.str_iter()?.collect::<Result<_, _>>()?;
+            &joined
+        }
+        _ if d.u64().is_ok_and(|code| code == 0) => "none",
+        _ => return Err(Error::message("a dtn endpoint ID must be text or 0").at(at)),
+    };
+    match ssp {
+        "none" => Ok(Eid::NULL),
+        _ if ssp.len() > Eid::MAX_LEN => Err(Error::message(TOO_LONG).at(at)),
+        _ => Ok(Eid(Repr::Dtn(ssp.into()))),
+    }
+}
+
+#[cold]
+fn decode_other(d: &mut Decoder<'_>, scheme: u64) -> Result<Eid, Error> {
+    let at = d.position();
+    let ssp = item::skip(d, Eid::MAX_LEN).map_err(|error| {
+        if error.is_end_of_input() && d.input().len() - at > Eid::MAX_LEN {
+            Error::message(TOO_LONG).at(at)
+        } else {
+            error
+        }
+    })?;
+    Ok(Eid(Repr::Other(Arc::new((scheme, ssp.to_vec())))))
+}
