@@ -1,3 +1,42 @@
 //! Cryptographic primitives by COSE algorithm id.
+//!
+//! This crate knows no protocol and has no random source of its own: randomness is an argument,
+//! and signatures are deterministic, so a run can be replayed byte for byte.
+//!
+//! ```
+//! use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg};
+//!
+//! let prk = HashAlg::Sha256.extract(b"salt", b"shared secret");
+//! let key = HashAlg::Sha256.expand(&prk, b"traffic", AeadAlg::A256Gcm.key_len())?;
+//! let key = AeadKey::new(AeadAlg::A256Gcm, key.expose())?;
+//!
+//! let mut text = *b"telemetry";
+//! let tag = key.seal(&[7; 12], b"header", &mut text)?;
+//! key.open(&[7; 12], b"header", &mut text, tag.as_ref())?;
+//! assert_eq!(&text, b"telemetry");
+//! # Ok::<(), bp_safe_crypto::Error>(())
+//! ```
 
 #![forbid(unsafe_code)]
+
+mod aead;
+mod backend;
+mod ephemeral;
+mod error;
+mod hash;
+mod mac;
+mod private_key;
+mod public_key;
+mod secret;
+mod tag;
+
+pub use aead::{AeadAlg, AeadKey};
+pub use ephemeral::{Curve, EphemeralKey};
+pub use error::Error;
+pub use hash::HashAlg;
+pub use mac::MacKey;
+pub use private_key::{IdentityKey, PrivateKey};
+pub use public_key::{KeyType, PublicKey};
+pub use rand_core::{self, CryptoRng};
+pub use secret::Secret;
+pub use tag::Tag;

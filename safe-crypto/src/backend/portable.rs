@@ -1,0 +1,190 @@
+//! The pure-Rust backend: RustCrypto and dalek.
+
+use aes::{Aes128Enc, Aes256Enc};
+use aes_gcm::AesGcm;
+use aes_gcm::aead::consts::{U8, U12, U13, U16};
+use aes_gcm::aead::{AeadInOut, KeyInit};
+use ccm::Ccm;
+use chacha20poly1305::ChaCha20Poly1305;
+use p256::ecdsa::signature::hazmat::PrehashVerifier;
+use p256::ecdsa::signature::{Signer as _, Verifier as _};
+use p256::elliptic_curve::sec1::ToSec1Point;
+
+use crate::{AeadAlg, Curve, HashAlg, KeyType, Secret, Tag};
+
+/// A keyed AEAD. Both modes run AES forwards only, so no decryption schedule is kept.
+pub(crate) struct Cipher(Box<dyn InPlace>);
+
+impl Cipher {
+    pub(crate) fn new(alg: AeadAlg, key: &[u8]) -> Option<Self> {
+        fn keyed<A: InPlace + KeyInit + 'static>(key: &[u8]) -> Option<Cipher> {
+            Some(Cipher(Box::new(A::new_from_slice(key).ok()?)))
+        }
+        match alg {
+            AeadAlg::A128Gcm => keyed::<AesGcm<Aes128Enc, U12>>(key),
+            AeadAlg::A256Gcm => keyed::<AesGcm<Aes256Enc, U12>>(key),
+            AeadAlg::ChaCha20Poly1305 => keyed::<ChaCha20Poly1305>(key),
+            AeadAlg::AesCcm16_64_128 => keyed::<Ccm<Aes128Enc, U8, U13>>(key),
+            AeadAlg::AesCcm16_128_128 => keyed::<Ccm<Aes128Enc, U16, U13>>(key),
+        }
+    }
+
+    pub(crate) fn seal(&self, nonce: &[u8], aad: &[u8], text: &mut [u8]) -> Option<Tag> {
+        self.0.seal(nonce, aad, text)
+    }
+
+    pub(crate) fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()> {
+        self.0.open(nonce, aad, text, tag)
+    }
+}
+
+/// [`AeadInOut`] without its associated sizes, so that one pointer can hold any cipher.
+trait InPlace: Send + Sync {
+    fn seal(&self, nonce: &[u8], aad: &[u8], text: &mut [u8]) -> Option<Tag>;
+    fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()>;
+}
+
+impl<A: AeadInOut + Send + Sync> InPlace for A {
+    fn seal(&self, nonce: &[u8], aad: &[u8], text: &mut [u8]) -> Option<Tag> {
+        let tag = self
+            .encrypt_inout_detached(nonce.try_into().ok()?, aad, text.into())
+            .ok()?;
+        Some(Tag::new(&tag))
+    }
+
+    fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()> {
+        self.decrypt_inout_detached(
+            nonce.try_into().ok()?,
+            aad,
+            text.into(),
+            tag.try_into().ok()?,
+        )
+        .ok()
+    }
+}
+
+/// A Diffie-Hellman private key. Points are raw for X25519 and SEC 1 otherwise.
+pub(crate) enum Agreement {
+    X25519(x25519_dalek::StaticSecret),
+    P256(p256::SecretKey),
+    P384(p384::SecretKey),
+}
+
+impl Agreement {
+    /// The key and its uncompressed public point.
+    pub(crate) fn new(curve: Curve, secret: &[u8]) -> Option<(Self, Vec<u8>)> {
+        Some(match curve {
+            Curve::X25519 => {
+                let key = x25519_dalek::StaticSecret::from(<[u8; 32]>::try_from(secret).ok()?);
+                let point = x25519_dalek::PublicKey::from(&key).as_bytes().to_vec();
+                (Self::X25519(key), point)
+            }
+            Curve::P256 => {
+                let key = p256::SecretKey::from_slice(secret).ok()?;
+                let point = key.public_key().to_sec1_point(false).as_bytes().to_vec();
+                (Self::P256(key), point)
+            }
+            Curve::P384 => {
+                let key = p384::SecretKey::from_slice(secret).ok()?;
+                let point = key.public_key().to_sec1_point(false).as_bytes().to_vec();
+                (Self::P384(key), point)
+            }
+        })
+    }
+
+    pub(crate) fn agree(&self, point: &[u8]) -> Option<Secret> {
+        Some(match self {
+            Self::X25519(key) => {
+                let peer = <[u8; 32]>::try_from(point).ok()?.into();
+                key.diffie_hellman(&peer).as_bytes().as_slice().into()
+            }
+            Self::P256(key) => {
+                let peer = p256::PublicKey::from_sec1_bytes(point).ok()?;
+                key.diffie_hellman(&peer)
+                    .raw_secret_bytes()
+                    .as_slice()
+                    .into()
+            }
+            Self::P384(key) => {
+                let peer = p384::PublicKey::from_sec1_bytes(point).ok()?;
+                key.diffie_hellman(&peer)
+                    .raw_secret_bytes()
+                    .as_slice()
+                    .into()
+            }
+        })
+    }
+}
+
+/// A deterministic signing key.
+pub(crate) enum Signer {
+    P256(p256::ecdsa::SigningKey),
+    P384(p384::ecdsa::SigningKey),
+    Ed25519(ed25519_dalek::SigningKey),
+}
+
+impl Signer {
+    /// The key and its uncompressed public point.
+    pub(crate) fn new(key_type: KeyType, secret: &[u8]) -> Option<(Self, Vec<u8>)> {
+        let signer = match key_type {
+            KeyType::P256 => Self::P256(secret.try_into().ok()?),
+            KeyType::P384 => Self::P384(secret.try_into().ok()?),
+            KeyType::Ed25519 => Self::Ed25519(secret.try_into().ok()?),
+            KeyType::X25519 => return None,
+        };
+        let point = match &signer {
+            Self::P256(key) => key.verifying_key().to_sec1_point(false).as_bytes().to_vec(),
+            Self::P384(key) => key.verifying_key().to_sec1_point(false).as_bytes().to_vec(),
+            Self::Ed25519(key) => key.verifying_key().as_bytes().to_vec(),
+        };
+        Some((signer, point))
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
+        Some(match self {
+            Self::P256(key) => {
+                let signature: p256::ecdsa::Signature = key.try_sign(message).ok()?;
+                signature.to_bytes().to_vec()
+            }
+            Self::P384(key) => {
+                let signature: p384::ecdsa::Signature = key.try_sign(message).ok()?;
+                signature.to_bytes().to_vec()
+            }
+            Self::Ed25519(key) => key.try_sign(message).ok()?.to_bytes().to_vec(),
+        })
+    }
+}
+
+/// A parsed key that checks signatures.
+pub(crate) enum Verifier {
+    P256(p256::ecdsa::VerifyingKey),
+    P384(p384::ecdsa::VerifyingKey),
+    Ed25519(ed25519_dalek::VerifyingKey),
+}
+
+impl Verifier {
+    pub(crate) fn new(key_type: KeyType, point: &[u8]) -> Option<Self> {
+        match key_type {
+            KeyType::P256 => point.try_into().ok().map(Self::P256),
+            KeyType::P384 => point.try_into().ok().map(Self::P384),
+            KeyType::Ed25519 => point.try_into().ok().map(Self::Ed25519),
+            KeyType::X25519 => None,
+        }
+    }
+
+    pub(crate) fn verify(&self, hash: HashAlg, message: &[u8], signature: &[u8]) -> Option<()> {
+        match self {
+            Self::P256(key) => {
+                let signature = p256::ecdsa::Signature::from_slice(signature).ok()?;
+                key.verify_prehash(&hash.digest(&[message]), &signature)
+                    .ok()
+            }
+            Self::P384(key) => {
+                let signature = p384::ecdsa::Signature::from_slice(signature).ok()?;
+                key.verify_prehash(&hash.digest(&[message]), &signature)
+                    .ok()
+            }
+            Self::Ed25519(key) => key.verify(message, &signature.try_into().ok()?).ok(),
+        }
+    }
+}
