@@ -1,0 +1,149 @@
+//! The CBOR form (sections 2.1.2, 2.3.4 and 2.4.4).
+
+use minicbor::Decoder;
+use minicbor::data::Type;
+use minicbor::decode::Error;
+
+use super::ranges::TOO_MANY_INTERVALS;
+use super::{DOMAINS, EidPattern, PatternError, Ranges, Scheme, Set};
+use crate::eid::IPN;
+use crate::item::{self, ARRAY, Items, TEXT, UINT};
+
+const TRUE: u8 = 0xf5;
+const NULL: u8 = 0xf6;
+
+impl EidPattern {
+    /// The canonical CBOR form, not wrapped in a byte string. Known schemes go by code alone.
+    pub fn to_cbor(&self) -> Vec<u8> {
+        let Set { any, schemes, ipn } = &*self.0;
+        if *any {
+            return vec![TRUE];
+        }
+        let mut out = Vec::new();
+        item::head(
+            &mut out,
+            ARRAY,
+            ipn.len() as u64 + u64::from(!schemes.is_empty()),
+        );
+        if !schemes.is_empty() {
+            item::head(&mut out, ARRAY, schemes.len() as u64 + 1);
+            out.push(NULL);
+        }
+        for scheme in schemes {
+            match scheme {
+                Scheme::Code(code) => item::head(&mut out, UINT, *code),
+                Scheme::Name(_, name) => item::string(&mut out, TEXT, name.as_bytes()),
+            }
+        }
+        for elements in ipn {
+            out.extend([ARRAY | 2, IPN as u8, ARRAY | 3]);
+            for (ranges, max) in elements.iter().zip(DOMAINS) {
+                encode_element(&mut out, ranges, max);
+            }
+        }
+        out
+    }
+
+    /// Reads the CBOR form, which must fill `bytes`.
+    pub fn from_cbor(bytes: &[u8]) -> Result<Self, PatternError> {
+        item::whole(bytes, decode).map_err(|error| PatternError::Cbor(error.to_string()))
+    }
+}
+
+fn encode_element(out: &mut Vec<u8>, ranges: &Ranges, max: u64) {
+    match *ranges.spans() {
+        [(first, last)] if first == last => return item::head(out, UINT, first),
+        [(0, last)] if last == max => return out.push(TRUE),
+        _ => {}
+    }
+    let open_ended = ranges.hull().1 == max;
+    item::head(
+        out,
+        ARRAY,
+        ranges.spans().len() as u64 * 2 - u64::from(open_ended),
+    );
+    let mut origin = 0;
+    for &(first, last) in ranges.spans() {
+        item::head(out, UINT, first - origin);
+        if last != max {
+            item::head(out, UINT, last - first);
+        }
+        // An excluded interval of width 0 holds one value.
+        origin = last.saturating_add(2);
+    }
+}
+
+fn decode(d: &mut Decoder<'_>) -> Result<EidPattern, Error> {
+    if take_true(d)? {
+        return Ok(EidPattern::any());
+    }
+    let mut set = Set::default();
+    let mut items = Items::open(d)?;
+    while items.next(d)? {
+        let at = d.position();
+        let fail = |reason| Error::message(reason).at(at);
+        let mut fields = Items::open(d)?;
+        fields.expect(d)?;
+        if d.datatype()? == Type::Null {
+            d.null()?;
+            fields.expect(d)?;
+            loop {
+                let scheme = match d.datatype()? {
+                    Type::String => Scheme::from_name(d.str()?),
+                    _ => Scheme::from_code(d.u64()?),
+                };
+                scheme
+                    .and_then(|scheme| set.add_scheme(scheme))
+                    .map_err(fail)?;
+                if !fields.next(d)? {
+                    break;
+                }
+            }
+        } else if d.u64()? == IPN {
+            fields.expect(d)?;
+            let mut elements = Items::open(d)?;
+            let mut next = |max| elements.expect(d).and_then(|()| decode_element(d, max));
+            let item = [next(DOMAINS[0])?, next(DOMAINS[1])?, next(DOMAINS[2])?];
+            elements.close(d)?;
+            fields.close(d)?;
+            set.add_ipn(item).map_err(fail)?;
+        } else {
+            return Err(fail("only the ipn scheme has a pattern syntax"));
+        }
+    }
+    Ok(set.finish())
+}
+
+fn take_true(d: &mut Decoder<'_>) -> Result<bool, Error> {
+    Ok(d.input().get(d.position()) == Some(&TRUE) && d.bool()?)
+}
+
+fn decode_element(d: &mut Decoder<'_>, max: u64) -> Result<Ranges, Error> {
+    let at = d.position();
+    let fail = |reason| Error::message(reason).at(at);
+    if take_true(d)? {
+        return Ok(Ranges::span(0, max));
+    }
+    if !matches!(d.datatype()?, Type::Array | Type::ArrayIndef) {
+        let value = d.u64()?.into();
+        return Ranges::normalize(vec![(value, value)], max).map_err(fail);
+    }
+    let mut numbers = Items::open(d)?;
+    numbers.expect(d)?;
+    // The limit on intervals keeps these sums far below 2^128.
+    let mut first = u128::from(d.u64()?);
+    let mut spans = Vec::new();
+    while spans.len() < EidPattern::MAX_INTERVALS {
+        let last = if numbers.next(d)? {
+            first + u128::from(d.u64()?)
+        } else {
+            u128::MAX
+        };
+        spans.push((first, last));
+        if !numbers.next(d)? {
+            return Ranges::normalize(spans, max).map_err(fail);
+        }
+        first = last + 2 + u128::from(d.u64()?);
+    }
+    Err(fail(TOO_MANY_INTERVALS))
+}

@@ -1,0 +1,200 @@
+//! EID patterns (draft-ietf-dtn-eid-pattern-08).
+
+mod cbor;
+mod logic;
+mod ranges;
+mod text;
+
+use std::sync::{Arc, LazyLock};
+
+use crate::eid::{DTN, Eid, IPN};
+pub(crate) use ranges::{Ranges, Span};
+
+/// The largest allocator, node and service numbers (section 2.4).
+const DOMAINS: [u64; 3] = [u32::MAX as u64, u32::MAX as u64, u64::MAX];
+/// The most bytes in a scheme name.
+const MAX_SCHEME_NAME: usize = 64;
+
+/// Why a pattern cannot be read or computed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PatternError {
+    /// The text is malformed or past a limit.
+    #[error("{text:?} is not a valid EID pattern: {reason}")]
+    Text {
+        /// The start of the text.
+        text: String,
+        /// What is wrong with it.
+        reason: &'static str,
+    },
+    /// The CBOR is malformed or past a limit.
+    #[error("malformed EID pattern: {0}")]
+    Cbor(String),
+    /// The result is past a limit, or would take more than [`EidPattern::MAX_STEPS`] to find.
+    #[error("the EID patterns are too complex to intersect: use fewer items or intervals")]
+    TooComplex,
+}
+
+/// A set of endpoints, such as `ipn:0.3.[10-19]|dtn:**`. Clones are cheap.
+///
+/// Items and intervals are kept sorted and without repeats, and `==` compares that form. Two
+/// unequal patterns match the same EIDs if each [is a subset](Self::is_subset) of the other.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct EidPattern(Arc<Set>);
+
+#[derive(Default, PartialEq, Eq, Hash)]
+struct Set {
+    /// `*:**`. The lists are then empty.
+    any: bool,
+    /// The any-SSP item.
+    schemes: Vec<Scheme>,
+    /// Empty if `schemes` holds ipn.
+    ipn: Vec<IpnItem>,
+}
+
+/// The allocators, nodes and services of one item. None is empty.
+pub(crate) type IpnItem = [Ranges; 3];
+
+/// A scheme that we know is always held by its code.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Scheme {
+    Code(u64),
+    /// Length first, which gives the canonical order of section 2.3.4.
+    Name(usize, String),
+}
+
+impl Scheme {
+    fn from_code(code: u64) -> Result<Self, &'static str> {
+        match code {
+            0 => Err("scheme code 0 is reserved"),
+            _ => Ok(Self::Code(code)),
+        }
+    }
+
+    fn from_name(name: &str) -> Result<Self, &'static str> {
+        // `scheme` of RFC 3986 section 3.1.
+        let valid = name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && name.len() <= MAX_SCHEME_NAME
+            && name
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b));
+        if !valid {
+            return Err("expected a URI scheme name of at most 64 bytes");
+        }
+        Ok(match name.to_ascii_lowercase().as_str() {
+            "dtn" => Self::Code(DTN),
+            "ipn" => Self::Code(IPN),
+            other => Self::Name(other.len(), other.to_owned()),
+        })
+    }
+}
+
+impl Set {
+    fn add_scheme(&mut self, scheme: Scheme) -> Result<(), &'static str> {
+        insert_sorted(&mut self.schemes, scheme).ok_or("more than 256 schemes")
+    }
+
+    fn add_ipn(&mut self, item: IpnItem) -> Result<(), &'static str> {
+        insert_sorted(&mut self.ipn, item).ok_or("more than 256 items")
+    }
+
+    fn finish(mut self) -> EidPattern {
+        if self.schemes.contains(&Scheme::Code(IPN)) {
+            self.ipn.clear();
+        }
+        self.ipn.shrink_to_fit();
+        EidPattern(Arc::new(self))
+    }
+}
+
+/// Adds `value` unless it is there. `None` if the list is full.
+fn insert_sorted<T: Ord>(list: &mut Vec<T>, value: T) -> Option<()> {
+    if let Err(at) = list.binary_search(&value) {
+        (list.len() < EidPattern::MAX_ITEMS).then(|| list.insert(at, value))?;
+    }
+    Some(())
+}
+
+impl EidPattern {
+    /// The most `ipn` items in a pattern, and the most schemes.
+    pub const MAX_ITEMS: usize = 256;
+    /// The most intervals in one range.
+    pub const MAX_INTERVALS: usize = 1024;
+    /// The most interval comparisons that a subset test or an intersection may take.
+    pub const MAX_STEPS: usize = 1 << 21;
+
+    fn any() -> Self {
+        Set {
+            any: true,
+            ..Set::default()
+        }
+        .finish()
+    }
+
+    /// `ipn:A.N.*`.
+    pub(crate) fn ipn_node(fqnn: u64) -> Self {
+        let [allocator, node] = Ranges::of_fqnn(fqnn);
+        let ipn = vec![[allocator, node, Ranges::span(0, u64::MAX)]];
+        Set {
+            ipn,
+            ..Set::default()
+        }
+        .finish()
+    }
+
+    /// Whether any item matches `eid`.
+    pub fn matches(&self, eid: &Eid) -> bool {
+        match eid.ipn_parts() {
+            Some(parts) => self
+                .ipn_items()
+                .iter()
+                .any(|item| item.iter().zip(parts).all(|(ranges, x)| ranges.contains(x))),
+            None => self.has_scheme(eid.scheme()),
+        }
+    }
+
+    /// Whether the pattern has no items, and so matches nothing.
+    pub fn is_empty(&self) -> bool {
+        !self.0.any && self.0.schemes.is_empty() && self.0.ipn.is_empty()
+    }
+
+    /// The codes of the schemes that it names, ascending. `*:**` gives those of `dtn` and `ipn`.
+    pub fn schemes(&self) -> Vec<u64> {
+        if self.0.any {
+            return vec![DTN, IPN];
+        }
+        let whole = self.0.schemes.iter().filter_map(|scheme| match scheme {
+            Scheme::Code(code) => Some(*code),
+            Scheme::Name(..) => None,
+        });
+        let mut codes: Vec<u64> = whole.chain(self.0.ipn.first().map(|_| IPN)).collect();
+        codes.sort_unstable();
+        codes
+    }
+
+    /// Whether it matches every EID of a scheme, by an any-scheme or any-SSP item.
+    pub(crate) fn has_scheme(&self, code: u64) -> bool {
+        self.0.any || self.0.schemes.binary_search(&Scheme::Code(code)).is_ok()
+    }
+
+    /// Whether it can match an EID that is not `ipn`.
+    pub(crate) fn reaches_beyond_ipn(&self) -> bool {
+        self.0.any
+            || self
+                .0
+                .schemes
+                .iter()
+                .any(|scheme| *scheme != Scheme::Code(IPN))
+    }
+
+    /// The `ipn` EIDs that it matches, however they were written.
+    pub(crate) fn ipn_items(&self) -> &[IpnItem] {
+        static ALL: LazyLock<[IpnItem; 1]> =
+            LazyLock::new(|| [DOMAINS.map(|max| Ranges::span(0, max))]);
+        if self.has_scheme(IPN) {
+            &*ALL
+        } else {
+            &self.0.ipn
+        }
+    }
+}
