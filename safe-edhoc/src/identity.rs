@@ -97,12 +97,31 @@ impl fmt::Debug for IdCred {
     }
 }
 
+/// What a method does with an authentication key. A certificate may allow only one of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum KeyUse {
+    /// It signs.
+    Signature,
+    /// It is a static Diffie-Hellman key.
+    KeyAgreement,
+}
+
+impl fmt::Display for KeyUse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Signature => "signatures",
+            Self::KeyAgreement => "key agreement",
+        })
+    }
+}
+
 /// Our own credential, its name on the wire, and its private key. Cheap to clone.
 #[derive(Clone)]
 pub struct Identity {
     id_cred: IdCred,
     cred: Arc<[u8]>,
     key: Arc<dyn IdentityKey>,
+    only_for: Option<KeyUse>,
 }
 
 impl Identity {
@@ -114,6 +133,19 @@ impl Identity {
             id_cred,
             cred: cred.into(),
             key,
+            only_for: None,
+        }
+    }
+
+    /// Whether the credential allows its key this use.
+    pub fn permits(&self, key_use: KeyUse) -> bool {
+        self.only_for.is_none_or(|only| only == key_use)
+    }
+
+    pub(crate) fn only_for(self, key_use: KeyUse) -> Self {
+        Self {
+            only_for: Some(key_use),
+            ..self
         }
     }
 
@@ -157,6 +189,7 @@ impl fmt::Debug for Identity {
 pub struct PeerIdentity {
     cred: Arc<[u8]>,
     public_key: PublicKey,
+    only_for: Option<KeyUse>,
 }
 
 impl PeerIdentity {
@@ -165,6 +198,19 @@ impl PeerIdentity {
         Self {
             cred: cred.into(),
             public_key,
+            only_for: None,
+        }
+    }
+
+    /// Whether the credential allows its key this use.
+    pub fn permits(&self, key_use: KeyUse) -> bool {
+        self.only_for.is_none_or(|only| only == key_use)
+    }
+
+    pub(crate) fn only_for(self, key_use: KeyUse) -> Self {
+        Self {
+            only_for: Some(key_use),
+            ..self
         }
     }
 
