@@ -5,8 +5,11 @@ use minicbor::data::Type;
 use minicbor::decode::Error;
 
 pub(crate) const UINT: u8 = 0x00;
+const NEGATIVE: u8 = 0x20;
+pub(crate) const BYTES: u8 = 0x40;
 pub(crate) const TEXT: u8 = 0x60;
 pub(crate) const ARRAY: u8 = 0x80;
+pub(crate) const MAP: u8 = 0xa0;
 
 /// Appends the shortest head for a major type and its argument (RFC 8949 section 3).
 #[inline]
@@ -22,7 +25,17 @@ pub(crate) fn head(out: &mut Vec<u8>, major: u8, value: u64) {
     out.extend_from_slice(&value.to_be_bytes()[8 - width..]);
 }
 
+/// Appends an integer of either sign.
+#[inline]
+pub(crate) fn int(out: &mut Vec<u8>, value: i64) {
+    match u64::try_from(value) {
+        Ok(value) => head(out, UINT, value),
+        Err(_) => head(out, NEGATIVE, !value as u64),
+    }
+}
+
 /// Appends a byte or text string.
+#[inline]
 pub(crate) fn string(out: &mut Vec<u8>, major: u8, content: &[u8]) {
     head(out, major, content.len() as u64);
     out.extend_from_slice(content);
@@ -64,6 +77,12 @@ impl Items {
     #[inline]
     pub(crate) fn open(d: &mut Decoder<'_>) -> Result<Self, Error> {
         d.array().map(Self)
+    }
+
+    /// Enters a map, whose elements are then its pairs.
+    #[inline]
+    pub(crate) fn open_map(d: &mut Decoder<'_>) -> Result<Self, Error> {
+        d.map().map(Self)
     }
 
     /// Whether another element follows. If not, the array has been left.

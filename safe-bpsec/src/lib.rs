@@ -2,14 +2,28 @@
 
 #![forbid(unsafe_code)]
 
+mod algorithm;
+mod bundle;
 mod eid;
 mod item;
 mod pattern;
+mod policy;
+mod sa;
+mod scope;
+mod security;
 mod selector;
 mod selector_index;
 mod time;
 
+pub use algorithm::{Algorithm, Service};
+pub use bundle::{
+    Block, Buffer, Bundle, BundleBuilder, BundleError, Crc, FragmentPosition, Timestamp, block_type,
+};
 pub use eid::{Eid, EidError, NodeId};
 pub use pattern::{EidPattern, PatternError};
+pub use policy::{Mode, Peers, Policy, PolicyError};
+pub use sa::{Feedback, Generation, Key, Sa, SaError, Sai, Terms, TxKey, Usage};
+pub use scope::{CoseScope, Protection, Scope};
+pub use security::SecurityBlock;
 pub use selector::Selector;
 pub use time::{DtnTime, Interval};

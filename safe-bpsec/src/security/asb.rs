@@ -1,0 +1,144 @@
+//! The abstract security block (RFC 9172 section 3.6).
+
+use minicbor::Decoder;
+use minicbor::decode::Error;
+use smallvec::SmallVec;
+
+use crate::bundle::Cursor;
+use crate::item::{self, Items};
+use crate::{Bundle, BundleError, Eid};
+
+/// The most parameters in a security block, and the most results for one target.
+const MAX_PAIRS: usize = 32;
+/// The longest value of a parameter or result, in bytes.
+const MAX_VALUE_LEN: usize = 1 << 16;
+/// The context flag that announces parameters.
+pub(crate) const HAS_PARAMETERS: u64 = 1;
+
+/// An id, and a value that is still encoded.
+type Pair<'a> = (u64, &'a [u8]);
+
+/// The data of a BIB or BCB, read as far as all security contexts agree.
+#[derive(Clone, Debug)]
+pub struct SecurityBlock<'a> {
+    targets: SmallVec<[u64; 2]>,
+    context: i64,
+    source: Eid,
+    encoded_source: &'a [u8],
+    /// The parameters, then the results of each target in turn.
+    pairs: SmallVec<[Pair<'a>; 4]>,
+    /// Where in `pairs` the parameters end, then where each target's results do.
+    ends: SmallVec<[u16; 8]>,
+}
+
+impl<'a> SecurityBlock<'a> {
+    /// Reads a security block's data. An error's offset counts from the start of `data`.
+    pub fn parse(data: &'a [u8]) -> Result<Self, BundleError> {
+        let c = &mut Cursor::new(data);
+        let targets = c.read("the security targets", targets)?;
+        let context = c.read("the security context id", Decoder::i64)?;
+        let flags = c.read("the security context flags", Decoder::u64)?;
+        let at = c.position();
+        let source = c.read("the security source", Eid::decode)?;
+        let mut block = Self {
+            targets,
+            context,
+            source,
+            encoded_source: c.since(at),
+            pairs: SmallVec::new(),
+            ends: SmallVec::new(),
+        };
+        if flags & HAS_PARAMETERS == 0 {
+            block.ends.push(0);
+        } else {
+            c.read("the security parameters", |d| block.read_pairs(d))?;
+        }
+        let mut results = c.read("the security results", Items::open)?;
+        for _ in 0..block.targets.len() {
+            c.field(&mut results, "a target's security results", |d| {
+                block.read_pairs(d)
+            })?;
+        }
+        c.read("the security results", |d| results.close(d))?;
+        c.finish("the security block")?;
+        Ok(block)
+    }
+
+    fn read_pairs(&mut self, d: &mut Decoder<'a>) -> Result<(), Error> {
+        let limit = self.pairs.len() + MAX_PAIRS;
+        let mut list = Items::open(d)?;
+        while list.next(d)? {
+            if self.pairs.len() == limit {
+                return Err(Error::message("there are more than 32"));
+            }
+            let mut pair = Items::open(d)?;
+            pair.expect(d)?;
+            let id = d.u64()?;
+            pair.expect(d)?;
+            self.pairs.push((id, value(d)?));
+            pair.close(d)?;
+        }
+        self.ends.push(self.pairs.len() as u16);
+        Ok(())
+    }
+
+    /// The numbers of the target blocks; 0 is the primary block.
+    pub fn targets(&self) -> &[u64] {
+        &self.targets
+    }
+
+    /// The security context id.
+    pub fn context(&self) -> i64 {
+        self.context
+    }
+
+    /// The security source.
+    pub fn source(&self) -> &Eid {
+        &self.source
+    }
+
+    /// The parameters: each an id and an encoded CBOR value.
+    pub fn parameters(&self) -> &[(u64, &'a [u8])] {
+        &self.pairs[..self.ends[0].into()]
+    }
+
+    /// The results for the target at `index` in [`Self::targets`], in the form of the parameters.
+    pub fn results(&self, index: usize) -> &[(u64, &'a [u8])] {
+        match self.ends.get(index..) {
+            Some(&[start, end, ..]) => &self.pairs[start.into()..end.into()],
+            _ => &[],
+        }
+    }
+}
+
+fn targets(d: &mut Decoder<'_>) -> Result<SmallVec<[u64; 2]>, Error> {
+    let mut targets = SmallVec::new();
+    let mut list = Items::open(d)?;
+    while list.next(d)? {
+        let number = d.u64()?;
+        if targets.len() > Bundle::MAX_BLOCKS {
+            return Err(Error::message("there are more than a bundle has blocks"));
+        }
+        if targets.contains(&number) {
+            return Err(Error::message("a block is listed twice"));
+        }
+        targets.push(number);
+    }
+    match targets.is_empty() {
+        true => Err(Error::message("the list is empty")),
+        false => Ok(targets),
+    }
+}
+
+/// Steps over one value, and returns its encoding.
+#[inline]
+pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
+    let start = d.position();
+    match d.input().get(start) {
+        // Nearly all values are small integers or short byte strings.
+        Some(0x00..=0x17) => d.set_position(start + 1),
+        Some(0x40..=0x58) => drop(d.bytes()?),
+        _ => return item::skip(d, MAX_VALUE_LEN),
+    }
+    Ok(&d.input()[start..d.position()])
+}
