@@ -114,15 +114,45 @@ impl AeadKey {
 
     /// Checks `tag` and decrypts `text`.
     ///
-    /// On [`Error::BadTag`] `text` is left zeroed, so to try several keys, work on a copy.
+    /// On [`Error::BadTag`] `text` is left zeroed. To try several keys, use [`open_into`](Self::open_into).
     #[inline]
     pub fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Result<(), Error> {
+        self.open_from(nonce, aad, None, tag, text)
+    }
+
+    /// Checks `tag` and decrypts `ciphertext` into `out`, which has the same length.
+    ///
+    /// On [`Error::BadTag`] `out` is left zeroed.
+    #[inline]
+    pub fn open_into(
+        &self,
+        nonce: &[u8],
+        aad: &[u8],
+        ciphertext: &[u8],
+        tag: &[u8],
+        out: &mut [u8],
+    ) -> Result<(), Error> {
+        check_len("output buffer", out, ciphertext.len())?;
+        self.open_from(nonce, aad, Some(ciphertext), tag, out)
+    }
+
+    #[inline]
+    fn open_from(
+        &self,
+        nonce: &[u8],
+        aad: &[u8],
+        source: Option<&[u8]>,
+        tag: &[u8],
+        out: &mut [u8],
+    ) -> Result<(), Error> {
         check_len("nonce", nonce, self.alg.nonce_len())?;
-        if tag.len() == self.alg.tag_len() && self.cipher.open(nonce, aad, text, tag).is_some() {
+        if tag.len() == self.alg.tag_len()
+            && self.cipher.open(nonce, aad, source, tag, out).is_some()
+        {
             return Ok(());
         }
         // Some ciphers decrypt before they verify. Callers get one behaviour from all of them.
-        text.fill(0);
+        out.fill(0);
         Err(Error::BadTag)
     }
 }

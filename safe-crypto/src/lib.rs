@@ -16,6 +16,12 @@
 //! assert_eq!(&text, b"telemetry");
 //! # Ok::<(), bp_safe_crypto::Error>(())
 //! ```
+//!
+//! # Backends
+//!
+//! By default everything is pure Rust. The `aws-lc` feature moves AES-GCM, ChaCha20/Poly1305, key
+//! agreement, Ed25519 and ECDSA verification to AWS-LC, and changes no output. ECDSA signing stays
+//! in Rust, because AWS-LC offers only random nonces. So do the hashes and AES-CCM.
 
 #![forbid(unsafe_code)]
 
@@ -40,3 +46,6 @@ pub use public_key::{KeyType, PublicKey};
 pub use rand_core::{self, CryptoRng};
 pub use secret::Secret;
 pub use tag::Tag;
+
+/// The backend in this build: `"aws-lc"` or `"pure-rust"`.
+pub const BACKEND: &str = backend::NAME;

@@ -1,8 +1,19 @@
 //! The seam between the public types and the libraries that do the arithmetic.
 //!
 //! A backend is four types with the same methods. Their callers check lengths and name the errors,
-//! so a backend only answers `None`.
+//! so a backend only answers `None`. Both backends give the same bytes and refuse the same input.
 
+#[cfg(feature = "aws-lc")]
+mod aws_lc;
+#[cfg(all(test, feature = "aws-lc"))]
+mod cross_check;
+#[cfg_attr(
+    feature = "aws-lc",
+    allow(dead_code, reason = "AWS-LC falls back on only a part of it")
+)]
 mod portable;
 
-pub(crate) use portable::{Agreement, Cipher, Signer, Verifier};
+#[cfg(feature = "aws-lc")]
+pub(crate) use aws_lc::{Agreement, Cipher, NAME, Signer, Verifier};
+#[cfg(not(feature = "aws-lc"))]
+pub(crate) use portable::{Agreement, Cipher, NAME, Signer, Verifier};

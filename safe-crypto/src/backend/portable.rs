@@ -3,6 +3,7 @@
 use aes::{Aes128Enc, Aes256Enc};
 use aes_gcm::AesGcm;
 use aes_gcm::aead::consts::{U8, U12, U13, U16};
+use aes_gcm::aead::inout::InOutBuf;
 use aes_gcm::aead::{AeadInOut, KeyInit};
 use ccm::Ccm;
 use chacha20poly1305::ChaCha20Poly1305;
@@ -12,12 +13,14 @@ use p256::elliptic_curve::sec1::ToSec1Point;
 
 use crate::{AeadAlg, Curve, HashAlg, KeyType, Secret, Tag};
 
+pub(crate) const NAME: &str = "pure-rust";
+
 /// A keyed AEAD. Both modes run AES forwards only, so no decryption schedule is kept.
-pub(crate) struct Cipher(Box<dyn InPlace>);
+pub(crate) struct Cipher(Box<dyn AnyAead>);
 
 impl Cipher {
     pub(crate) fn new(alg: AeadAlg, key: &[u8]) -> Option<Self> {
-        fn keyed<A: InPlace + KeyInit + 'static>(key: &[u8]) -> Option<Cipher> {
+        fn keyed<A: AnyAead + KeyInit + 'static>(key: &[u8]) -> Option<Cipher> {
             Some(Cipher(Box::new(A::new_from_slice(key).ok()?)))
         }
         match alg {
@@ -33,18 +36,33 @@ impl Cipher {
         self.0.seal(nonce, aad, text)
     }
 
-    pub(crate) fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()> {
-        self.0.open(nonce, aad, text, tag)
+    /// Decrypts `source` into `out`, or `out` in place if there is no source.
+    pub(crate) fn open(
+        &self,
+        nonce: &[u8],
+        aad: &[u8],
+        source: Option<&[u8]>,
+        tag: &[u8],
+        out: &mut [u8],
+    ) -> Option<()> {
+        self.0.open(nonce, aad, source, tag, out)
     }
 }
 
 /// [`AeadInOut`] without its associated sizes, so that one pointer can hold any cipher.
-trait InPlace: Send + Sync {
+trait AnyAead: Send + Sync {
     fn seal(&self, nonce: &[u8], aad: &[u8], text: &mut [u8]) -> Option<Tag>;
-    fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()>;
+    fn open(
+        &self,
+        nonce: &[u8],
+        aad: &[u8],
+        source: Option<&[u8]>,
+        tag: &[u8],
+        out: &mut [u8],
+    ) -> Option<()>;
 }
 
-impl<A: AeadInOut + Send + Sync> InPlace for A {
+impl<A: AeadInOut + Send + Sync> AnyAead for A {
     fn seal(&self, nonce: &[u8], aad: &[u8], text: &mut [u8]) -> Option<Tag> {
         let tag = self
             .encrypt_inout_detached(nonce.try_into().ok()?, aad, text.into())
@@ -52,14 +70,20 @@ impl<A: AeadInOut + Send + Sync> InPlace for A {
         Some(Tag::new(&tag))
     }
 
-    fn open(&self, nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> Option<()> {
-        self.decrypt_inout_detached(
-            nonce.try_into().ok()?,
-            aad,
-            text.into(),
-            tag.try_into().ok()?,
-        )
-        .ok()
+    fn open(
+        &self,
+        nonce: &[u8],
+        aad: &[u8],
+        source: Option<&[u8]>,
+        tag: &[u8],
+        out: &mut [u8],
+    ) -> Option<()> {
+        let text = match source {
+            Some(source) => InOutBuf::new(source, out).ok()?,
+            None => out.into(),
+        };
+        self.decrypt_inout_detached(nonce.try_into().ok()?, aad, text, tag.try_into().ok()?)
+            .ok()
     }
 }
 
