@@ -31,6 +31,7 @@ mod ephemeral;
 mod error;
 mod hash;
 mod mac;
+pub mod pkix;
 mod private_key;
 mod public_key;
 mod secret;

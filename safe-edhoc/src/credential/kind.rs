@@ -35,6 +35,23 @@ impl CredentialKind {
         Self::Kid,
     ];
 
+    /// The label of the COSE header parameter.
+    pub(super) fn label(self) -> i64 {
+        match self {
+            Self::X5t => 34,
+            Self::X5chain => 33,
+            Self::X5u => 35,
+            Self::C5t => 22,
+            Self::C5c => 25,
+            Self::C5u => 23,
+            Self::Kid => 4,
+        }
+    }
+
+    pub(super) fn is_c509(self) -> bool {
+        matches!(self, Self::C5t | Self::C5c | Self::C5u)
+    }
+
     fn name(self) -> &'static str {
         match self {
             Self::X5t => "x5t",

@@ -1,0 +1,337 @@
+//! The store of trusted credentials, and the decision on a peer's.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use super::certificate::Certificate;
+use super::crl::Revocations;
+use super::end_entity::Body;
+use super::error::quote;
+use super::path::{Authorities, Rules};
+use super::reference::{Hash, Reference, SHORT_THUMBPRINT};
+use super::{Credential, CredentialError, CredentialKind, Profile, Time};
+use crate::{IdCred, PeerIdentity};
+
+/// The most names that a refusal lists.
+const MAX_NAMES_SHOWN: usize = 4;
+
+/// A credential that passed [`Trust::verify`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verified {
+    /// The credential and the key that EDHOC authenticates the peer with.
+    pub identity: PeerIdentity,
+    /// The earliest end of validity on the path, in seconds since 1970. `None` if there is no
+    /// end, or if time is ignored.
+    pub not_after: Option<u64>,
+}
+
+/// Why a credential is in the store.
+#[derive(Clone)]
+enum Standing {
+    /// It is trusted as it is. A raw public key may have been given a name in place of its own.
+    Pinned(Option<String>),
+    /// It can be looked up, and then needs a path.
+    Known,
+    /// The same, and also by this URL.
+    AtUrl(String),
+}
+
+#[derive(Clone)]
+struct Entry {
+    credential: Credential,
+    standing: Standing,
+}
+
+/// The start of a hash. It only narrows a search: what it finds is compared in full.
+type Hint = [u8; SHORT_THUMBPRINT];
+
+/// Which credentials to accept: pinned ones, and certificates with a path to a trust anchor.
+///
+/// Clones share their certificates and revocation lists.
+#[derive(Clone)]
+pub struct Trust {
+    profile: Profile,
+    entries: Vec<Entry>,
+    /// Positions in `entries`, under the hash of everything that can name each.
+    index: BTreeSet<(Hint, usize)>,
+    authorities: Arc<Authorities>,
+    revocations: Arc<Revocations>,
+    unchecked: Vec<(IdCred, PeerIdentity, String)>,
+}
+
+impl Trust {
+    /// A store that trusts nothing.
+    pub fn new(profile: Profile) -> Self {
+        Self {
+            profile,
+            entries: Vec::new(),
+            index: BTreeSet::new(),
+            authorities: Arc::default(),
+            revocations: Arc::default(),
+            unchecked: Vec::new(),
+        }
+    }
+
+    /// Trusts this credential for the names in it, whoever issued it.
+    ///
+    /// Its validity, key usage and revocation are still checked. A pinned X.509 certificate is
+    /// also recognised in its C509 form, and the reverse.
+    pub fn pin(&mut self, credential: Credential) {
+        self.insert(credential, Standing::Pinned(None));
+    }
+
+    /// Trusts a raw public key for `name`, in place of any subject that it has.
+    ///
+    /// A certificate is simply pinned: it answers only to its own names.
+    pub fn pin_as(&mut self, credential: Credential, name: &str) {
+        let name = matches!(credential.body(), Body::Ccs(_)).then(|| name.to_owned());
+        self.insert(credential, Standing::Pinned(name));
+    }
+
+    /// Holds a certificate and its chain so that a peer can name it by thumbprint. That earns it
+    /// no trust: it must be pinned too, or have a path to an anchor.
+    pub fn add_known(&mut self, credential: Credential) {
+        self.insert(credential, Standing::Known);
+    }
+
+    /// Like [`add_known`](Self::add_known), and a peer can also name it by `url`.
+    pub fn add_url(&mut self, url: &str, credential: Credential) {
+        self.insert(credential, Standing::AtUrl(url.to_owned()));
+    }
+
+    /// Trusts the CAs whose X.509 or C509 certificates are in a file. On error nothing is added.
+    ///
+    /// A CA whose issuer has also been added is not an anchor but an intermediate, which must
+    /// have a valid path like any other.
+    pub fn add_anchors(&mut self, file: &[u8]) -> Result<(), CredentialError> {
+        Arc::make_mut(&mut self.authorities).add(file)
+    }
+
+    /// Applies the revocation lists in a file. On error nothing is added.
+    ///
+    /// A list stays in force after its nextUpdate. Add anchors first, so that a list with a bad
+    /// signature is refused here and not in a handshake.
+    pub fn add_crls(&mut self, file: &[u8]) -> Result<(), CredentialError> {
+        Arc::make_mut(&mut self.revocations).add(file, |name| self.authorities.named(name))
+    }
+
+    /// When the first CA is due to replace its revocation list, in seconds since 1970.
+    pub fn crl_next_update(&self) -> Option<u64> {
+        self.revocations.next_update()
+    }
+
+    /// Accepts `id_cred` as `identity` for `name`, with no check at all: not even that the
+    /// credential holds the key. This is only for replaying published examples that need it.
+    #[doc(hidden)]
+    pub fn pin_unchecked(
+        &mut self,
+        id_cred: IdCred,
+        identity: PeerIdentity,
+        name: impl Into<String>,
+    ) {
+        self.unchecked.push((id_cred, identity, name.into()));
+    }
+
+    /// Finds the credential that `id_cred` names in one of `kinds`, and checks that it is trusted
+    /// at `time` for a name that `is_expected_name` accepts.
+    ///
+    /// A pinned credential costs no signature check.
+    pub fn verify(
+        &self,
+        id_cred: &IdCred,
+        kinds: &[CredentialKind],
+        time: Time,
+        is_expected_name: &dyn Fn(&str) -> bool,
+    ) -> Result<Verified, CredentialError> {
+        let mut unchecked = self.unchecked.iter();
+        if let Some((_, identity, _)) =
+            unchecked.find(|(id, _, name)| id == id_cred && is_expected_name(name))
+        {
+            return Ok(Verified {
+                identity: identity.clone(),
+                not_after: None,
+            });
+        }
+        let references = Reference::read(id_cred.as_map(), kinds)?;
+        let mut refusal = None;
+        for (kind, reference) in &references {
+            // Neither a kid nor a short thumbprint is unique (RFC 9528 section 3.5.3).
+            for credential in self.resolve(*kind, reference)? {
+                match self.judge(&credential, *kind, time, is_expected_name) {
+                    Ok(verified) => return Ok(verified),
+                    Err(error) => _ = refusal.get_or_insert(error),
+                }
+            }
+        }
+        Err(refusal.unwrap_or_else(|| {
+            let named = references
+                .iter()
+                .map(|(kind, reference)| format!("{kind} {reference}"));
+            CredentialError::Unknown(named.collect::<Vec<_>>().join(", "))
+        }))
+    }
+
+    fn insert(&mut self, credential: Credential, standing: Standing) {
+        let mut digests = vec![credential.fingerprint().to_vec()];
+        if let Body::Ccs(ccs) = credential.body() {
+            digests.push(Hash::Sha256.digest(&ccs.kid));
+        }
+        if let Standing::AtUrl(url) = &standing {
+            digests.push(Hash::Sha256.digest(url.as_bytes()));
+        }
+        for kind in [CredentialKind::X5t, CredentialKind::C5t] {
+            if let Ok(encoded) = credential.encoded(kind) {
+                digests.extend(Hash::ALL.map(|hash| hash.digest(encoded)));
+            }
+        }
+        let position = self.entries.len();
+        self.index.extend(
+            digests
+                .iter()
+                .filter_map(|digest| Some((*digest.first_chunk()?, position))),
+        );
+        self.entries.push(Entry {
+            credential,
+            standing,
+        });
+    }
+
+    /// The entries that may have this digest.
+    fn near(&self, digest: &[u8]) -> impl Iterator<Item = &Entry> + use<'_> {
+        let hint: Option<Hint> = digest.first_chunk().copied();
+        let positions = hint
+            .into_iter()
+            .flat_map(|hint| self.index.range((hint, 0)..=(hint, usize::MAX)));
+        positions.filter_map(|(_, position)| self.entries.get(*position))
+    }
+
+    /// The credentials that `reference` may stand for.
+    fn resolve(
+        &self,
+        kind: CredentialKind,
+        reference: &Reference,
+    ) -> Result<Vec<Credential>, CredentialError> {
+        let find = |digest: &[u8], matches: &dyn Fn(&Entry, &[u8]) -> bool| -> Vec<Credential> {
+            let fits = |entry: &&Entry| {
+                entry
+                    .credential
+                    .encoded(kind)
+                    .is_ok_and(|bytes| matches(entry, bytes))
+            };
+            self.near(digest)
+                .filter(fits)
+                .map(|entry| entry.credential.clone())
+                .collect()
+        };
+        let is_pinned = |entry: &Entry| matches!(entry.standing, Standing::Pinned(_));
+        Ok(match reference {
+            Reference::Thumbprint(hash, digest) => {
+                find(digest, &|_, bytes| hash.digest(bytes) == *digest)
+            }
+            Reference::Url(url) => find(
+                &Hash::Sha256.digest(url.as_bytes()),
+                &|entry, _| matches!(&entry.standing, Standing::AtUrl(held) if held == url),
+            ),
+            Reference::Kid(kid) => find(
+                &Hash::Sha256.digest(kid),
+                &|entry, _| matches!(entry.credential.body(), Body::Ccs(ccs) if ccs.kid == *kid),
+            ),
+            Reference::Chain(chain) => {
+                let Some((leaf, issuers)) = chain.split_first() else {
+                    return Err(CredentialError::Malformed(
+                        "ID_CRED: the chain is empty".to_owned(),
+                    ));
+                };
+                let pinned = find(&Hash::Sha256.digest(leaf), &|entry, bytes| {
+                    is_pinned(entry) && bytes == leaf
+                });
+                if !pinned.is_empty() {
+                    return Ok(pinned);
+                }
+                let decode = if kind.is_c509() {
+                    Certificate::from_c509
+                } else {
+                    Certificate::from_der
+                };
+                let issuers = issuers
+                    .iter()
+                    .map(|issuer| decode(issuer))
+                    .collect::<Result<_, _>>()?;
+                vec![Credential::from_chain(decode(leaf)?, issuers)?]
+            }
+        })
+    }
+
+    fn judge(
+        &self,
+        credential: &Credential,
+        kind: CredentialKind,
+        time: Time,
+        is_expected_name: &dyn Fn(&str) -> bool,
+    ) -> Result<Verified, CredentialError> {
+        credential.check(&self.profile, time)?;
+        let (mut names, mut pinned) = (Vec::new(), false);
+        for entry in self.near(&credential.fingerprint()) {
+            if let Standing::Pinned(name) = &entry.standing
+                && entry.credential.fingerprint() == credential.fingerprint()
+            {
+                pinned = true;
+                names.extend(name.clone());
+            }
+        }
+        let not_after = match (credential.body(), pinned) {
+            (Body::Chain(leaf, _), true) => self
+                .revocations
+                .check(leaf)
+                .map(|()| credential.not_after())?,
+            (Body::Chain(leaf, issuers), false) => self.rules(time).validate(leaf, issuers)?,
+            (Body::Ccs(_), true) => credential.not_after(),
+            (Body::Ccs(_), false) => return Err(CredentialError::Unknown(credential.describe())),
+        };
+        if names.is_empty() {
+            names = credential.names(&self.profile);
+        }
+        if !names.iter().any(|name| is_expected_name(name)) {
+            return Err(CredentialError::wrong_name(&names));
+        }
+        Ok(Verified {
+            identity: credential.peer_identity(kind)?,
+            not_after: not_after.filter(|_| time != Time::Ignore),
+        })
+    }
+
+    fn rules(&self, time: Time) -> Rules<'_> {
+        Rules {
+            authorities: &self.authorities,
+            revocations: &self.revocations,
+            profile: &self.profile,
+            time,
+        }
+    }
+}
+
+impl CredentialError {
+    /// The refusal of a credential that has these names, and not the expected one.
+    pub fn wrong_name(names: &[String]) -> Self {
+        let shown: Vec<_> = names
+            .iter()
+            .take(MAX_NAMES_SHOWN)
+            .map(|name| quote(name))
+            .collect();
+        Self::WrongName(match names.len() - shown.len() {
+            _ if names.is_empty() => "no node".to_owned(),
+            0 => shown.join(", "),
+            more => format!("{} and {more} more", shown.join(", ")),
+        })
+    }
+}
+
+impl fmt::Debug for Trust {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Trust")
+            .field("credentials", &self.entries.len())
+            .finish_non_exhaustive()
+    }
+}
