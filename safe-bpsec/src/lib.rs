@@ -5,6 +5,7 @@
 mod algorithm;
 mod bundle;
 mod eid;
+mod fragment;
 mod item;
 mod pattern;
 mod policy;
@@ -14,12 +15,14 @@ mod security;
 mod selector;
 mod selector_index;
 mod time;
+mod transit;
 
 pub use algorithm::{Algorithm, Service};
 pub use bundle::{
     Block, Buffer, Bundle, BundleBuilder, BundleError, Crc, FragmentPosition, Timestamp, block_type,
 };
 pub use eid::{Eid, EidError, NodeId};
+pub use fragment::{FragmentError, Fragments, Reassembler, ReassemblyError, fragment};
 pub use pattern::{EidPattern, PatternError};
 pub use policy::{Mode, Peers, Policy, PolicyError};
 pub use sa::{Feedback, Generation, Key, Sa, SaError, Sai, Terms, TxKey, Usage};
@@ -27,3 +30,6 @@ pub use scope::{CoseScope, Protection, Scope};
 pub use security::SecurityBlock;
 pub use selector::Selector;
 pub use time::{DtnTime, Interval};
+pub use transit::{
+    TransitError, add_age, check_received, prepare_forward, remaining_lifetime, set_previous_node,
+};

@@ -83,10 +83,14 @@ impl Crc {
 
     /// Sets the value, which ends `block`.
     pub(crate) fn fill(self, block: &mut [u8]) {
+        self.fill_at(block, block.len() - self.width());
+    }
+
+    /// Sets the value at `at` in `block`.
+    pub(crate) fn fill_at(self, block: &mut [u8], at: usize) {
         if self != Self::None {
-            let at = block.len() - self.width();
             let sum = self.compute(block, at);
-            block[at..].copy_from_slice(&sum[4 - self.width()..]);
+            block[at..at + self.width()].copy_from_slice(&sum[4 - self.width()..]);
         }
     }
 

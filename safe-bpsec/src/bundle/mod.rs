@@ -249,6 +249,13 @@ impl<'a> Bundle<'a> {
             .map(move |&entry| Block { bundle, entry })
     }
 
+    pub(crate) fn payload_block(&self) -> Block<'a> {
+        Block {
+            bundle: self.bytes,
+            entry: self.layout.blocks[self.layout.blocks.len() - 1],
+        }
+    }
+
     /// The first block of a type.
     pub fn block_of_type(&self, block_type: u64) -> Option<Block<'a>> {
         self.blocks().find(|block| block.block_type() == block_type)
@@ -257,13 +264,24 @@ impl<'a> Bundle<'a> {
     /// Whether a BCB targets the block with this number. A BCB that cannot be read counts as
     /// targeting every block.
     pub fn is_encrypted(&self, number: u64) -> bool {
-        let mut bcbs = self
+        self.encrypted()(number)
+    }
+
+    /// [`Self::is_encrypted`] for many blocks, reading each BCB once.
+    pub(crate) fn encrypted(&self) -> impl Fn(u64) -> bool + use<> {
+        let mut targets = SmallVec::<[u64; 4]>::new();
+        let mut unreadable = false;
+        for bcb in self
             .blocks()
-            .filter(|block| block.block_type() == block_type::BCB);
-        bcbs.any(|bcb| {
-            crate::SecurityBlock::parse(bcb.data())
-                .map_or(true, |asb| asb.targets().contains(&number))
-        })
+            .filter(|block| block.block_type() == block_type::BCB)
+        {
+            match crate::SecurityBlock::parse(bcb.data()) {
+                Ok(asb) => targets.extend_from_slice(asb.targets()),
+                Err(_) => unreadable = true,
+            }
+        }
+        targets.sort_unstable();
+        move |number| unreadable || targets.binary_search(&number).is_ok()
     }
 }
 
@@ -290,6 +308,10 @@ impl<'a> Block<'a> {
     pub const DELETE_BUNDLE_IF_UNPROCESSED: u64 = 0x04;
     /// Block flag: discard the block if it cannot be processed.
     pub const DISCARD_IF_UNPROCESSED: u64 = 0x10;
+
+    pub(crate) fn header(&self) -> Header {
+        self.entry.header
+    }
 
     /// The type code: see [`block_type`].
     pub fn block_type(&self) -> u64 {
