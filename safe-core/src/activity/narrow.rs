@@ -1,0 +1,353 @@
+//! From policy to proposal and back: what is offered, how a responder narrows it, and how the
+//! initiator checks the result. An SA never reaches beyond the local policy that it serves.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use bp_safe_bpsec::{DtnTime, EidPattern, Interval, NodeId, Protection, Selector, Terms};
+
+use super::PeerCapabilities;
+use crate::config::{Plan, Rule, Validity, Wire};
+use crate::context::Context;
+use crate::time::millis;
+use crate::wire::fault::{Fault, either};
+use crate::wire::proposal::{Endpoints, Proposal};
+
+const INITIATOR_ENDPOINTS: &str = "initiator endpoints (ESI)";
+const RESPONDER_ENDPOINTS: &str = "responder endpoints (ESR)";
+const MODE: &str = "mode (SMS)";
+const TARGETS: &str = "target block types (SOS)";
+const PROTECTION: &str = "protection (KUS)";
+const VALIDITY: &str = "validity (NTI)";
+
+/// The interval of a chain that holds `time`.
+pub(super) fn chain_slot(period: Duration, time: DtnTime) -> Interval {
+    let period = millis(period);
+    let start = time.0 - time.0 % period;
+    Interval {
+        start: DtnTime(start),
+        end: DtnTime(start.saturating_add(period)),
+    }
+}
+
+/// The policy's protections in the groups that one KUS can hold, less the contexts that the peer
+/// lacks. The appendix form holds one algorithm.
+pub(super) fn protection_groups(
+    rule: &Rule,
+    form: Wire,
+    peer: &PeerCapabilities,
+) -> Vec<Vec<Protection>> {
+    let kind = |p: &Protection| (p.algorithm.context(), p.algorithm.service());
+    let supported = |p: &&Protection| {
+        peer.contexts
+            .as_ref()
+            .is_none_or(|c| c.contains(&p.algorithm.context()))
+    };
+    let mut groups: Vec<Vec<Protection>> = Vec::new();
+    for protection in rule.policy.traffic.protect.iter().filter(supported) {
+        let group = groups
+            .iter_mut()
+            .find(|group| group.iter().all(|p| kind(p) == kind(protection)));
+        match group.filter(|_| form == Wire::Standard) {
+            Some(group) => group.push(protection.clone()),
+            None => groups.push(vec![protection.clone()]),
+        }
+    }
+    groups
+}
+
+/// `selector` without the EID schemes that the peer has not announced.
+fn within_schemes(selector: Selector, peer: &PeerCapabilities) -> Option<Selector> {
+    let supports = |scheme| {
+        peer.schemes
+            .as_ref()
+            .is_none_or(|schemes| schemes.contains(&scheme))
+    };
+    let only = match (supports(1), supports(2)) {
+        (true, true) => return Some(selector),
+        (true, false) => "dtn:**",
+        (false, true) => "ipn:**",
+        (false, false) => return None,
+    };
+    selector.intersection(&Selector::Pattern(only.parse::<EidPattern>().ok()?))
+}
+
+/// The offer for `rule` with the `group`th of its protection groups, or why there is none.
+pub(super) fn offer(
+    rule: &Rule,
+    validity: Option<Interval>,
+    group: usize,
+    peer: &PeerCapabilities,
+    cx: &Context<'_>,
+) -> Result<Proposal, String> {
+    let (traffic, form) = (&rule.policy.traffic, cx.plan.settings.wire);
+    let protections = protection_groups(rule, form, peer)
+        .into_iter()
+        .nth(group)
+        .unwrap_or_default();
+    let context = protections
+        .first()
+        .map(|p| p.algorithm.context())
+        .ok_or_else(|| {
+            let contexts = peer.contexts.as_deref().unwrap_or_default();
+            format!(
+                "the peer supports contexts {contexts:?} (BCS), but the policy needs {}",
+                either(&traffic.protect)
+            )
+        })?;
+    let endpoints = |selector: Selector, node| {
+        let narrowed = within_schemes(selector.clone(), peer).ok_or_else(|| {
+            let schemes = peer.schemes.as_deref().unwrap_or_default();
+            format!(
+                "the peer supports EID schemes {schemes:?} (ESS), but the policy needs {selector}"
+            )
+        })?;
+        Endpoints::of(&narrowed, node, form == Wire::Appendix)
+            .ok_or_else(|| format!("no EID pattern expresses {narrowed} on the side of {node}"))
+    };
+    let remote = cx
+        .plan
+        .remote(rule, cx.peer)
+        .ok_or("the policy gives this node no endpoints")?;
+    Ok(Proposal {
+        form,
+        mode: traffic.mode,
+        initiator: vec![endpoints(traffic.local.clone(), &cx.config().node)?],
+        responder: vec![endpoints(remote, cx.peer)?],
+        validity,
+        targets: traffic.targets.clone(),
+        context,
+        protections,
+    })
+}
+
+/// Why an offer does not fit a policy. The later the `stage`, the nearer the miss.
+pub(super) struct Mismatch {
+    pub(super) stage: u8,
+    pub(super) fault: Fault,
+}
+
+fn describe_protections(proposal: &Proposal) -> String {
+    match proposal.protections.is_empty() {
+        true => format!("only unsupported options of context {}", proposal.context),
+        false => either(&proposal.protections),
+    }
+}
+
+fn describe_validity(validity: Option<Interval>) -> String {
+    validity.map_or("all time".to_owned(), |v| {
+        format!("{} to {}", v.start, v.end)
+    })
+}
+
+fn contains_all(these: &[u64], those: &[u64]) -> bool {
+    those.iter().all(|target| these.contains(target))
+}
+
+/// The first of the `offered` alternatives that overlaps `allowed`, cut down to it.
+fn narrow_endpoints(
+    item: &str,
+    offered: &[Endpoints],
+    node: &NodeId,
+    allowed: Option<&Selector>,
+) -> Result<(Selector, Endpoints), Fault> {
+    let narrow = |offer: &Endpoints| {
+        let selector = offer.selector(node).intersection(allowed?)?;
+        let answer = Endpoints::of(&selector, node, *offer == Endpoints::WholeNode)?;
+        Some((selector, answer))
+    };
+    offered.iter().find_map(narrow).ok_or_else(|| {
+        let offered = either(offered.iter().map(|offer| offer.selector(node)));
+        Fault::mismatch(
+            item,
+            offered,
+            allowed.map_or("none".to_owned(), Selector::to_string),
+        )
+    })
+}
+
+/// As responder: the terms that `rule` allows within `offer`, and the answer that states them.
+pub(super) fn narrow(
+    rule: &Rule,
+    offer: &Proposal,
+    cx: &Context<'_>,
+) -> Result<(Terms, Proposal), Mismatch> {
+    let traffic = &rule.policy.traffic;
+    let at = |stage| move |fault| Mismatch { stage, fault };
+    if offer.mode != traffic.mode {
+        return Err(at(0)(Fault::mismatch(MODE, offer.mode, traffic.mode)));
+    }
+    let allowed = cx.plan.remote(rule, cx.peer);
+    let (remote, initiator) = narrow_endpoints(
+        INITIATOR_ENDPOINTS,
+        &offer.initiator,
+        cx.peer,
+        allowed.as_ref(),
+    )
+    .map_err(at(1))?;
+    let (local, responder) = narrow_endpoints(
+        RESPONDER_ENDPOINTS,
+        &offer.responder,
+        &cx.config().node,
+        Some(&traffic.local),
+    )
+    .map_err(at(2))?;
+    // An SA that left out a target would send it unprotected.
+    if !contains_all(&offer.targets, &traffic.targets) {
+        let (offered, allowed) = (&offer.targets, &traffic.targets);
+        return Err(at(3)(Fault::mismatch(
+            TARGETS,
+            format_args!("{offered:?}"),
+            format_args!("{allowed:?}"),
+        )));
+    }
+    let protection = offer
+        .protections
+        .iter()
+        .find(|p| traffic.protect.contains(p));
+    let protection = protection.ok_or_else(|| {
+        at(4)(Fault::mismatch(
+            PROTECTION,
+            describe_protections(offer),
+            either(&traffic.protect),
+        ))
+    })?;
+    let validity = match (rule.policy.validity, offer.validity) {
+        (Validity::Interval(allowed), offered) => {
+            let common = offered.map_or(Some(allowed), |offered| offered.intersection(&allowed));
+            let fault = || {
+                Fault::mismatch(
+                    VALIDITY,
+                    describe_validity(offered),
+                    describe_validity(Some(allowed)),
+                )
+            };
+            Some(common.ok_or_else(|| at(5)(fault()))?)
+        }
+        (Validity::Chain { period, .. }, None) => cx.clock.dtn.map(|now| chain_slot(period, now)),
+        (_, offered) => offered,
+    };
+    let answer = Proposal {
+        initiator: vec![initiator],
+        responder: vec![responder],
+        validity,
+        targets: traffic.targets.clone(),
+        protections: vec![protection.clone()],
+        ..*offer
+    };
+    let terms = Terms::new(
+        offer.mode,
+        local,
+        remote,
+        traffic.targets.clone(),
+        protection.clone(),
+        validity,
+    );
+    Ok((terms, answer))
+}
+
+/// As initiator: the terms of `answer`, if it lies within `offer` (§5.3).
+pub(super) fn check_answer(
+    offer: &Proposal,
+    answer: &Proposal,
+    cx: &Context<'_>,
+) -> Result<Terms, Fault> {
+    let outside = |item: &str, answered: &dyn Display, offered: &dyn Display| {
+        Fault::mismatch(&format!("answer for {item}"), answered, offered)
+    };
+    let endpoints = |item, answered: &[Endpoints], offered: &[Endpoints], node| {
+        let answered = answered.iter().map(|e| e.selector(node));
+        let offered = offered.iter().map(|e| e.selector(node));
+        let fits = |a: &Selector| {
+            offered
+                .clone()
+                .any(|o| a.is_subset(&o) && a.intersection(&o).is_some())
+        };
+        let chosen = answered.clone().find(fits);
+        chosen.ok_or_else(|| outside(item, &either(answered), &either(offered)))
+    };
+    if answer.mode != offer.mode {
+        return Err(outside(MODE, &answer.mode, &offer.mode));
+    }
+    let local = endpoints(
+        INITIATOR_ENDPOINTS,
+        &answer.initiator,
+        &offer.initiator,
+        &cx.config().node,
+    )?;
+    let remote = endpoints(
+        RESPONDER_ENDPOINTS,
+        &answer.responder,
+        &offer.responder,
+        cx.peer,
+    )?;
+    // We offer just the targets that our policy demands, so none of them can go.
+    if !contains_all(&offer.targets, &answer.targets)
+        || !contains_all(&answer.targets, &offer.targets)
+    {
+        return Err(outside(
+            TARGETS,
+            &format!("{:?}", answer.targets),
+            &format!("{:?}", offer.targets),
+        ));
+    }
+    let protection = answer
+        .protections
+        .iter()
+        .find(|p| offer.protections.contains(p));
+    let protection = protection.ok_or_else(|| {
+        outside(
+            PROTECTION,
+            &describe_protections(answer),
+            &describe_protections(offer),
+        )
+    })?;
+    if !is_within(answer.validity, offer.validity) {
+        return Err(outside(
+            VALIDITY,
+            &describe_validity(answer.validity),
+            &describe_validity(offer.validity),
+        ));
+    }
+    Ok(Terms::new(
+        offer.mode,
+        local,
+        remote,
+        offer.targets.clone(),
+        protection.clone(),
+        answer.validity,
+    ))
+}
+
+/// Whether one validity lies within another; `None` is all time.
+pub(super) fn is_within(inner: Option<Interval>, outer: Option<Interval>) -> bool {
+    outer.is_none_or(|outer| inner.is_some_and(|inner| inner.is_subset(&outer)))
+}
+
+/// Whether an SA with `terms` may serve `rule`.
+pub(crate) fn admits(plan: &Plan, rule: &Rule, peer: &NodeId, terms: &Terms) -> bool {
+    let traffic = &rule.policy.traffic;
+    let validity = match rule.policy.validity {
+        Validity::Interval(interval) => Some(interval),
+        _ => None,
+    };
+    terms.mode == traffic.mode
+        && traffic.protect.contains(&terms.protection)
+        && contains_all(&terms.targets, &traffic.targets)
+        && contains_all(&traffic.targets, &terms.targets)
+        && is_within(terms.validity, validity)
+        && terms.local.is_subset(&traffic.local)
+        && plan
+            .remote(rule, peer)
+            .is_some_and(|remote| terms.remote.is_subset(&remote))
+}
+
+/// Whether an SA with the terms `outer` protects all that one with `inner` does.
+pub(super) fn subsumes(outer: &Terms, inner: &Terms) -> bool {
+    is_within(inner.validity, outer.validity)
+        && inner.mode == outer.mode
+        && inner.protection.algorithm.service() == outer.protection.algorithm.service()
+        && contains_all(&outer.targets, &inner.targets)
+        && inner.local.is_subset(&outer.local)
+        && inner.remote.is_subset(&outer.remote)
+}

@@ -1,0 +1,316 @@
+//! SA Creation (draft §5.3).
+
+use bp_safe_bpsec::{Generation, Interval, Sai, Terms};
+use bp_safe_crypto::{EphemeralKey, Secret};
+use bp_safe_edhoc::Role;
+
+use super::narrow::{self, Mismatch, admits, protection_groups, subsumes};
+use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
+use crate::config::{Rule, selector_digest};
+use crate::error::Failure;
+use crate::event::ActivityKind;
+use crate::sa::{Manner, Parent, Phase, Secondary};
+use crate::schedule::Exchange;
+use crate::time::Tick;
+use crate::wire::fault::Fault;
+use crate::wire::message::{Data, Items, Message};
+use crate::wire::proposal::{Endpoints, GENERATION, Proposal, Share, read_generation};
+
+/// Retransmission intervals before traffic may ask again for an SA that was granted, or refused.
+const PAUSE_AFTER_SUCCESS: u64 = 2;
+const PAUSE_AFTER_REFUSAL: u64 = 8;
+
+/// What the initiator keeps beside its step 0, which holds the proposal itself.
+#[derive(Debug)]
+pub(crate) struct Offer {
+    pub(crate) share: Share,
+    pub(crate) key: EphemeralKey,
+    pub(crate) name: String,
+    pub(crate) slot: Slot,
+    /// Which of the policy's protection groups was offered.
+    pub(crate) group: u16,
+    /// The primary generation when the SC began; the answer names this one or a later one.
+    pub(crate) generation: Generation,
+}
+
+impl<'c> Conversation<'_, 'c> {
+    /// Proposes `rule`. False if it cannot be proposed.
+    pub(super) fn begin_sc(
+        &mut self,
+        rule: &Rule,
+        slot: Slot,
+        validity: Option<Interval>,
+        group: u16,
+    ) -> bool {
+        let peer = self.primary.capabilities.clone().unwrap_or_default();
+        let prepared = narrow::offer(rule, validity, group.into(), &peer, self.cx)
+            .and_then(|proposal| Ok((proposal, self.new_share().map_err(|fault| fault.reason)?)));
+        let name = rule.name().to_owned();
+        let (proposal, (share, key)) = match prepared {
+            Ok(prepared) => prepared,
+            Err(reason) => {
+                self.cx.fail(Failure::CannotPropose { name, reason });
+                self.rest(slot, PAUSE_AFTER_REFUSAL);
+                return false;
+            }
+        };
+        let data = proposal.encode(&share);
+        self.cx.claim(&share.sai);
+        self.primary.asked.insert(slot, Asked::Open);
+        let generation = self.primary.generation;
+        let offer = Offer {
+            share,
+            key,
+            name,
+            slot,
+            group,
+            generation,
+        };
+        self.begin(ActivityKind::Sc, &data, Work::Offer(offer));
+        true
+    }
+
+    pub(super) fn answer_sc(&mut self, items: &Items<'_>) -> Result<Reply, Fault> {
+        self.primary.quiet_since = self.cx.clock.link;
+        let offer = Proposal::decode(items, false)?;
+        let theirs = Share::decode(items)?;
+        self.check_can_create(&theirs.sai)?;
+        let (rule, terms, answer) = self.choose(&offer)?;
+        let (ours, key) = self.new_share()?;
+        let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
+        let prk = self.derive(&exchange, self.primary.generation)?;
+        self.create(Role::Responder, rule, terms, [&ours.sai, &theirs.sai], prk)?;
+        self.cx.intent.paused.remove(&rule.fingerprint);
+        let work = Work::Proof(Target::Secondary(ours.sai.clone()), Generation(0));
+        Ok(Some((answer.encode(&ours), work)))
+    }
+
+    /// Says which PRK_SA1 a step 1 used: the PDU that carries it may be sealed after a rekey.
+    pub(super) fn name_generation(&self, data: &mut Data) {
+        data.put(GENERATION, |w| w.uint(self.primary.generation.0.into()));
+    }
+
+    pub(super) fn conclude_sc(
+        &mut self,
+        offer: &Offer,
+        step_0: &[u8],
+        answer: Result<&Items<'_>, Setback>,
+        carrier: Generation,
+    ) -> Option<Setback> {
+        let accepted = answer.and_then(|items| {
+            self.accept(offer, step_0, items, carrier)
+                .map_err(Setback::Unacceptable)
+        });
+        let Err(setback) = accepted else {
+            self.rest(offer.slot, PAUSE_AFTER_SUCCESS);
+            return None;
+        };
+        self.cx.shared.owners.remove(&offer.share.sai);
+        let peer = self.primary.capabilities.clone().unwrap_or_default();
+        let rule = self.cx.plan.rule(&offer.name);
+        let groups = rule.map_or(0, |rule| {
+            protection_groups(rule, self.cx.plan.settings.wire, &peer).len()
+        });
+        let next = offer.group.saturating_add(1);
+        if setback.fault().code == Fault::COLLISION {
+            self.rest(offer.slot, PAUSE_AFTER_SUCCESS);
+        } else if usize::from(next) < groups {
+            self.primary.asked.insert(offer.slot, Asked::Next(next));
+        } else {
+            self.rest(offer.slot, PAUSE_AFTER_REFUSAL);
+            self.cx
+                .fail(setback.failure(ActivityKind::Sc, Some(&offer.name)));
+        }
+        Some(setback)
+    }
+
+    fn accept(
+        &mut self,
+        offer: &Offer,
+        step_0: &[u8],
+        items: &Items<'_>,
+        carrier: Generation,
+    ) -> Result<(), Fault> {
+        let answer = Proposal::decode(items, true)?;
+        let theirs = Share::decode(items)?;
+        let sent = Message::parse(step_0).and_then(|message| message.body);
+        let sent = sent
+            .ok_or_else(|| Fault::value("the offer is lost"))?
+            .items?;
+        let terms = narrow::check_answer(&Proposal::decode(&sent, false)?, &answer, self.cx)?;
+        self.check_can_create(&theirs.sai)?;
+        let (plan, peer) = (self.cx.plan, self.cx.peer);
+        let rule = plan
+            .rule(&offer.name)
+            .filter(|rule| {
+                rule.fingerprint == offer.slot.fingerprint
+                    && !self.cx.intent.paused.contains(&rule.fingerprint)
+            })
+            .ok_or_else(|| Fault::collision("the policy was withdrawn"))?;
+        if !admits(plan, rule, peer, &terms) {
+            return Err(Fault::value("the answer lies outside the policy"));
+        }
+        let exchange = Exchange::new(Role::Initiator, &offer.key, &offer.share, &theirs)?;
+        let prk = self.derive(&exchange, read_generation(items)?.unwrap_or(carrier))?;
+        self.create(
+            Role::Initiator,
+            rule,
+            terms,
+            [&offer.share.sai, &theirs.sai],
+            prk,
+        )?;
+        self.peer_uses(&Target::Secondary(offer.share.sai.clone()), Generation(0));
+        Ok(())
+    }
+
+    /// Leaves `slot` alone until traffic asks for it, and at least for some `intervals`.
+    pub(super) fn rest(&mut self, slot: Slot, intervals: u64) {
+        let until = self.cx.clock.link.plus(intervals * self.cx.plan.timeout);
+        self.primary.asked.insert(slot, Asked::Done(until));
+    }
+
+    fn new_share(&mut self) -> Result<(Share, EphemeralKey), Fault> {
+        self.sas.make_room()?;
+        let taken = [
+            &self.others[..],
+            std::slice::from_ref(&self.primary.local_sai),
+        ]
+        .concat();
+        let sai = self
+            .cx
+            .draw_sai(self.cx.config().identifier_lengths.sai, &taken);
+        self.share(sai.ok_or_else(|| Fault::value("SAI: none is free"))?)
+    }
+
+    fn check_can_create(&self, peer_sai: &Sai) -> Result<(), Fault> {
+        if !self.primary.is_open() {
+            return Err(Fault::collision("the primary SA is closing"));
+        }
+        let holder = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
+        if *peer_sai == self.primary.peer_sai || holder.is_some_and(Secondary::is_live) {
+            return Err(Fault::mismatch(
+                "SAI",
+                peer_sai,
+                "one that names no live SA",
+            ));
+        }
+        Ok(())
+    }
+
+    /// The policy to serve: one that mirrors the offer before one that overlaps it, and among
+    /// those the first that has no SA yet.
+    fn choose(&self, offer: &Proposal) -> Result<(&'c Rule, Terms, Proposal), Fault> {
+        let first =
+            |side: &[Endpoints], node| side.first().map(|endpoints| endpoints.selector(node));
+        let sides = first(&offer.responder, &self.cx.config().node)
+            .zip(first(&offer.initiator, self.cx.peer));
+        let mirror = sides.map(|(local, remote)| selector_digest(&local, &remote));
+        let mut nearest: Option<Mismatch> = None;
+        for mirrors in [true, false] {
+            let mut served = None;
+            let rules = self.cx.plan.rules.iter();
+            for rule in rules.filter(|rule| (Some(rule.selectors) == mirror) == mirrors) {
+                match narrow::narrow(rule, offer, self.cx) {
+                    Ok((terms, answer)) if self.is_served(rule, terms.validity) => {
+                        served.get_or_insert((rule, terms, answer));
+                    }
+                    Ok((terms, answer)) => return Ok((rule, terms, answer)),
+                    Err(miss) if nearest.as_ref().is_none_or(|n| miss.stage > n.stage) => {
+                        nearest = Some(miss)
+                    }
+                    Err(_) => {}
+                }
+            }
+            if let Some(choice) = served {
+                return Ok(choice);
+            }
+        }
+        Err(nearest.map_or_else(
+            || Fault::value("there is no policy for this peer"),
+            |miss| miss.fault,
+        ))
+    }
+
+    fn is_served(&self, rule: &Rule, validity: Option<Interval>) -> bool {
+        self.sas.iter().any(|sa| {
+            sa.fingerprint == rule.fingerprint
+                && sa.terms.validity == validity
+                && sa.is_live()
+                && sa.is_child_of(&self.primary.local_sai)
+        })
+    }
+
+    fn derive(&self, exchange: &Exchange<'_>, generation: Generation) -> Result<Secret, Fault> {
+        let keys = self.primary.keys_of(generation);
+        let keys =
+            keys.ok_or_else(|| Fault::collision("that generation of the primary SA is not held"))?;
+        Ok(exchange.secondary_prk(self.primary.suite.app_hash(), &keys.prk)?)
+    }
+
+    fn create(
+        &mut self,
+        role: Role,
+        rule: &Rule,
+        terms: Terms,
+        [local, peer]: [&Sai; 2],
+        prk: Secret,
+    ) -> Result<(), Fault> {
+        self.sas.make_room()?;
+        let mut sa = Secondary {
+            local_sai: local.clone(),
+            peer_sai: peer.clone(),
+            parent: Parent::Primary(self.primary.local_sai.clone()),
+            credential: self.primary.credential,
+            name: rule.name().to_owned(),
+            fingerprint: rule.fingerprint,
+            terms,
+            exported: rule.policy.traffic.exported,
+            role,
+            hash: self.primary.suite.app_hash(),
+            phase: Phase::Live,
+            generation: Generation(0),
+            proven: false,
+            prk: None,
+            previous_prk: None,
+            send: None,
+            receive: Vec::new(),
+            born: None,
+            expired: None,
+            rekey_after: Tick::default(),
+        };
+        sa.add_generation(Generation(0), prk)?;
+        self.cx.claim(local);
+        self.sas.insert(sa);
+        Ok(())
+    }
+
+    /// Retires the SAs that the newly confirmed `sai` makes redundant. Equal ones are left to the
+    /// IA initiator, or each side might retire another.
+    pub(super) fn retire_redundant(&mut self, sai: &Sai) {
+        let Some(new) = self.sas.get(sai).filter(|sa| sa.is_live() && sa.proven) else {
+            return;
+        };
+        let (name, fingerprint, terms) = (new.name.clone(), new.fingerprint, new.terms.clone());
+        let (parent, decides) = (
+            &self.primary.local_sai,
+            self.primary.role == Role::Initiator,
+        );
+        let redundant = |old: &Secondary| {
+            let is_rival = old.name == name
+                && old.local_sai != *sai
+                && old.is_live()
+                && old.is_child_of(parent);
+            is_rival
+                && subsumes(&terms, &old.terms)
+                && if subsumes(&old.terms, &terms) {
+                    decides
+                } else {
+                    old.fingerprint != fingerprint
+                }
+        };
+        let closing = Phase::Closing(Manner::Retire);
+        self.sas.update(redundant, |old| {
+            old.stop(closing, "another SA serves its policy", self.cx)
+        });
+    }
+}

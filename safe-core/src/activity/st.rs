@@ -1,0 +1,148 @@
+//! SA Teardown (draft §5.5).
+
+use bp_safe_bpsec::Sai;
+
+use super::{Asked, Conversation, Reply, Slot, Target, Work};
+use crate::event::{ActivityKind, Notice};
+use crate::sa::{Closing, End, Manner, Parent, Phase, Secondary};
+use crate::wire::cbor::read_sai;
+use crate::wire::fault::Fault;
+use crate::wire::message::{ActivityIndex, Data, Item, Items};
+use crate::wire::proposal::SAI;
+
+/// Private use: keep the receive keys for the retention time.
+const RETIRE: Item = Item(-3, "retire");
+const BY_PEER: &str = "the peer tore it down";
+
+/// Data that names the secondary or primary SA `sai` or, with `None`, everything.
+fn naming(sai: Option<&Sai>, manner: Manner) -> Data {
+    let mut data = Data::default();
+    data.put(SAI, |w| match sai {
+        Some(sai) => w.sai(sai),
+        None => w.bool(true),
+    });
+    if manner == Manner::Retire {
+        data.put(RETIRE, |w| w.bool(true));
+    }
+    data
+}
+
+/// Step 0 of the teardown of a primary SA with all its secondary SAs.
+pub(crate) fn primary_teardown(manner: Manner) -> Data {
+    naming(None, manner)
+}
+
+impl Conversation<'_, '_> {
+    pub(super) fn begin_st(&mut self, target: Target, manner: Manner) -> ActivityIndex {
+        let data = match &target {
+            Target::Primary => primary_teardown(manner),
+            Target::Secondary(sai) => naming(Some(sai), manner),
+        };
+        self.begin(ActivityKind::St, &data, Work::Teardown(target))
+    }
+
+    pub(super) fn answer_st(&mut self, items: &Items<'_>) -> Result<Reply, Fault> {
+        items.labels_up_to(SAI.0)?;
+        let named = items.required(SAI, |d| match d.probe().bool() {
+            Ok(everything) => everything.then_some(None),
+            Err(_) => read_sai(d).map(Some),
+        })?;
+        let retires = items.optional(RETIRE, |d| d.bool().ok())? == Some(true);
+        let manner = if retires {
+            Manner::Retire
+        } else {
+            Manner::Erase
+        };
+        let (ours, work) = match named {
+            Some(sai) if sai != self.primary.peer_sai => {
+                (Some(self.close_secondary(&sai, manner)?), Work::Nothing)
+            }
+            Some(_) => {
+                self.close_primary(manner);
+                (Some(self.primary.local_sai.clone()), Work::Farewell)
+            }
+            None => {
+                self.close_primary(manner);
+                self.finish_children(manner);
+                (None, Work::Farewell)
+            }
+        };
+        Ok(Some((naming(ours.as_ref(), Manner::Erase), work)))
+    }
+
+    pub(super) fn conclude_st(&mut self, target: &Target, index: ActivityIndex) {
+        match target {
+            Target::Primary => {
+                self.finish_children(
+                    self.primary
+                        .closing
+                        .map_or(Manner::Retire, |closing| closing.manner),
+                );
+                self.primary.end = Some(End::Answered(index));
+            }
+            // An erasing teardown has erased the keys when it began.
+            Target::Secondary(sai) => {
+                self.sas
+                    .get_mut(sai)
+                    .into_iter()
+                    .for_each(|sa| sa.finish(Manner::Retire, BY_PEER, self.cx));
+            }
+        }
+    }
+
+    /// Returns our SAI for the SA.
+    fn close_secondary(&mut self, peer_sai: &Sai, manner: Manner) -> Result<Sai, Fault> {
+        let sa = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
+        let sa = sa.ok_or_else(|| Fault::unknown_sa(peer_sai))?;
+        let (sai, name, fingerprint) = (sa.local_sai.clone(), sa.name.clone(), sa.fingerprint);
+        // Neither side proposes the policy again until traffic or an operator asks for it.
+        let slot = Slot::of(sa, self.cx.plan);
+        self.primary
+            .asked
+            .entry(slot)
+            .or_insert(Asked::Done(self.cx.clock.link));
+        if manner == Manner::Erase {
+            self.cx.intent.paused.insert(fingerprint);
+        }
+        let is_remnant = |sa: &Secondary| {
+            manner == Manner::Erase && sa.name == name && sa.phase == Phase::Retired
+        };
+        self.sas.update(
+            |sa| sa.local_sai == sai || is_remnant(sa),
+            |sa| sa.finish(manner, BY_PEER, self.cx),
+        );
+        Ok(sai)
+    }
+
+    fn close_primary(&mut self, manner: Manner) {
+        if self.primary.is_open() {
+            // After a retirement the peer expects us to hold a successor.
+            self.cx.intent.wanted = manner == Manner::Retire;
+            self.cx.notify(Notice::Closed {
+                name: None,
+                sai: self.primary.local_sai.clone(),
+                reason: BY_PEER,
+            });
+        }
+        let begun = Closing {
+            manner,
+            by_peer: true,
+            own: None,
+        };
+        self.primary.closing.get_or_insert(begun).by_peer = true;
+    }
+
+    /// Ends the secondary SAs. An erasure also takes what earlier primary SAs have left behind.
+    fn finish_children(&mut self, manner: Manner) {
+        let parent = &self.primary.local_sai;
+        let is_remnant =
+            |sa: &Secondary| manner == Manner::Erase && matches!(sa.parent, Parent::Lost(_));
+        self.sas.update(
+            |sa| sa.is_child_of(parent) || is_remnant(sa),
+            |sa| sa.finish(manner, BY_PEER, self.cx),
+        );
+        if manner == Manner::Erase {
+            self.cx.intent.paused.clear();
+        }
+    }
+}

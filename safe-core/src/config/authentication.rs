@@ -1,0 +1,96 @@
+//! A peer's EDHOC application profile (draft §3.1), and the choices that follow from it.
+
+use std::sync::Arc;
+
+use bp_safe_bpsec::{DtnTime, NodeId};
+use bp_safe_edhoc::credential::{CredentialError, CredentialKind, Time, Trust, Verified};
+use bp_safe_edhoc::{IdCred, Identity, Method, Role, Suite};
+
+/// How this node and a peer authenticate each other. Every list is in order of preference.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Authentication {
+    /// What this node presents. The next one is tried when the peer does not know one.
+    pub identities: Vec<Identity>,
+    /// The credentials and anchors that the peer is checked against.
+    pub trust: Arc<Trust>,
+    /// The forms in which the peer may name its credential. Default all.
+    pub accept: Vec<CredentialKind>,
+    /// Cipher suites; those that no identity's key can serve are skipped. Default all, 6 first.
+    pub suites: Vec<Suite>,
+    /// EDHOC methods; those that no identity's key can serve are skipped. Default all, 0 first.
+    pub methods: Vec<Method>,
+    /// Whether the validity period of the peer's credential is enforced. Default true.
+    pub check_time: bool,
+}
+
+impl Authentication {
+    /// Presents `identity`, and accepts whatever `trust` vouches for.
+    pub fn new(identity: Identity, trust: Arc<Trust>) -> Self {
+        Self {
+            identities: vec![identity],
+            trust,
+            accept: CredentialKind::ALL.to_vec(),
+            suites: Suite::ALL.to_vec(),
+            methods: Method::ALL.to_vec(),
+            check_time: true,
+        }
+    }
+
+    /// The suites in which this node can play `role` in `method`.
+    pub fn usable_suites(&self, method: Method, role: Role) -> Vec<Suite> {
+        if !self.methods.contains(&method) {
+            return Vec::new();
+        }
+        let usable = |suite: &Suite| self.identity(*suite, method, role, 0).is_some();
+        self.suites.iter().copied().filter(usable).collect()
+    }
+
+    /// The identity to present after `refusals` of them were unknown to the peer.
+    pub(crate) fn identity(
+        &self,
+        suite: Suite,
+        method: Method,
+        role: Role,
+        refusals: u32,
+    ) -> Option<&Identity> {
+        let needed = suite.key_type(method, role);
+        let fits = |identity: &&Identity| {
+            identity.key_type() == needed && identity.permits(method.key_use(role))
+        };
+        let mut fitting = self.identities.iter().filter(fits);
+        let turn = (refusals as usize).checked_rem(fitting.clone().count())?;
+        fitting.nth(turn)
+    }
+
+    /// Checks that `id_cred` names a credential that is valid now and belongs to `node`.
+    pub(crate) fn verify(
+        &self,
+        id_cred: &IdCred,
+        node: &NodeId,
+        now: Option<DtnTime>,
+    ) -> Result<Verified, CredentialError> {
+        let time = match now {
+            _ if !self.check_time => Time::Ignore,
+            Some(now) => Time::Unix(now.to_unix_ms() / 1000),
+            None => Time::Unknown,
+        };
+        self.verify_at(id_cred, node, time)
+    }
+
+    /// Checks that a credential accepted earlier is still trusted. Expiry has its own timer, so a
+    /// node that boots without a clock keeps its SAs.
+    pub(crate) fn recheck(&self, id_cred: &IdCred, node: &NodeId) -> Result<(), CredentialError> {
+        self.verify_at(id_cred, node, Time::Ignore).map(drop)
+    }
+
+    fn verify_at(
+        &self,
+        id_cred: &IdCred,
+        node: &NodeId,
+        time: Time,
+    ) -> Result<Verified, CredentialError> {
+        let is_node = |name: &str| name.parse::<NodeId>().is_ok_and(|named| named == *node);
+        self.trust.verify(id_cred, &self.accept, time, &is_node)
+    }
+}

@@ -1,0 +1,159 @@
+//! A peer's settings in the form that the engine consults them.
+
+use std::mem;
+use std::time::Duration;
+
+use bp_safe_bpsec::{Eid, NodeId, Peers, Selector};
+use bp_safe_edhoc::Role;
+
+use super::{Config, DTN_SERVICE, Lifetime, PeerConfig, SaPolicy, Validity};
+use crate::digest::Digest;
+use crate::store::Stored;
+use crate::time::{Tick, Timer, millis};
+use crate::wire::cbor::Writer;
+
+/// Added to a quarter more than the round trip, for the peer's processing and its disk.
+const TIMEOUT_MARGIN_MS: u64 = 250;
+
+/// Identifies a policy by what it asks for, so that a changed policy is negotiated anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Fingerprint(pub(crate) u64);
+
+/// One policy, with what is precomputed from it.
+#[derive(Debug)]
+pub(crate) struct Rule {
+    pub(crate) policy: SaPolicy,
+    pub(crate) fingerprint: Fingerprint,
+    /// The [`selector_digest`] of the policy.
+    pub(crate) selectors: u64,
+}
+
+/// Lets a responder find the policy that mirrors an offer without intersecting all of them.
+pub(crate) fn selector_digest(local: &Selector, remote: &Selector) -> u64 {
+    let encoded = |selector: &Selector| {
+        selector
+            .to_pattern()
+            .map(|p| p.to_cbor())
+            .unwrap_or_default()
+    };
+    Digest::of(&[encoded(local), encoded(remote)].concat()).short()
+}
+
+impl Rule {
+    fn new(policy: SaPolicy) -> Self {
+        let traffic = &policy.traffic;
+        let w = &mut Writer::default();
+        traffic.name.put(w);
+        traffic.mode.put(w);
+        traffic.local.put(w);
+        traffic.remote.put(w);
+        traffic.targets.put(w);
+        traffic.protect.put(w);
+        traffic.exported.put(w);
+        match policy.validity {
+            Validity::Always => {}
+            Validity::Interval(interval) => interval.put(w),
+            Validity::Chain { period, .. } => millis(period).put(w),
+        }
+        Self {
+            fingerprint: Fingerprint(Digest::of(&w.finish()).short()),
+            selectors: selector_digest(&traffic.local, &traffic.remote),
+            policy,
+        }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.policy.traffic.name
+    }
+}
+
+/// The settings of one peer entry. Nodes that a pattern admits share one plan.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    /// The settings, less the policies.
+    pub(crate) settings: PeerConfig,
+    pub(crate) rules: Vec<Rule>,
+    /// Positions in `rules`, ordered by name.
+    by_name: Vec<usize>,
+    /// The first retransmission interval, in milliseconds.
+    pub(crate) timeout: u64,
+    service: u32,
+}
+
+impl Plan {
+    pub(crate) fn new(mut settings: PeerConfig, config: &Config) -> Self {
+        if settings.policies.is_empty() {
+            settings.policies = settings.effective_policies(&config.node).into_owned();
+        }
+        let mut rules: Vec<_> = mem::take(&mut settings.policies)
+            .into_iter()
+            .map(Rule::new)
+            .collect();
+        rules.shrink_to_fit();
+        let mut by_name: Vec<_> = (0..rules.len()).collect();
+        by_name.sort_unstable_by_key(|&position| rules[position].name());
+        let rtt = millis(settings.rtt);
+        Self {
+            timeout: rtt + rtt / 4 + TIMEOUT_MARGIN_MS,
+            service: settings.service.unwrap_or(config.service),
+            settings,
+            rules,
+            by_name,
+        }
+    }
+
+    pub(crate) fn rule(&self, name: &str) -> Option<&Rule> {
+        let found = self
+            .by_name
+            .binary_search_by_key(&name, |&position| self.rules[position].name());
+        Some(&self.rules[self.by_name[found.ok()?]])
+    }
+
+    /// The rekey triggers of the policy `name`; none if it is gone.
+    pub(crate) fn lifetime(&self, name: &str) -> Lifetime {
+        self.rule(name)
+            .map(|rule| rule.policy.rekey)
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn is_pattern(&self) -> bool {
+        matches!(self.settings.nodes, Peers::Pattern(_))
+    }
+
+    /// The remote endpoints that `rule` gives to `peer`. A node admitted by a pattern gets only
+    /// its own.
+    pub(crate) fn remote(&self, rule: &Rule, peer: &NodeId) -> Option<Selector> {
+        let remote = &rule.policy.traffic.remote;
+        match self.is_pattern() {
+            true => remote.intersection(&Selector::Node(peer.clone())),
+            false => Some(remote.clone()),
+        }
+    }
+
+    pub(crate) fn endpoint(&self, peer: &NodeId) -> Eid {
+        peer.endpoint(self.service, DTN_SERVICE)
+    }
+
+    /// How long a peer with our settings keeps retransmitting a step, in milliseconds.
+    pub(crate) fn patience_span(&self) -> u64 {
+        Timer::span(self.timeout, self.settings.patience)
+    }
+
+    pub(crate) fn retain(&self) -> u64 {
+        millis(self.settings.retain)
+    }
+
+    /// When to start replacing something `born` then, so that it is done at `age`. The IA
+    /// initiator goes first, so that both sides seldom start at once.
+    pub(crate) fn renewal(&self, born: Tick, age: Duration, role: Role) -> Tick {
+        let age = millis(age);
+        let lead = (4 * self.timeout).min(age / 2);
+        born.plus(
+            age - if role == Role::Initiator {
+                lead
+            } else {
+                lead / 2
+            },
+        )
+    }
+}

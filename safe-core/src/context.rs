@@ -1,0 +1,174 @@
+//! What every handler needs beside the state that it changes: settings, time, and the way out.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use bp_safe_bpsec::{NodeId, Sai};
+use bp_safe_crypto::CryptoRng;
+
+use crate::config::{Config, Plan};
+use crate::error::Failure;
+use crate::event::{Event, Notice, Summary, Transmit};
+use crate::peer::{Goal, Intent};
+use crate::time::{Clock, Tick};
+
+/// The most PDUs that wait for the host. Past it they are dropped, and timers send them again.
+const MAX_TRANSMITS: usize = 1 << 18;
+/// The most events that may wait for the host before notices are dropped.
+const MAX_EVENTS_FOR_NOTICES: usize = 1 << 16;
+/// How often an identifier is drawn before the space counts as exhausted.
+const MAX_DRAWS: usize = 64;
+/// A failure that repeats within this many milliseconds is reported once.
+const REPEATED_FAILURE_MS: u64 = 10_000;
+
+/// The part of the engine that all peers share.
+pub(crate) struct Shared {
+    /// The node's settings, less its peers.
+    pub(crate) config: Config,
+    pub(crate) rng: Box<dyn CryptoRng + Send>,
+    /// Whose each secondary SAI is: the data plane knows SAs by local SAI alone.
+    pub(crate) owners: HashMap<Sai, Owner>,
+    /// Output that waits for a successful commit.
+    pub(crate) staged_transmits: Vec<Transmit>,
+    pub(crate) staged_events: Vec<Event>,
+    /// Output that the host may take.
+    pub(crate) transmits: VecDeque<Transmit>,
+    pub(crate) events: VecDeque<Event>,
+    pub(crate) counters: BTreeMap<(&'static str, &'static str), u64>,
+}
+
+pub(crate) struct Owner {
+    pub(crate) peer: NodeId,
+    /// The data plane has been given this SA.
+    pub(crate) lent: bool,
+}
+
+impl Shared {
+    /// Tells the data plane to erase an SA, if it has it. That need not wait for the store.
+    pub(crate) fn recall(&mut self, sai: &Sai) {
+        if self
+            .owners
+            .get_mut(sai)
+            .is_some_and(|owner| std::mem::take(&mut owner.lent))
+        {
+            self.events.push_back(Event::Retire(sai.clone()));
+        }
+    }
+
+    pub(crate) fn count(&mut self, name: &'static str, detail: &'static str) {
+        *self.counters.entry((name, detail)).or_default() += 1;
+    }
+}
+
+/// A PDU that was built once and is sent as it is.
+#[derive(Clone, Debug)]
+pub(crate) struct BuiltPdu {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) summary: Summary,
+}
+
+/// The surroundings of one call that concerns one peer.
+pub(crate) struct Context<'a> {
+    pub(crate) shared: &'a mut Shared,
+    pub(crate) peer: &'a NodeId,
+    pub(crate) plan: &'a Plan,
+    pub(crate) intent: &'a mut Intent,
+    pub(crate) clock: Clock,
+}
+
+impl Context<'_> {
+    pub(crate) fn config(&self) -> &Config {
+        &self.shared.config
+    }
+
+    pub(crate) fn random(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.shared.rng.fill_bytes(&mut bytes);
+        bytes
+    }
+
+    /// A random identifier that names no secondary SA and is not `taken`.
+    pub(crate) fn draw_sai(&mut self, len: usize, taken: &[Sai]) -> Option<Sai> {
+        (0..MAX_DRAWS).find_map(|_| {
+            let sai = Sai::new(&self.random(len)).ok()?;
+            (!taken.contains(&sai) && !self.shared.owners.contains_key(&sai)).then_some(sai)
+        })
+    }
+
+    /// Keeps `sai` from being drawn for any other SA.
+    pub(crate) fn claim(&mut self, sai: &Sai) {
+        let peer = self.peer.clone();
+        self.shared
+            .owners
+            .insert(sai.clone(), Owner { peer, lent: false });
+    }
+
+    /// Queues a PDU, as many times as the peer's `repeat` asks. Nothing leaves over a dead link.
+    pub(crate) fn send(&mut self, pdu: &BuiltPdu) {
+        if !self.clock.link_up {
+            return;
+        }
+        for _ in 0..self.plan.settings.repeat {
+            if self.shared.staged_transmits.len() + self.shared.transmits.len() >= MAX_TRANSMITS {
+                self.shared.count("pdus_overflowed", "");
+                return;
+            }
+            self.shared.count("pdus_sent", "");
+            self.shared.staged_transmits.push(Transmit {
+                peer: self.peer.clone(),
+                destination: self.plan.endpoint(self.peer),
+                pdu: pdu.bytes.clone(),
+                summary: pdu.summary.clone(),
+            });
+        }
+    }
+
+    pub(crate) fn notify(&mut self, notice: Notice) {
+        let counter = match notice {
+            Notice::Authenticated { .. } => "handshakes",
+            Notice::Created { .. } => "sas_created",
+            Notice::Rekeyed { .. } => "rekeys",
+            Notice::Closed { .. } => "sas_closed",
+            Notice::Notified => "notifications",
+            Notice::Failed(_) => "failures",
+        };
+        self.shared.count(counter, "");
+        if self.shared.events.len() < MAX_EVENTS_FOR_NOTICES {
+            let peer = self.peer.clone();
+            self.shared.events.push_back(Event::Notice { peer, notice });
+        }
+    }
+
+    /// Logs a failure, and keeps it for the status.
+    pub(crate) fn fail(&mut self, failure: Failure) {
+        let now = self.clock.now;
+        let repeated =
+            |(last, at): &(Failure, Tick)| *last == failure && now < at.plus(REPEATED_FAILURE_MS);
+        if !self.intent.last_failure.as_ref().is_some_and(repeated) {
+            self.intent.last_failure = Some((failure.clone(), now));
+            self.notify(Notice::Failed(failure));
+        }
+    }
+
+    /// Logs a failure that also ends the requests that `concerns` picks.
+    pub(crate) fn fail_requests(&mut self, failure: Failure, concerns: impl Fn(&Goal) -> bool) {
+        self.settle_requests(|goal| concerns(goal).then(|| Err(failure.clone())));
+        self.fail(failure);
+    }
+
+    /// Ends each request for which `outcome` has one.
+    pub(crate) fn settle_requests(
+        &mut self,
+        outcome: impl Fn(&Goal) -> Option<Result<(), Failure>>,
+    ) {
+        self.intent.requests.retain(|(request, goal)| {
+            let Some(outcome) = outcome(goal) else {
+                return true;
+            };
+            let request = *request;
+            self.shared
+                .staged_events
+                .push(Event::Done { request, outcome });
+            false
+        });
+    }
+}

@@ -1,0 +1,373 @@
+//! The engine: it routes input to peers, and keeps their timers.
+
+mod admission;
+mod commit;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bp_safe_bpsec::{DtnTime, Eid, Feedback, NodeId};
+use bp_safe_crypto::{CryptoRng, Secret};
+
+use crate::config::{Config, ConfigError, Plan};
+use crate::context::{Context, Shared};
+use crate::error::{Dropped, RequestError, RestoreError};
+use crate::event::{Event, Received, RequestId, Transmit, Write};
+use crate::peer::{Goal, Peer, State};
+use crate::status::{PeerStatus, Status};
+use crate::store::{self, Saved};
+use crate::time::{Limiter, Now, Tick, millis};
+use crate::wire::pdu::Pdu;
+
+/// DTN time has stepped when it moves this many milliseconds against the monotonic clock.
+const CLOCK_STEP_MS: u128 = 1000;
+/// While any timer runs, the engine's clock is stored this often, in milliseconds. A crash can
+/// lengthen a remaining duration by that much.
+const CHECKPOINT_MS: u64 = 3_600_000;
+
+/// The SAFE entity of one node. It does no I/O: time and randomness are given to it.
+///
+/// A host calls the `handle_*` methods and the operator's requests in any order, then
+/// [`commit`](Self::commit), and then drains [`poll_transmit`](Self::poll_transmit) and
+/// [`poll`](Self::poll) and sleeps until [`poll_timeout`](Self::poll_timeout).
+pub struct Engine {
+    shared: Shared,
+    pub(crate) peers: BTreeMap<NodeId, Box<Peer>>,
+    /// The peer entries that admit nodes by pattern, in order.
+    patterns: Vec<Arc<Plan>>,
+    /// The nodes that unauthenticated input has made known, oldest first, and its rate.
+    strangers: VecDeque<NodeId>,
+    stranger_limiter: Limiter,
+    admitted: usize,
+
+    timers: BTreeSet<(Tick, NodeId)>,
+    /// The peers that the next commit advances, and those that it writes.
+    touched: BTreeSet<NodeId>,
+    unsaved: BTreeSet<NodeId>,
+    /// The records of peers that are gone.
+    erasures: Vec<Write>,
+
+    /// The engine's clock less the host's, in milliseconds.
+    origin: i128,
+    now: Tick,
+    dtn: Option<DtnTime>,
+    /// DTN time less the engine's clock, when the peers last planned by it.
+    dtn_offset: Option<i128>,
+    checkpoint_at: Tick,
+    last_request: RequestId,
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut engine = f.debug_struct("Engine");
+        engine
+            .field("node", &self.shared.config.node)
+            .field("peers", &self.peers.len());
+        engine.finish_non_exhaustive()
+    }
+}
+
+impl Engine {
+    /// An engine with no SAs.
+    pub fn new(
+        config: Config,
+        rng: Box<dyn CryptoRng + Send>,
+        now: Now,
+    ) -> Result<Self, ConfigError> {
+        config.validate()?;
+        Ok(Self::start(config, rng, now, Tick::default()))
+    }
+
+    /// An engine that carries on from the records that earlier commits wrote.
+    ///
+    /// The records must be the latest: older ones would repeat nonces. The SAs of peers and
+    /// policies that `config` no longer has are erased by the first commit.
+    pub fn restore(
+        config: Config,
+        rng: Box<dyn CryptoRng + Send>,
+        now: Now,
+        records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
+    ) -> Result<Self, RestoreError> {
+        config.validate()?;
+        let (clock, records) = store::load(&config.node, records)?;
+        let mut engine = Self::start(config, rng, now, clock);
+        for (node, mut record) in records {
+            let Some(peer) = engine.admit(&node) else {
+                engine
+                    .erasures
+                    .extend(store::erasures(&node, record.state.sas.changed.iter()));
+                continue;
+            };
+            // Only the host knows whether the link is still down.
+            record.link.set(clock, true);
+            (peer.link, peer.intent.paused, peer.state) =
+                (record.link, record.paused, record.state);
+            peer.saved = Saved::Unknown;
+            engine.change(&node, State::resume);
+        }
+        Ok(engine)
+    }
+
+    fn start(mut config: Config, rng: Box<dyn CryptoRng + Send>, now: Now, clock: Tick) -> Self {
+        let peers = std::mem::take(&mut config.peers);
+        let mut engine = Self {
+            shared: Shared {
+                config,
+                rng,
+                owners: HashMap::new(),
+                staged_transmits: Vec::new(),
+                staged_events: Vec::new(),
+                transmits: VecDeque::new(),
+                events: VecDeque::new(),
+                counters: BTreeMap::new(),
+            },
+            peers: BTreeMap::new(),
+            patterns: Vec::new(),
+            strangers: VecDeque::new(),
+            stranger_limiter: Limiter::default(),
+            admitted: 0,
+            timers: BTreeSet::new(),
+            touched: BTreeSet::new(),
+            unsaved: BTreeSet::new(),
+            erasures: Vec::new(),
+            origin: i128::from(clock.0) - i128::from(millis(now.elapsed)),
+            now: clock,
+            dtn: None,
+            dtn_offset: None,
+            checkpoint_at: clock.plus(CHECKPOINT_MS),
+            last_request: RequestId(0),
+        };
+        engine.observe(now);
+        engine.set_peers(peers);
+        engine
+    }
+
+    /// Applies new settings. SAs that they still allow are kept; on an error nothing changes.
+    pub fn reconfigure(&mut self, now: Now, mut config: Config) -> Result<(), ConfigError> {
+        config.validate()?;
+        config.check_same_node(&self.shared.config)?;
+        self.observe(now);
+        let peers = std::mem::take(&mut config.peers);
+        self.shared.config = config;
+        self.set_peers(peers);
+        Ok(())
+    }
+
+    /// This node's SAFE endpoint.
+    pub fn endpoint(&self) -> Eid {
+        self.shared.config.endpoint()
+    }
+
+    /// Handles the payload of a bundle from `source` to [`endpoint`](Self::endpoint).
+    ///
+    /// A dropped PDU can still be owed an answer, so commit afterwards in either case.
+    pub fn handle_pdu(&mut self, now: Now, source: &Eid, pdu: &[u8]) -> Result<Received, Dropped> {
+        self.observe(now);
+        let result = self.receive(source, pdu);
+        match &result {
+            Ok(_) => self.shared.count("pdus_received", ""),
+            Err(dropped) => self.shared.count("pdus_dropped", dropped.label()),
+        }
+        result
+    }
+
+    fn receive(&mut self, source: &Eid, pdu: &[u8]) -> Result<Received, Dropped> {
+        let node = source.node().filter(|_| source.is_singleton());
+        let node = node
+            .filter(|node| self.is_peer(node))
+            .ok_or(Dropped::UnknownPeer)?;
+        let pdu = Pdu::parse(pdu)?;
+        self.admit_unproven(&node, matches!(pdu, Pdu::Message1 { .. }))?;
+        let peer = self.peers.get_mut(&node).ok_or(Dropped::UnknownPeer)?;
+        let (state, mut cx) = peer.enter(&mut self.shared, self.now, self.dtn);
+        let result = state.receive(&pdu, &mut cx);
+        if std::mem::take(&mut cx.intent.stirred) || result.is_ok() {
+            self.touched.insert(node);
+        }
+        result
+    }
+
+    /// Handles a report from [`DataPlane::take_feedback`](bp_safe_bpsec::DataPlane::take_feedback).
+    pub fn handle_feedback(&mut self, now: Now, feedback: Feedback) {
+        self.observe(now);
+        let node = match &feedback {
+            Feedback::Used { sai, .. } | Feedback::Verified { sai, .. } => {
+                self.shared.owners.get(sai).map(|owner| owner.peer.clone())
+            }
+            Feedback::NeedSa { peer, .. } => self.admit(peer).map(|_| peer.clone()),
+            Feedback::UnknownKey { peer } => {
+                self.admit_unproven(peer, false).ok().map(|()| peer.clone())
+            }
+            _ => None,
+        };
+        if let Some(node) = node {
+            self.change(&node, |state, cx| state.feedback(feedback, cx));
+        }
+    }
+
+    /// Notes the timers that have expired. The next commit acts on them.
+    pub fn handle_timeout(&mut self, now: Now) {
+        self.observe(now);
+        let expired = self.timers.iter().take_while(|(at, _)| *at <= self.now);
+        self.touched.extend(expired.map(|(_, node)| node.clone()));
+    }
+
+    /// Says whether bundles can reach `peer`. While they cannot, nothing is sent to it and its
+    /// retransmission timers stand still. Links start up. Unknown peers are ignored.
+    pub fn set_link(&mut self, now: Now, peer: &NodeId, up: bool) {
+        self.observe(now);
+        let now = self.now;
+        if let Some(known) = self.admit(peer) {
+            known.link.set(now, up);
+            self.touched.insert(peer.clone());
+        }
+    }
+
+    /// Establishes the primary SA with its secondary SAs, or the secondary SA named `sa`.
+    pub fn connect(
+        &mut self,
+        now: Now,
+        peer: &NodeId,
+        sa: Option<&str>,
+    ) -> Result<RequestId, RequestError> {
+        self.request(now, peer, |state, cx| state.connect(sa, cx))
+    }
+
+    /// Rekeys the primary SA, or the secondary SA named `sa`.
+    pub fn rekey(
+        &mut self,
+        now: Now,
+        peer: &NodeId,
+        sa: Option<&str>,
+    ) -> Result<RequestId, RequestError> {
+        self.request(now, peer, |state, cx| state.rekey(sa, cx))
+    }
+
+    /// Erases every SA with `peer` on both sides, or the secondary SA named `sa`. They stay down
+    /// until a bundle needs them or [`connect`](Self::connect) is called.
+    pub fn teardown(
+        &mut self,
+        now: Now,
+        peer: &NodeId,
+        sa: Option<&str>,
+    ) -> Result<RequestId, RequestError> {
+        self.request(now, peer, |state, cx| state.teardown(sa, cx))
+    }
+
+    /// Runs a new handshake, whose SAs then replace the present ones.
+    pub fn reauthenticate(&mut self, now: Now, peer: &NodeId) -> Result<RequestId, RequestError> {
+        self.request(now, peer, |state, cx| Ok(state.reauthenticate(cx)))
+    }
+
+    fn request(
+        &mut self,
+        now: Now,
+        peer: &NodeId,
+        start: impl FnOnce(&mut State, &mut Context<'_>) -> Result<Goal, RequestError>,
+    ) -> Result<RequestId, RequestError> {
+        self.observe(now);
+        self.admit(peer);
+        self.last_request.0 += 1;
+        let request = self.last_request;
+        let started = self.change(peer, |state, cx| {
+            start(state, cx).map(|goal| cx.await_goal(request, goal))
+        });
+        started
+            .ok_or_else(|| RequestError::UnknownPeer(peer.clone()))?
+            .map(|()| request)
+    }
+
+    /// The next PDU to send.
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.shared.transmits.pop_front()
+    }
+
+    /// The next event.
+    pub fn poll(&mut self) -> Option<Event> {
+        self.shared.events.pop_front()
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout) and commit, on the scale of
+    /// [`Now::elapsed`]. `None` if only input can give the engine work.
+    pub fn poll_timeout(&self) -> Option<Duration> {
+        let at = match self.touched.is_empty() {
+            true => self.timers.first()?.0.min(self.checkpoint_at),
+            false => self.now,
+        };
+        Some(Duration::from_millis(
+            u64::try_from((i128::from(at.0) - self.origin).max(0)).unwrap_or(u64::MAX),
+        ))
+    }
+
+    /// Has the next commit store the engine's clock, so that a restart loses no elapsed time.
+    pub fn checkpoint(&mut self, now: Now) {
+        self.observe(now);
+        self.checkpoint_at = self.now;
+    }
+
+    /// A snapshot of every peer, and the counters.
+    pub fn status(&self, now: Now) -> Status {
+        let known = self.peers.values().filter(|peer| !peer.is_stranger());
+        let name = |(name, detail): &(&str, &str)| {
+            if detail.is_empty() {
+                (*name).to_owned()
+            } else {
+                format!("{name}_{detail}")
+            }
+        };
+        Status {
+            node: self.shared.config.node.clone(),
+            peers: known
+                .map(|peer| peer.status(self.tick(now), now.dtn))
+                .collect(),
+            counters: self
+                .shared
+                .counters
+                .iter()
+                .map(|(key, count)| (name(key), *count))
+                .collect(),
+        }
+    }
+
+    /// A snapshot of one peer.
+    pub fn peer_status(&self, now: Now, peer: &NodeId) -> Option<PeerStatus> {
+        Some(self.peers.get(peer)?.status(self.tick(now), now.dtn))
+    }
+
+    /// Runs `change` on a peer, which the next commit then advances.
+    fn change<T>(
+        &mut self,
+        node: &NodeId,
+        change: impl FnOnce(&mut State, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let (state, mut cx) = self
+            .peers
+            .get_mut(node)?
+            .enter(&mut self.shared, self.now, self.dtn);
+        self.touched.insert(node.clone());
+        Some(change(state, &mut cx))
+    }
+
+    fn tick(&self, now: Now) -> Tick {
+        let tick = u64::try_from(i128::from(millis(now.elapsed)) + self.origin);
+        self.now.max(Tick(tick.unwrap_or_default()))
+    }
+
+    /// Reads the host's clocks. A step in DTN time moves every deadline that depends on it.
+    fn observe(&mut self, now: Now) {
+        (self.now, self.dtn) = (self.tick(now), now.dtn);
+        let offset = now
+            .dtn
+            .map(|dtn| i128::from(dtn.0) - i128::from(self.now.0));
+        let has_stepped = match (offset, self.dtn_offset) {
+            (Some(new), Some(old)) => new.abs_diff(old) > CLOCK_STEP_MS,
+            (new, old) => new != old,
+        };
+        if has_stepped {
+            self.dtn_offset = offset;
+            self.touched.extend(self.peers.keys().cloned());
+        }
+    }
+}

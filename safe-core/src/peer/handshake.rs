@@ -1,0 +1,225 @@
+//! What both roles of Initial Authentication (draft §5.1) have in common.
+
+use std::collections::BTreeMap;
+
+use bp_safe_bpsec::{Generation, Sai, Usage};
+use bp_safe_edhoc::{ConnectionId, Ead, ErrorMessage, Role, Suite};
+
+use super::State;
+use crate::activity::{Activities, Vehicle};
+use crate::context::{BuiltPdu, Context};
+use crate::digest::Digest;
+use crate::error::{Dropped, Failure};
+use crate::event::{Notice, Step, Summary};
+use crate::sa::{End, Handshake, Moment, Primary};
+use crate::time::Tick;
+use crate::wire::fault::printable;
+use crate::wire::message::Message;
+use crate::wire::pdu::{edhoc_overhead, padded_lengths, wrap_edhoc};
+
+/// The EAD label of a SAFE message (TBA5). It is sent negated, as critical.
+const EAD_LABEL: i64 = 23;
+pub(super) const KNOWN_EAD: &[i64] = &[EAD_LABEL];
+/// The most primary SAs with one peer. Past it the oldest goes.
+const MAX_PRIMARIES: usize = 8;
+/// By how much the length header of an EDHOC message can grow as EAD is added.
+const HEADER_GROWTH: usize = 2;
+
+/// What a handshake has settled when the peer has authenticated.
+pub(super) struct Authenticated {
+    pub(super) role: Role,
+    pub(super) local_sai: Sai,
+    pub(super) peer_sai: Sai,
+    pub(super) began: Moment,
+    pub(super) peer_held: Moment,
+    pub(super) credential: Moment,
+    pub(super) own_identity: Digest,
+    pub(super) message_1: Option<Digest>,
+    pub(super) activities: Activities,
+}
+
+pub(super) fn refused(error: impl ToString) -> Dropped {
+    Dropped::Handshake(error.to_string())
+}
+
+pub(super) fn sai_of(id: &ConnectionId) -> Result<Sai, Dropped> {
+    Sai::new(id.as_bytes()).map_err(refused)
+}
+
+/// Step `step` of IA, around an EDHOC message whose EAD holds `riders`.
+pub(super) fn handshake_pdu(
+    receiver: Option<&Sai>,
+    step: u16,
+    message: &[u8],
+    riders: Vec<Step>,
+) -> BuiltPdu {
+    let mut summary = Summary::of(Step::ia(step));
+    summary.steps.extend(riders);
+    let bytes = wrap_edhoc(receiver, message);
+    BuiltPdu { bytes, summary }
+}
+
+/// An EDHOC error in place of step `step` of IA.
+pub(super) fn error_pdu(receiver: &Sai, step: u16, error: &ErrorMessage) -> BuiltPdu {
+    BuiltPdu {
+        bytes: wrap_edhoc(Some(receiver), &error.encode()),
+        summary: Summary::of(Step {
+            error: true,
+            ..Step::ia(step)
+        }),
+    }
+}
+
+pub(super) fn describe(error: &ErrorMessage) -> Failure {
+    Failure::HandshakeRefused(match error {
+        ErrorMessage::Unspecified(text) => printable(text),
+        ErrorMessage::WrongSuite(suites) => {
+            printable(&format!("it supports only suites {suites:?}"))
+        }
+        ErrorMessage::UnknownCredential => "it does not know our credential".to_owned(),
+        other => printable(&format!("{other:?}")),
+    })
+}
+
+/// The bytes left for EAD in a PDU to `receiver`, whose EDHOC message takes `overhead`.
+pub(super) fn ead_room(receiver: &Sai, overhead: usize, cx: &Context<'_>) -> usize {
+    cx.plan
+        .settings
+        .max_pdu
+        .saturating_sub(edhoc_overhead(receiver) + overhead + HEADER_GROWTH)
+}
+
+/// Takes the messages that are due as EAD items (§9.1.1), padded if the peer's settings ask.
+pub(super) fn board(
+    activities: &mut Activities,
+    room: usize,
+    cx: &Context<'_>,
+) -> (Vec<Step>, Vec<Ead>) {
+    let (steps, messages) = activities.take_flight(Vehicle::Ead, room, cx);
+    let mut ead: Vec<_> = messages
+        .into_iter()
+        .map(|message| Ead::new(-EAD_LABEL, Some(message)))
+        .collect();
+    let used = ead.iter().map(Ead::encoded_len).sum();
+    if let Some(total) = padded_lengths(used, cx.plan.settings.padding, room).next() {
+        ead.extend(Ead::padding(total - used));
+    }
+    (steps, ead)
+}
+
+/// The SAFE messages among EAD items.
+pub(super) fn riders(ead: &[Ead]) -> Vec<Message<'_>> {
+    let safe = ead
+        .iter()
+        .filter(|item| item.label.unsigned_abs() == EAD_LABEL.unsigned_abs());
+    safe.filter_map(|item| Message::parse(item.value.as_deref()?))
+        .collect()
+}
+
+impl State {
+    /// A connection identifier that is also free as an SAI, and differs from the peer's.
+    pub(super) fn draw_connection_id(
+        &self,
+        peers: Option<&Sai>,
+        cx: &mut Context<'_>,
+    ) -> Option<(Sai, ConnectionId)> {
+        let mut taken = self.primary_sais();
+        taken.extend(
+            self.tombstones
+                .iter()
+                .map(|tombstone| &tombstone.local_sai)
+                .chain(peers)
+                .cloned(),
+        );
+        let sai = cx.draw_sai(cx.config().identifier_lengths.connection, &taken)?;
+        let id = ConnectionId::new(sai.as_bytes()).ok()?;
+        Some((sai, id))
+    }
+
+    /// Creates the primary SA (§5.1.1), and returns its position. The caller gives it its keys,
+    /// which for the initiator depend on the messages that it first puts in EAD_3.
+    pub(super) fn establish(
+        &mut self,
+        parts: Authenticated,
+        suite: Suite,
+        cx: &mut Context<'_>,
+    ) -> usize {
+        // Our unanswered handshakes are needless now, unless this one began too early to tell the
+        // peer what we owe it.
+        if self.owes_handshake.is_none_or(|since| since < parts.began) {
+            self.attempts = Vec::new();
+        }
+        let mut held = self
+            .primaries
+            .iter_mut()
+            .filter(|primary| primary.end.is_none());
+        if let (Some(oldest), true) = (held.next(), held.count() + 1 >= MAX_PRIMARIES) {
+            oldest.end = Some(End::Forgotten);
+        }
+        cx.intent.last_failure = None;
+        cx.notify(Notice::Authenticated {
+            sai: parts.local_sai.clone(),
+            suite: suite.id(),
+        });
+        self.primaries.reserve_exact(1);
+        self.primaries.push(Primary {
+            local_sai: parts.local_sai,
+            peer_sai: parts.peer_sai,
+            role: parts.role,
+            suite,
+            began: parts.began,
+            peer_held: parts.peer_held,
+            credential: parts.credential,
+            own_identity: parts.own_identity,
+            message_1: parts.message_1,
+            authenticated_at: cx.clock.now,
+            handshake: Handshake::Answering,
+            keys: Vec::new(),
+            generation: Generation(0),
+            keyed_at: cx.clock.now,
+            used: Usage::default(),
+            rekey_after: Tick::default(),
+            partial_iv: 0,
+            activities: parts.activities,
+            capabilities: None,
+            announced: false,
+            asked: BTreeMap::new(),
+            quiet_since: cx.clock.link,
+            closing: None,
+            end: None,
+        });
+        self.primaries.len() - 1
+    }
+
+    /// The peer's CI, built after `began`, lists only these of its SAIs. It has lost any other
+    /// primary SA or handshake that it held before.
+    pub(super) fn forget_unlisted(&mut self, began: Moment, listed: &[Sai]) {
+        let is_lost =
+            |peer_held: Moment, peer_sai: &Sai| peer_held < began && !listed.contains(peer_sai);
+        self.responses
+            .retain(|response| !is_lost(response.began, &response.peer_sai));
+        for primary in self
+            .primaries
+            .iter_mut()
+            .filter(|p| is_lost(p.peer_held, &p.peer_sai))
+        {
+            primary.end.get_or_insert(End::Forgotten);
+        }
+    }
+
+    /// Notes that a handshake must begin after this moment.
+    pub(super) fn owe_handshake(&mut self) -> Moment {
+        self.attempts.clear();
+        *self.owes_handshake.insert(self.moment.advance())
+    }
+
+    /// Counts a refused handshake, and puts off the next for longer each time.
+    pub(super) fn back_off(&mut self, cx: &Context<'_>) {
+        const MAX_DOUBLINGS: u32 = 6;
+        self.retry_after = cx
+            .clock
+            .link
+            .plus(cx.plan.timeout << self.strikes.min(MAX_DOUBLINGS));
+        self.strikes = self.strikes.saturating_add(1);
+    }
+}

@@ -1,0 +1,316 @@
+//! Initial Authentication in the initiator's role.
+
+use bp_safe_bpsec::{Generation, Sai};
+use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessage2, Role, Suite};
+
+use super::handshake::{
+    Authenticated, KNOWN_EAD, board, describe, ead_room, error_pdu, handshake_pdu, refused, riders,
+    sai_of,
+};
+use super::{Goal, State};
+use crate::activity::Activities;
+use crate::context::{BuiltPdu, Context};
+use crate::digest::Digest;
+use crate::error::{Dropped, Failure};
+use crate::event::{ActivityKind, Step, Summary};
+use crate::sa::{End, Handshake, Moment, Presented};
+use crate::time::Timer;
+
+/// Retransmissions for which a genuine answer may still follow an unauthenticated refusal.
+pub(super) const BENEFIT_OF_DOUBT: u32 = 2;
+
+/// A handshake of ours that awaits message_2.
+///
+/// Anyone can forge an EDHOC error, so an error never ends an attempt. It starts another beside
+/// it, at most one for each method and suite, and the first to be answered wins.
+#[derive(Debug)]
+pub(crate) struct Attempt {
+    pub(crate) edhoc: AwaitingMessage2,
+    pub(crate) local_sai: Sai,
+    pub(crate) began: Moment,
+    pub(crate) message_1: BuiltPdu,
+    pub(crate) timer: Timer,
+    /// The peer seems not to support the method.
+    pub(crate) try_next_method: bool,
+    pub(crate) doubt: Option<Box<Doubt>>,
+}
+
+/// A message_2 whose credential we refused. It may have been forged or damaged.
+#[derive(Debug)]
+pub(crate) struct Doubt {
+    failure: Failure,
+    /// What to tell the responder if no better message_2 comes.
+    error: Option<BuiltPdu>,
+    retransmissions: u32,
+}
+
+impl State {
+    /// Starts IA with the first method, after `tried`, that our keys can serve.
+    pub(super) fn initiate(&mut self, tried: Option<Method>, cx: &mut Context<'_>) {
+        let auth = &cx.plan.settings.auth;
+        let skip = tried
+            .and_then(|tried| auth.methods.iter().position(|m| *m == tried))
+            .map_or(0, |at| at + 1);
+        let first_suite = |method: &Method| {
+            Some((
+                *method,
+                *auth.usable_suites(*method, Role::Initiator).first()?,
+            ))
+        };
+        match auth.methods.iter().skip(skip).find_map(first_suite) {
+            Some((method, suite)) => self.attempt(method, suite, cx),
+            None if tried.is_none() => {
+                self.cannot_initiate("our keys can only respond in the allowed methods", cx)
+            }
+            None => {}
+        }
+    }
+
+    fn attempt(&mut self, method: Method, suite: Suite, cx: &mut Context<'_>) {
+        if self
+            .attempts
+            .iter()
+            .any(|a| a.edhoc.method() == method && a.edhoc.suite() == suite)
+        {
+            return;
+        }
+        let Some((local_sai, c_i)) = self.draw_connection_id(None, cx) else {
+            return self.cannot_initiate("no connection identifier is free", cx);
+        };
+        let suites = cx.plan.settings.auth.usable_suites(method, Role::Initiator);
+        match AwaitingMessage2::start(method, &suites, suite, c_i, &[], &mut *cx.shared.rng) {
+            Ok((edhoc, message)) => self.attempts.push(Attempt {
+                edhoc,
+                local_sai,
+                began: self.moment.advance(),
+                message_1: handshake_pdu(None, 0, &message, Vec::new()),
+                timer: Timer::new(cx.clock.link),
+                try_next_method: false,
+                doubt: None,
+            }),
+            Err(error) => self.cannot_initiate(error, cx),
+        }
+    }
+
+    fn cannot_initiate(&mut self, reason: impl ToString, cx: &mut Context<'_>) {
+        self.back_off(cx);
+        cx.fail_requests(Failure::Handshake(reason.to_string()), Goal::is_connect);
+    }
+
+    /// Runs the timers of our attempts. One that is `needed` is repeated for ever, since on a
+    /// link that stores bundles the answer to the first copy may come at any time.
+    pub(super) fn expire_attempts(&mut self, needed: bool, cx: &mut Context<'_>) {
+        let patience = cx.plan.settings.patience;
+        let (mut refusal, mut methods) = (None, Vec::new());
+        self.attempts.retain_mut(|attempt| {
+            if !attempt.timer.expire(cx.clock.link) {
+                return true;
+            }
+            let count = attempt.timer.retransmissions;
+            refusal = refusal.take().or(attempt
+                .doubt
+                .take_if(|d| count > d.retransmissions + BENEFIT_OF_DOUBT));
+            methods.extend(
+                std::mem::take(&mut attempt.try_next_method).then(|| attempt.edhoc.method()),
+            );
+            if count == patience + 1 && cx.intent.last_failure.is_none() {
+                cx.fail_requests(Failure::NoAnswer, Goal::is_connect);
+            }
+            needed || count <= patience
+        });
+        if let Some(doubt) = refusal {
+            self.attempts.clear();
+            doubt.error.iter().for_each(|pdu| cx.send(pdu));
+            self.back_off(cx);
+            return cx.fail_requests(doubt.failure, Goal::is_connect);
+        }
+        methods
+            .into_iter()
+            .for_each(|method| self.initiate(Some(method), cx));
+    }
+
+    pub(super) fn attempt_refused(
+        &mut self,
+        position: usize,
+        error: &ErrorMessage,
+        cx: &mut Context<'_>,
+    ) {
+        let attempt = &mut self.attempts[position];
+        let method = attempt.edhoc.method();
+        let ErrorMessage::WrongSuite(theirs) = error else {
+            attempt.try_next_method = true;
+            return cx.fail(describe(error));
+        };
+        let ours = cx.plan.settings.auth.usable_suites(method, Role::Initiator);
+        match ours.iter().find(|suite| theirs.contains(&suite.id())) {
+            Some(suite) => self.attempt(method, *suite, cx),
+            None => {
+                attempt.timer.slow_down();
+                let ours: Vec<_> = ours.iter().map(|suite| suite.id()).collect();
+                let reason = format!(
+                    "no common cipher suite: we offer {ours:?}, the peer supports {theirs:?}"
+                );
+                cx.fail_requests(Failure::HandshakeRefused(reason), Goal::is_connect);
+            }
+        }
+    }
+
+    pub(super) fn receive_message_2(
+        &mut self,
+        position: usize,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let mut attempt = self.attempts.remove(position);
+        let (suite, method) = (attempt.edhoc.suite(), attempt.edhoc.method());
+        let mut not_after = None;
+        let read = attempt.edhoc.read_message_2(message, KNOWN_EAD, |id_cred| {
+            let verified = cx
+                .plan
+                .settings
+                .auth
+                .verify(id_cred, cx.peer, cx.clock.dtn)?;
+            not_after = verified.not_after;
+            Ok(verified.identity)
+        });
+        let rejected = match read {
+            Ok(received) => {
+                let parts = Authenticated {
+                    role: Role::Initiator,
+                    peer_sai: sai_of(received.c_r())?,
+                    local_sai: attempt.local_sai,
+                    began: attempt.began,
+                    peer_held: self.moment.advance(),
+                    credential: self.remember_credential(received.id_cred(), not_after),
+                    own_identity: Digest::of(&[]),
+                    message_1: None,
+                    activities: Activities::default(),
+                };
+                let sent = self.send_message_3(received, parts, (suite, method), cx);
+                return sent.map_err(|reason| {
+                    self.cannot_initiate(&reason, cx);
+                    refused(reason)
+                });
+            }
+            Err(rejected) => rejected,
+        };
+        attempt.edhoc = rejected.state;
+        if let Error::Credential(cause) = &rejected.error {
+            let failure = Failure::Credential(cause.to_string());
+            cx.fail(failure.clone());
+            let receiver = rejected.c_r.as_ref().and_then(|c_r| sai_of(c_r).ok());
+            attempt.doubt = Some(Box::new(Doubt {
+                failure,
+                error: receiver
+                    .zip(rejected.error.to_message())
+                    .map(|(receiver, error)| error_pdu(&receiver, 2, &error)),
+                retransmissions: attempt
+                    .doubt
+                    .map_or(attempt.timer.retransmissions, |d| d.retransmissions),
+            }));
+        }
+        self.attempts.insert(position, attempt);
+        Err(refused(rejected.error))
+    }
+
+    fn send_message_3(
+        &mut self,
+        received: ReceivedMessage2,
+        mut parts: Authenticated,
+        (suite, method): (Suite, Method),
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, String> {
+        let turn = self.identity_turn;
+        let identity = cx
+            .plan
+            .settings
+            .auth
+            .identity(suite, method, Role::Initiator, turn);
+        let identity = identity.ok_or("none of our keys serves the suite any longer")?;
+        parts.own_identity = Digest::of(identity.id_cred().as_map());
+        let room = ead_room(&parts.peer_sai, received.overhead(identity), cx)
+            .min(received.max_ead(identity));
+        let ead_2 = received.ead().to_vec();
+        // EAD_2 was sent to a party that had not authenticated, so it has no place for more than CI.
+        let mut messages = riders(&ead_2);
+        messages.retain(|message| message.summary().kind == Some(ActivityKind::Ci));
+
+        let position = self.establish(parts, suite, cx);
+        let mut summary = Summary::of(Step::ia(1));
+        let (steps, ead_3) = self.converse(position, cx, |conversation| {
+            conversation.receive(&messages, Generation(0), &mut summary.steps);
+            conversation.start_activities();
+            board(&mut conversation.primary.activities, room, conversation.cx)
+        });
+        let primary = &mut self.primaries[position];
+        let written = received
+            .write_message_3(identity, &ead_3)
+            .and_then(|(edhoc, message)| {
+                primary.key(edhoc.session())?;
+                Ok((edhoc, message))
+            });
+        let (edhoc, message) = written.map_err(|error| {
+            primary.end = Some(End::Forgotten);
+            error.to_string()
+        })?;
+        primary.handshake = Handshake::AwaitingMessage4 {
+            edhoc: Box::new(edhoc),
+            message_3: handshake_pdu(Some(&primary.peer_sai), 2, &message, steps),
+            timer: Some(Timer::new(cx.clock.link)),
+            presented: Presented {
+                turn,
+                refused_at: None,
+            },
+        };
+        Ok(summary)
+    }
+
+    pub(super) fn receive_message_4(
+        &mut self,
+        position: usize,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let primary = &mut self.primaries[position];
+        let was_confirmed = primary.is_confirmed();
+        let Handshake::AwaitingMessage4 {
+            edhoc,
+            message_3,
+            timer,
+            presented,
+        } = std::mem::replace(&mut primary.handshake, Handshake::Over)
+        else {
+            return Err(Dropped::Duplicate);
+        };
+        let ead = match edhoc.read_message_4(message, KNOWN_EAD) {
+            Ok((_, ead)) => ead,
+            Err(rejected) => {
+                let edhoc = Box::new(rejected.state);
+                primary.handshake = Handshake::AwaitingMessage4 {
+                    edhoc,
+                    message_3,
+                    timer,
+                    presented,
+                };
+                // A copy of message_2 looks like this too.
+                return Err(Dropped::Unauthentic);
+            }
+        };
+        let messages = riders(&ead);
+        let answers = messages
+            .iter()
+            .filter(|message| message.step == 1 && message.body.is_some());
+        primary.handshake = Handshake::ReceivedMessage4 {
+            message_4: Digest::of(message),
+            answered: answers.map(|message| message.index).collect(),
+        };
+        if !was_confirmed {
+            primary.activities.restart_timers(cx);
+        }
+        let mut summary = Summary::of(Step::ia(3));
+        self.converse(position, cx, |conversation| {
+            conversation.receive(&messages, Generation(0), &mut summary.steps)
+        });
+        Ok(summary)
+    }
+}

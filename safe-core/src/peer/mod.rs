@@ -1,0 +1,265 @@
+//! Everything that concerns one peer: handshakes, primary SAs, secondary SAs and their timers.
+//!
+//! Input changes the state at once. [`State::advance`] then runs before each commit: it compares
+//! the state with what is wanted, sends what is due, and finds the next deadline.
+
+mod advance;
+mod closing;
+mod credentials;
+mod handshake;
+mod initiator;
+mod intent;
+mod receive;
+mod responder;
+mod upkeep;
+
+use std::sync::Arc;
+
+use bp_safe_bpsec::{DtnTime, NodeId, Sai};
+use bp_safe_edhoc::Role;
+
+pub(crate) use closing::Tombstone;
+pub(crate) use credentials::PeerCredential;
+pub(crate) use initiator::Attempt;
+pub(crate) use intent::{Goal, Intent};
+pub(crate) use responder::Response;
+
+use crate::activity::Conversation;
+use crate::config::{Plan, Start};
+use crate::context::{Context, Shared};
+use crate::event::Step;
+use crate::sa::{Handshake, Moment, Primary, Secondaries};
+use crate::status::{ActivityStatus, PeerState, PeerStatus};
+use crate::store::Saved;
+use crate::time::{Clock, Limiter, LinkTick, Tick};
+
+pub(crate) struct Peer {
+    pub(crate) node: NodeId,
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) link: Link,
+    pub(crate) intent: Intent,
+    pub(crate) state: State,
+    /// When the engine's timer queue next wakes this peer.
+    pub(crate) wake: Option<Tick>,
+    pub(crate) saved: Saved,
+}
+
+/// The clock that stands still while the link is down.
+#[derive(Debug, Default)]
+pub(crate) struct Link {
+    /// Milliseconds for which the link was down, the present outage aside.
+    pub(crate) paused: u64,
+    pub(crate) down_since: Option<Tick>,
+}
+
+impl Link {
+    pub(crate) fn set(&mut self, now: Tick, up: bool) {
+        if !up {
+            self.down_since.get_or_insert(now);
+        } else if let Some(since) = self.down_since.take() {
+            self.paused = self.paused.saturating_add(now.0.saturating_sub(since.0));
+        }
+    }
+
+    fn clock(&self, now: Tick, dtn: Option<DtnTime>) -> Clock {
+        Clock {
+            now,
+            link: LinkTick(self.down_since.unwrap_or(now).0.saturating_sub(self.paused)),
+            link_up: self.down_since.is_none(),
+            dtn,
+            wake: None,
+        }
+    }
+}
+
+/// The protocol state shared with one peer.
+#[derive(Debug, Default)]
+pub(crate) struct State {
+    pub(crate) moment: Moment,
+    /// Our handshakes that await message_2, and the peer's that await message_3.
+    pub(crate) attempts: Vec<Attempt>,
+    pub(crate) responses: Vec<Response>,
+    /// In the order in which they were authenticated.
+    pub(crate) primaries: Vec<Primary>,
+    pub(crate) sas: Secondaries,
+    pub(crate) credentials: Vec<PeerCredential>,
+    pub(crate) tombstones: Vec<Tombstone>,
+    /// A handshake must begin after this moment: to re-authenticate, or because we dropped a
+    /// primary SA that the peer may still hold, which only the CI of a new one can tell it.
+    pub(crate) owes_handshake: Option<Moment>,
+    /// Handshakes that have failed in a row.
+    pub(crate) strikes: u32,
+    /// No handshake of ours starts before this.
+    pub(crate) retry_after: LinkTick,
+    /// How many of our identities the peer has refused.
+    pub(crate) identity_turn: u32,
+    /// Limits the work and the replies that a message_1 can cause.
+    pub(crate) message_1_limiter: Limiter,
+}
+
+impl State {
+    /// Our SAIs of all primary SAs with this peer, held or in progress.
+    fn primary_sais(&self) -> Vec<Sai> {
+        let attempts = self.attempts.iter().map(|attempt| &attempt.local_sai);
+        let responses = self.responses.iter().map(|response| &response.local_sai);
+        let held = self
+            .primaries
+            .iter()
+            .filter(|p| p.end.is_none())
+            .map(|p| &p.local_sai);
+        attempts.chain(responses).chain(held).cloned().collect()
+    }
+
+    /// Runs `talk` under the primary SA at `position`, then acts on any CI that it received.
+    fn converse<T>(
+        &mut self,
+        position: usize,
+        cx: &mut Context<'_>,
+        talk: impl FnOnce(&mut Conversation<'_, '_>) -> T,
+    ) -> T {
+        let mut others = self.primary_sais();
+        let primary = &mut self.primaries[position];
+        others.retain(|sai| *sai != primary.local_sai);
+        let began = primary.began;
+        let mut conversation = Conversation {
+            primary,
+            sas: &mut self.sas,
+            others,
+            cx,
+            peer_holds: None,
+        };
+        let result = talk(&mut conversation);
+        if let Some(listed) = conversation.peer_holds {
+            self.forget_unlisted(began, &listed);
+        }
+        result
+    }
+
+    /// The position of the newest primary SA that both sides hold and neither is closing.
+    pub(crate) fn current(&self) -> Option<usize> {
+        let usable = self
+            .primaries
+            .iter()
+            .enumerate()
+            .filter(|(_, primary)| primary.is_usable());
+        usable
+            .max_by_key(|(_, primary)| primary.peer_held)
+            .map(|(position, _)| position)
+    }
+
+    /// Whether the peer has ever proved who it is, as far as anything that we still hold shows.
+    pub(crate) fn is_acquainted(&self) -> bool {
+        !self.credentials.is_empty() || !self.tombstones.is_empty() || self.owes_handshake.is_some()
+    }
+
+    pub(crate) fn is_blank(&self) -> bool {
+        !self.is_acquainted()
+            && self.attempts.is_empty()
+            && self.responses.is_empty()
+            && self.sas.is_empty()
+    }
+}
+
+impl Peer {
+    pub(crate) fn new(node: NodeId, plan: Arc<Plan>) -> Self {
+        let mut peer = Self {
+            node,
+            plan,
+            link: Link::default(),
+            intent: Intent::default(),
+            state: State::default(),
+            wake: None,
+            saved: Saved::Absent,
+        };
+        peer.boot();
+        peer
+    }
+
+    /// Wants a primary SA, if the settings ask for one from the start.
+    pub(crate) fn boot(&mut self) {
+        self.intent.wanted |= self.plan.settings.start == Start::Boot && !self.plan.is_pattern();
+    }
+
+    pub(crate) fn enter<'a>(
+        &'a mut self,
+        shared: &'a mut Shared,
+        now: Tick,
+        dtn: Option<DtnTime>,
+    ) -> (&'a mut State, Context<'a>) {
+        let cx = Context {
+            shared,
+            peer: &self.node,
+            plan: &self.plan,
+            intent: &mut self.intent,
+            clock: self.link.clock(now, dtn),
+        };
+        (&mut self.state, cx)
+    }
+
+    /// A node that a pattern admits, and that has given no proof of being real.
+    pub(crate) fn is_stranger(&self) -> bool {
+        self.plan.is_pattern()
+            && !self.state.is_acquainted()
+            && self.intent.is_idle()
+            && self.link.down_since.is_none()
+    }
+
+    pub(crate) fn status(&self, now: Tick, dtn: Option<DtnTime>) -> PeerStatus {
+        let (state, clock) = (&self.state, self.link.clock(now, dtn));
+        let current = state.current().map(|position| &state.primaries[position]);
+        let role = current.map_or(Role::Initiator, |primary| primary.role);
+        let mut sas: Vec<_> = state
+            .sas
+            .iter()
+            .map(|sa| sa.status(&self.plan, role, &clock))
+            .collect();
+        sas.sort_by(|a, b| {
+            (&a.name, a.terms.validity, b.age).cmp(&(&b.name, b.terms.validity, a.age))
+        });
+
+        let attempts = state.attempts.iter().map(|attempt| (0, &attempt.timer));
+        let responses = state
+            .responses
+            .iter()
+            .filter(|r| !r.is_quiet())
+            .map(|response| (1, &response.timer));
+        let third_steps = state
+            .primaries
+            .iter()
+            .filter_map(|primary| match &primary.handshake {
+                Handshake::AwaitingMessage4 { timer, .. } => Some((2, timer.as_ref()?)),
+                _ => None,
+            });
+        let handshakes = attempts.chain(responses).chain(third_steps);
+        let mut activities: Vec<_> = handshakes
+            .map(|(step, timer)| ActivityStatus::of(Step::ia(step), timer, clock.link))
+            .collect();
+        let is_connecting = !activities.is_empty();
+        activities.extend(
+            state
+                .primaries
+                .iter()
+                .flat_map(|primary| primary.activities.status(clock.link)),
+        );
+
+        PeerStatus {
+            node: self.node.clone(),
+            state: match current {
+                Some(_) => PeerState::Established,
+                None if is_connecting => PeerState::Connecting,
+                None if !state.primaries.is_empty() => PeerState::Closing,
+                None => PeerState::Idle,
+            },
+            link_up: clock.link_up,
+            primary: current.map(|primary| primary.status(&self.plan, now)),
+            other_primaries: state.primaries.len() - usize::from(current.is_some()),
+            sas,
+            activities,
+            last_failure: self
+                .intent
+                .last_failure
+                .clone()
+                .map(|(failure, at)| (failure, now.since(at))),
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Finds what a PDU, or a report from the data plane, belongs to.
+
+use bp_safe_bpsec::{Feedback, Sai};
+use bp_safe_edhoc::ErrorMessage;
+
+use super::State;
+use super::handshake::{describe, refused};
+use crate::activity::Target;
+use crate::context::Context;
+use crate::digest::Digest;
+use crate::error::Dropped;
+use crate::event::{Received, Step, Summary};
+use crate::sa::Handshake;
+use crate::wire::message::Message;
+use crate::wire::pdu::{Pdu, split};
+
+/// What one of our connection identifiers names, by position.
+enum Addressee {
+    Attempt(usize),
+    Response(usize),
+    Primary(usize),
+    Tombstone(usize),
+}
+
+impl State {
+    fn addressee(&self, sai: &Sai) -> Option<Addressee> {
+        let primary = self
+            .primaries
+            .iter()
+            .position(|p| p.local_sai == *sai && p.end.is_none());
+        let attempt = || {
+            self.attempts
+                .iter()
+                .position(|a| a.local_sai == *sai)
+                .map(Addressee::Attempt)
+        };
+        let response = || {
+            self.responses
+                .iter()
+                .position(|r| r.local_sai == *sai)
+                .map(Addressee::Response)
+        };
+        let tombstone = || {
+            self.tombstones
+                .iter()
+                .position(|t| t.local_sai == *sai)
+                .map(Addressee::Tombstone)
+        };
+        primary
+            .map(Addressee::Primary)
+            .or_else(attempt)
+            .or_else(response)
+            .or_else(tombstone)
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        pdu: &Pdu<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<Received, Dropped> {
+        let (summary, authenticated) = match pdu {
+            Pdu::Message1 { message } => (self.receive_message_1(message, cx)?, false),
+            Pdu::Handshake { receiver, message } => {
+                (self.receive_handshake(receiver, message, cx)?, true)
+            }
+            Pdu::Error { receiver, message } => (self.receive_error(receiver, message, cx)?, false),
+            Pdu::Confidential {
+                partial_iv,
+                receiver,
+                ciphertext,
+            } => match self.addressee(receiver) {
+                Some(Addressee::Primary(position)) => {
+                    self.receive_confidential(position, partial_iv, ciphertext, cx)?
+                }
+                Some(Addressee::Tombstone(position)) => {
+                    self.tombstones[position].answer_pdu(cx);
+                    return Err(Dropped::UnknownSa);
+                }
+                Some(_) => return Err(Dropped::UnknownSa),
+                None => {
+                    self.suspect_lost_state(cx);
+                    return Err(Dropped::UnknownSa);
+                }
+            },
+        };
+        let peer = cx.peer.clone();
+        Ok(Received {
+            peer,
+            authenticated,
+            summary,
+        })
+    }
+
+    fn receive_handshake(
+        &mut self,
+        receiver: &Sai,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let position = match self.addressee(receiver) {
+            Some(Addressee::Attempt(position)) => {
+                return self.receive_message_2(position, message, cx);
+            }
+            Some(Addressee::Response(position)) => {
+                return self.receive_message_3(position, message, cx);
+            }
+            Some(Addressee::Primary(position)) => position,
+            _ => {
+                if self.tombstones.is_empty() {
+                    self.suspect_lost_state(cx);
+                }
+                return Err(Dropped::UnknownSa);
+            }
+        };
+        let primary = &mut self.primaries[position];
+        match &mut primary.handshake {
+            Handshake::AwaitingMessage4 { .. } => {
+                return self.receive_message_4(position, message, cx);
+            }
+            Handshake::SentMessage4 {
+                message_3,
+                message_4,
+                limiter,
+            } => {
+                let is_copy = *message_3 == Digest::of(message);
+                if is_copy && limiter.allow(cx.clock.now, cx.plan.timeout / 2, 1) {
+                    cx.send(message_4);
+                }
+            }
+            Handshake::ReceivedMessage4 {
+                message_4,
+                answered,
+            } if *message_4 == Digest::of(message) => {
+                answered
+                    .iter()
+                    .for_each(|index| primary.activities.acknowledge_again(*index, 2, cx));
+                cx.intent.stirred = true;
+            }
+            _ => {}
+        }
+        Err(Dropped::Duplicate)
+    }
+
+    /// An EDHOC error is a hint: it can steer a later handshake, but never ends this one.
+    fn receive_error(
+        &mut self,
+        receiver: &Sai,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let error = ErrorMessage::decode(message).map_err(refused)?;
+        let (step, turn) = match self.addressee(receiver) {
+            Some(Addressee::Attempt(position)) => {
+                self.attempt_refused(position, &error, cx);
+                (1, None)
+            }
+            Some(Addressee::Response(position)) => (2, Some(self.responses[position].turn)),
+            Some(Addressee::Primary(position)) => match &mut self.primaries[position].handshake {
+                Handshake::AwaitingMessage4 {
+                    timer: Some(timer),
+                    presented,
+                    ..
+                } => {
+                    presented.refused_at.get_or_insert(timer.retransmissions);
+                    (3, Some(presented.turn))
+                }
+                _ => return Err(Dropped::Unauthentic),
+            },
+            _ => return Err(Dropped::UnknownSa),
+        };
+        if let Some(turn) = turn {
+            self.identity_turn = turn.wrapping_add(1);
+            cx.fail(describe(&error));
+        }
+        Ok(Summary::of(Step {
+            error: true,
+            ..Step::ia(step)
+        }))
+    }
+
+    /// Returns what the PDU held, and whether any of it was new.
+    fn receive_confidential(
+        &mut self,
+        position: usize,
+        partial_iv: &[u8],
+        ciphertext: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<(Summary, bool), Dropped> {
+        let primary = &mut self.primaries[position];
+        let (generation, plaintext) = primary
+            .open(partial_iv, ciphertext)
+            .ok_or(Dropped::Unauthentic)?;
+        let encoded = split(&plaintext)?;
+        primary.heard(generation, cx);
+        let mut messages = Vec::new();
+        for message in encoded {
+            match Message::parse(message) {
+                Some(message) => messages.push(message),
+                None => cx.shared.count("messages_ignored", ""),
+            }
+        }
+        let mut summary = Summary::default();
+        let any_new = self.converse(position, cx, |c| {
+            c.receive(&messages, generation, &mut summary.steps)
+        });
+        Ok((summary, any_new))
+    }
+
+    /// The peer uses keys that we lack. If we hold none at all, we have probably lost them.
+    fn suspect_lost_state(&self, cx: &mut Context<'_>) {
+        if self.primaries.is_empty() && self.attempts.is_empty() && !cx.intent.provoked {
+            cx.intent.provoked = true;
+            cx.intent.stirred = true;
+        }
+    }
+
+    pub(crate) fn feedback(&mut self, feedback: Feedback, cx: &mut Context<'_>) {
+        match feedback {
+            Feedback::Used {
+                sai,
+                generation,
+                usage,
+            } => {
+                let block = cx.config().counter_reserve;
+                if let Some(sa) = self.sas.get_mut(&sai)
+                    && let Some(send) = sa
+                        .send
+                        .as_mut()
+                        .filter(|send| send.key.generation == generation)
+                {
+                    send.record(usage, sa.terms.protection.algorithm, block);
+                }
+            }
+            Feedback::Verified { sai, generation } => {
+                let Some(sa) = self.sas.get(&sai).filter(|sa| sa.learns_from(generation)) else {
+                    return;
+                };
+                match self
+                    .primaries
+                    .iter()
+                    .position(|primary| sa.is_child_of(&primary.local_sai))
+                {
+                    Some(parent) => self.converse(parent, cx, |c| {
+                        c.peer_uses(&Target::Secondary(sai), generation)
+                    }),
+                    None => self
+                        .sas
+                        .get_mut(&sai)
+                        .into_iter()
+                        .for_each(|sa| sa.peer_uses(generation, cx)),
+                }
+            }
+            Feedback::NeedSa { policy, .. } if cx.plan.rule(&policy).is_some() => {
+                cx.intent.demands.insert(policy);
+            }
+            Feedback::UnknownKey { .. } if self.tombstones.is_empty() => {
+                self.suspect_lost_state(cx)
+            }
+            Feedback::UnknownKey { .. } if self.primaries.is_empty() => {
+                self.tombstones
+                    .iter_mut()
+                    .for_each(|tombstone| tombstone.answer_bundle(cx));
+            }
+            _ => {}
+        }
+    }
+}

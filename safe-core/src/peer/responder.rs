@@ -1,0 +1,280 @@
+//! Initial Authentication in the responder's role.
+
+use bp_safe_bpsec::{Generation, Sai};
+use bp_safe_edhoc::{
+    AwaitingMessage3, Error, ErrorMessage, Message1, ReceivedMessage3, Role, Suite,
+};
+
+use super::State;
+use super::handshake::{
+    Authenticated, KNOWN_EAD, board, ead_room, error_pdu, handshake_pdu, refused, riders, sai_of,
+};
+use crate::activity::{Activities, Activity, Work, announcement};
+use crate::context::{BuiltPdu, Context};
+use crate::digest::Digest;
+use crate::error::{Dropped, Failure};
+use crate::event::{ActivityKind, Step, Summary};
+use crate::sa::{End, Handshake, Moment};
+use crate::time::{Limiter, Timer};
+
+/// The most handshakes that await message_3, per peer.
+const MAX_HALF_OPEN: usize = 8;
+/// Per peer, one message_1 is handled each so many milliseconds, and a burst of so many.
+const MESSAGE_1_INTERVAL_MS: u64 = 100;
+const MESSAGE_1_BURST: u64 = 16;
+/// How often message_2 is repeated unasked. Its receiver may never have sent message_1.
+const MAX_RETRANSMISSIONS: u32 = 3;
+/// A half-open handshake outlives the initiator's patience by this factor.
+const LINGER: u64 = 4;
+
+/// A handshake of the peer's that awaits message_3.
+#[derive(Debug)]
+pub(crate) struct Response {
+    pub(crate) edhoc: AwaitingMessage3,
+    pub(crate) local_sai: Sai,
+    pub(crate) peer_sai: Sai,
+    pub(crate) began: Moment,
+    pub(crate) message_1: Digest,
+    pub(crate) own_identity: Digest,
+    /// How many identities had been refused before that one.
+    pub(crate) turn: u32,
+    pub(crate) message_2: BuiltPdu,
+    pub(crate) timer: Timer,
+    /// Our CI, which rides in message_2.
+    pub(crate) activities: Activities,
+}
+
+impl Response {
+    /// From now on only a copy of message_1 brings message_2 again.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.timer.retransmissions >= MAX_RETRANSMISSIONS && !self.timer.is_due()
+    }
+}
+
+impl State {
+    pub(super) fn receive_message_1(
+        &mut self,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let digest = Digest::of(message);
+        let finished = self
+            .primaries
+            .iter()
+            .map(|p| p.message_1)
+            .chain(self.tombstones.iter().map(|t| t.message_1));
+        let answered = self
+            .responses
+            .iter()
+            .find(|response| response.message_1 == digest);
+        if finished.flatten().any(|seen| seen == digest)
+            || answered.is_some_and(|response| !response.is_quiet())
+        {
+            return Err(Dropped::Duplicate);
+        }
+        if !self
+            .message_1_limiter
+            .allow(cx.clock.now, MESSAGE_1_INTERVAL_MS, MESSAGE_1_BURST)
+        {
+            return Err(Dropped::RateLimited);
+        }
+        if let Some(response) = answered {
+            cx.send(&response.message_2);
+            return Err(Dropped::Duplicate);
+        }
+        // No SAFE message may ride in EAD_1, so here its label is unknown.
+        let message_1 = Message1::parse(message, &[]).map_err(refused)?;
+        let peer_sai = sai_of(message_1.c_i())?;
+        let supported = cx
+            .plan
+            .settings
+            .auth
+            .usable_suites(message_1.method(), Role::Responder);
+        let suite = choose_suite(&message_1, &supported).map_err(|(error, reason)| {
+            cx.send(&error_pdu(&peer_sai, 1, &error));
+            cx.fail(Failure::Handshake(reason.clone()));
+            Dropped::Handshake(reason)
+        })?;
+        let response = self.respond(message_1, digest, (suite, &supported), peer_sai, cx)?;
+        // A flood displaces only the newer half, so a handshake that began before it goes on.
+        if self.responses.len() == MAX_HALF_OPEN {
+            self.responses.remove(MAX_HALF_OPEN / 2);
+        }
+        self.responses.reserve_exact(1);
+        self.responses.push(response);
+        Ok(Summary::of(Step::ia(0)))
+    }
+
+    fn respond(
+        &mut self,
+        message_1: Message1,
+        digest: Digest,
+        (suite, supported): (Suite, &[Suite]),
+        peer_sai: Sai,
+        cx: &mut Context<'_>,
+    ) -> Result<Response, Dropped> {
+        let turn = self.identity_turn;
+        let identity =
+            cx.plan
+                .settings
+                .auth
+                .identity(suite, message_1.method(), Role::Responder, turn);
+        let identity = identity.ok_or_else(|| refused("none of our keys serves the suite"))?;
+        let drawn = self.draw_connection_id(Some(&peer_sai), cx);
+        let (local_sai, c_r) = drawn.ok_or_else(|| refused("no connection identifier is free"))?;
+
+        let mut activities = Activities::default();
+        let data = announcement(&cx.config().capabilities, &self.primary_sais());
+        let index = activities.take_index();
+        activities.insert(Activity::new(
+            ActivityKind::Ci,
+            index,
+            0,
+            &data,
+            Work::Capabilities,
+            cx.clock.link,
+        ));
+        let room = ead_room(&peer_sai, message_1.overhead(suite, identity, &c_r), cx);
+        let (steps, ead) = board(
+            &mut activities,
+            room.min(message_1.max_ead(suite, identity, &c_r)),
+            cx,
+        );
+
+        let written =
+            message_1.write_message_2(supported, identity, c_r, &ead, &mut *cx.shared.rng);
+        let (edhoc, message) = written.map_err(refused)?;
+        Ok(Response {
+            edhoc,
+            local_sai,
+            began: self.moment.advance(),
+            message_1: digest,
+            own_identity: Digest::of(identity.id_cred().as_map()),
+            turn,
+            message_2: handshake_pdu(Some(&peer_sai), 1, &message, steps),
+            peer_sai,
+            timer: Timer::new(cx.clock.link),
+            activities,
+        })
+    }
+
+    pub(super) fn expire_responses(&mut self, cx: &mut Context<'_>) {
+        let linger = LINGER.saturating_mul(cx.plan.patience_span());
+        self.responses.retain_mut(|response| {
+            if !response.is_quiet() {
+                response.timer.expire(cx.clock.link);
+            }
+            !cx.clock.link_reached(response.timer.started.plus(linger))
+        });
+        self.responses.shrink_to_fit();
+    }
+
+    pub(super) fn receive_message_3(
+        &mut self,
+        position: usize,
+        message: &[u8],
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Dropped> {
+        let mut response = self.responses.remove(position);
+        let mut not_after = None;
+        let read = response
+            .edhoc
+            .read_message_3(message, KNOWN_EAD, |id_cred| {
+                let verified = cx
+                    .plan
+                    .settings
+                    .auth
+                    .verify(id_cred, cx.peer, cx.clock.dtn)?;
+                not_after = verified.not_after;
+                Ok(verified.identity)
+            });
+        let rejected = match read {
+            Ok(received) => {
+                let parts = Authenticated {
+                    role: Role::Responder,
+                    local_sai: response.local_sai,
+                    peer_sai: response.peer_sai,
+                    began: response.began,
+                    peer_held: response.began,
+                    credential: self.remember_credential(received.id_cred(), not_after),
+                    own_identity: response.own_identity,
+                    message_1: Some(response.message_1),
+                    activities: response.activities,
+                };
+                let position = self.establish(parts, received.session().suite(), cx);
+                let sent = self.send_message_4(position, received, Digest::of(message), cx);
+                return sent.map_err(|error| {
+                    self.primaries[position].end = Some(End::Forgotten);
+                    refused(error)
+                });
+            }
+            Err(rejected) => rejected,
+        };
+        // A credential is only reached inside a valid AEAD, so whoever sent message_1 named it.
+        if let Error::Credential(cause) = &rejected.error {
+            rejected
+                .error
+                .to_message()
+                .iter()
+                .for_each(|error| cx.send(&error_pdu(&response.peer_sai, 3, error)));
+            cx.fail(Failure::Credential(cause.to_string()));
+            cx.intent.stirred = true;
+        } else {
+            response.edhoc = rejected.state;
+            self.responses.insert(position, response);
+        }
+        Err(refused(rejected.error))
+    }
+
+    fn send_message_4(
+        &mut self,
+        position: usize,
+        received: ReceivedMessage3,
+        message_3: Digest,
+        cx: &mut Context<'_>,
+    ) -> Result<Summary, Error> {
+        let primary = &mut self.primaries[position];
+        primary.key(received.session())?;
+        primary.activities.restart_timers(cx);
+        let room = ead_room(&primary.peer_sai, received.overhead(), cx).min(received.max_ead());
+        let mut summary = Summary::of(Step::ia(2));
+        let (steps, ead) = self.converse(position, cx, |conversation| {
+            conversation.receive(&riders(received.ead()), Generation(0), &mut summary.steps);
+            board(&mut conversation.primary.activities, room, conversation.cx)
+        });
+        let (_, message) = received.write_message_4(&ead)?;
+        let primary = &mut self.primaries[position];
+        let message_4 = handshake_pdu(Some(&primary.peer_sai), 3, &message, steps);
+        cx.send(&message_4);
+        let limiter = Limiter::default();
+        primary.handshake = Handshake::SentMessage4 {
+            message_3,
+            message_4,
+            limiter,
+        };
+        Ok(summary)
+    }
+}
+
+/// The suite that message_1 selects, or the error for the peer and the reason for the log.
+fn choose_suite(
+    message_1: &Message1,
+    supported: &[Suite],
+) -> Result<Suite, (ErrorMessage, String)> {
+    let method = message_1.method().id();
+    if supported.is_empty() {
+        let reason = format!("method {method} is not supported");
+        return Err((ErrorMessage::Unspecified(reason.clone()), reason));
+    }
+    message_1.check_suites(supported).map_err(|error| {
+        let (selected, ours) = (
+            message_1.selected_suite(),
+            supported.iter().map(|suite| suite.id()),
+        );
+        let ours: Vec<_> = ours.collect();
+        (
+            error,
+            format!("the peer selected suite {selected}; in method {method} we support {ours:?}"),
+        )
+    })
+}

@@ -1,0 +1,238 @@
+//! What happens to secondary SAs as time passes, and when the settings change.
+
+use std::collections::BTreeSet;
+
+use bp_safe_bpsec::Terms;
+
+use super::State;
+use crate::activity::{Asked, Slot, admits};
+use crate::config::{Plan, Rule};
+use crate::context::Context;
+use crate::digest::Digest;
+use crate::sa::{Manner, Moment, Parent, Phase, ReceiveKey, Secondary};
+use crate::time::Clock;
+
+/// Where the DTN time stands in an SA's validity interval.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Season {
+    Before,
+    Within,
+    After,
+}
+
+fn season(terms: &Terms, clock: &mut Clock) -> Option<Season> {
+    let validity = terms.validity.filter(|_| clock.dtn.is_some())?;
+    Some(match clock.dtn_reached(validity.start) {
+        false => Season::Before,
+        true if clock.dtn_reached(validity.end) => Season::After,
+        true => Season::Within,
+    })
+}
+
+impl Secondary {
+    /// Tears the SA down: by ST if it has a primary SA, and otherwise here alone.
+    pub(super) fn tear_down(&mut self, reason: &'static str, cx: &mut Context<'_>) {
+        match self.parent {
+            Parent::Primary(_) if self.phase != Phase::Retired => {
+                self.stop(Phase::Closing(Manner::Erase), reason, cx)
+            }
+            _ => self.finish(Manner::Erase, reason, cx),
+        }
+    }
+}
+
+impl State {
+    /// Retires the SAs of lost primary SAs once a later handshake has reached the peer. The peer
+    /// stops using them when it has our CI, so their retention runs from when we know that it has.
+    pub(super) fn replace_orphans(&mut self, cx: &mut Context<'_>) {
+        const REASON: &str = "a new handshake replaces it";
+        let is_orphan_before =
+            |sa: &Secondary, began: Moment| matches!(sa.parent, Parent::Lost(at) if at < began);
+        for primary in self
+            .primaries
+            .iter()
+            .filter(|primary| primary.capabilities.is_some())
+        {
+            let is_orphan = |sa: &Secondary| is_orphan_before(sa, primary.began);
+            self.sas.update(
+                |sa| is_orphan(sa) && sa.is_live(),
+                |sa| sa.stop(Phase::Retired, REASON, cx),
+            );
+            if primary.announced {
+                let is_awaited =
+                    |sa: &Secondary| sa.receive.iter().any(|key| key.released.is_none());
+                self.sas.update(
+                    |sa| is_orphan(sa) && is_awaited(sa),
+                    |sa| sa.finish(Manner::Retire, REASON, cx),
+                );
+                self.owes_handshake.take_if(|since| *since < primary.began);
+                if self.owes_handshake.is_none() {
+                    self.strikes = 0;
+                }
+            }
+        }
+    }
+
+    /// Follows validity intervals. An expired SA is kept for the retention time, for the bundles
+    /// that were created within it; that also makes a clock step harmless if it is taken back.
+    pub(super) fn follow_validity(&mut self, cx: &mut Context<'_>) {
+        let (now, retain) = (cx.clock.now, cx.plan.retain());
+        let mut seasons = Vec::new();
+        for sa in self.sas.iter().filter(|sa| sa.is_live()) {
+            let season = season(&sa.terms, &mut cx.clock);
+            let is_noted = match season {
+                Some(Season::Within) => sa.born.is_some() && sa.expired.is_none(),
+                Some(Season::Before) => sa.expired.is_none(),
+                Some(Season::After) => sa
+                    .expired
+                    .is_some_and(|at| !cx.clock.reached(at.plus(retain))),
+                None => true,
+            };
+            seasons.extend(
+                season
+                    .filter(|_| !is_noted)
+                    .map(|season| (sa.local_sai.clone(), season)),
+            );
+        }
+        for (sai, season) in seasons {
+            let Some(sa) = self.sas.get_mut(&sai) else {
+                continue;
+            };
+            if season != Season::After {
+                sa.expired = None;
+                sa.born = sa.born.or((season == Season::Within).then_some(now));
+                continue;
+            }
+            // A policy that the peer cut short is proposed again, unless its SA was never valid.
+            if sa.expired.is_none() && sa.born.is_some() {
+                for primary in self
+                    .primaries
+                    .iter_mut()
+                    .filter(|primary| sa.is_child_of(&primary.local_sai))
+                {
+                    let slot = Slot::of(sa, cx.plan);
+                    primary
+                        .asked
+                        .extract_if(slot..=slot, |_, asked| matches!(asked, Asked::Done(_)))
+                        .for_each(drop);
+                }
+            }
+            if cx.clock.reached(sa.expired.get_or_insert(now).plus(retain)) {
+                sa.tear_down("its validity has ended", cx);
+                // The peer may have no clock, so it is told; but as a retirement, which unlike an
+                // erasure leaves the rest of the policy's chain wanted.
+                if sa.phase != Phase::Retired {
+                    sa.phase = Phase::Closing(Manner::Retire);
+                }
+            }
+        }
+    }
+
+    /// Erases receive keys whose retention is over, and SAs of which nothing is left.
+    pub(super) fn erase_old_keys(&mut self, cx: &mut Context<'_>) {
+        let (now, retain) = (cx.clock.now, cx.plan.retain());
+        let mut is_over = |key: &ReceiveKey| {
+            key.released
+                .is_some_and(|at| cx.clock.reached(at.plus(retain)))
+        };
+        self.sas.update(
+            |sa| sa.receive.iter().filter(|key| is_over(key)).count() > 0,
+            |sa| {
+                sa.receive
+                    .retain(|key| key.released.is_none_or(|at| now < at.plus(retain)))
+            },
+        );
+        self.sas
+            .remove_where(|sa| sa.phase == Phase::Retired && sa.receive.is_empty());
+        self.primaries
+            .iter_mut()
+            .for_each(|primary| primary.erase_old_keys(cx));
+    }
+
+    /// Brings the state into line with new settings; `before` is the plan that they replace.
+    pub(crate) fn replan(&mut self, before: Option<&Plan>, cx: &mut Context<'_>) {
+        let (plan, peer) = (cx.plan, cx.peer);
+        self.recheck_credentials(cx);
+
+        let fits = |rule: &Rule, sa: &Secondary| {
+            rule.policy.traffic.exported == sa.exported && admits(plan, rule, peer, &sa.terms)
+        };
+        let is_unaffected = |sa: &Secondary| {
+            let (new, old) = (
+                plan.rule(&sa.name),
+                before.and_then(|before| before.rule(&sa.name)),
+            );
+            new.zip(old)
+                .is_some_and(|(new, old)| new.policy.rekey == old.policy.rekey && fits(new, sa))
+        };
+        self.sas.update(
+            |sa| !sa.receive.is_empty() && !is_unaffected(sa),
+            |sa| match plan
+                .rule(&sa.name)
+                .into_iter()
+                .chain(&plan.rules)
+                .find(|rule| fits(rule, sa))
+            {
+                Some(rule) => rule.name().clone_into(&mut sa.name),
+                None => sa.tear_down("no policy allows it any longer", cx),
+            },
+        );
+
+        let current: BTreeSet<_> = plan.rules.iter().map(|rule| rule.fingerprint).collect();
+        cx.intent
+            .paused
+            .retain(|fingerprint| current.contains(fingerprint));
+        for primary in &mut self.primaries {
+            primary
+                .asked
+                .retain(|slot, _| current.contains(&slot.fingerprint));
+        }
+
+        let auth = &plan.settings.auth;
+        let is_ours = |digest| {
+            auth.identities
+                .iter()
+                .any(|identity| Digest::of(identity.id_cred().as_map()) == digest)
+        };
+        self.responses
+            .retain(|response| is_ours(response.own_identity));
+        if before.is_some() {
+            // A message_1 that is waiting may offer what the settings no longer allow.
+            self.attempts.clear();
+            self.retry_after = cx.clock.link;
+        }
+        self.attempts.retain(|a| {
+            auth.methods.contains(&a.edhoc.method()) && auth.suites.contains(&a.edhoc.suite())
+        });
+        let newest = self.primaries.iter().rfind(|primary| primary.is_open());
+        if newest.is_some_and(|primary| {
+            !is_ours(primary.own_identity) || !auth.suites.contains(&primary.suite)
+        }) {
+            self.owe_handshake();
+        }
+    }
+
+    /// After a restart: skips the reserved counters, and sends again what waits for an answer,
+    /// since the last commit may have been the last thing that happened.
+    pub(crate) fn resume(&mut self, cx: &mut Context<'_>) {
+        let block = cx.config().counter_reserve;
+        self.sas.update(
+            |_| true,
+            |sa| {
+                cx.claim(&sa.local_sai);
+                sa.send
+                    .iter_mut()
+                    .for_each(|send| send.skip_reserved(sa.terms.protection.algorithm, block));
+            },
+        );
+        for primary in &self.primaries {
+            primary
+                .activities
+                .offers()
+                .for_each(|offer| cx.claim(&offer.share.sai));
+        }
+        self.timers().for_each(|timer| timer.deadline = None);
+        cx.intent.wanted |= !self.attempts.is_empty() && !cx.plan.is_pattern();
+        self.replan(None, cx);
+    }
+}

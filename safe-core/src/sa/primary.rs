@@ -1,0 +1,342 @@
+//! One primary SA (draft §3.3): its keys, and everything that is said under them.
+
+use std::collections::BTreeMap;
+
+use bp_safe_bpsec::{Generation, Sai, Usage};
+use bp_safe_crypto::Secret;
+use bp_safe_edhoc::{AwaitingMessage4, Error, Role, Session, Suite};
+
+use super::{Manner, Moment};
+use crate::activity::{Activities, Asked, PeerCapabilities, Slot};
+use crate::config::Plan;
+use crate::context::{BuiltPdu, Context};
+use crate::digest::Digest;
+use crate::event::Notice;
+use crate::schedule::{Direction, pdu_key, primary_prk};
+use crate::status::PrimaryStatus;
+use crate::time::{Clock, Limiter, LinkTick, Tick, Timer};
+use crate::wire::message::ActivityIndex;
+use crate::wire::pdu::PduKey;
+
+/// The most generations held. Each costs a trial decryption, since PDUs carry no key id.
+const MAX_GENERATIONS: usize = 8;
+/// The most PDUs and bytes under one key: within the bounds of every suite's AEAD.
+const HARD_LIMIT: Usage = Usage {
+    operations: 1 << 22,
+    bytes: 1 << 32,
+};
+
+#[derive(Debug)]
+pub(crate) struct Primary {
+    pub(crate) local_sai: Sai,
+    pub(crate) peer_sai: Sai,
+    /// Our role in IA.
+    pub(crate) role: Role,
+    pub(crate) suite: Suite,
+    /// When our side of the IA began, and from when the peer is known to have held its side.
+    pub(crate) began: Moment,
+    pub(crate) peer_held: Moment,
+    /// The peer's credential, and the ID_CRED that we presented.
+    pub(crate) credential: Moment,
+    pub(crate) own_identity: Digest,
+    /// The peer's message_1, if we responded to it.
+    pub(crate) message_1: Option<Digest>,
+    pub(crate) authenticated_at: Tick,
+    pub(crate) handshake: Handshake,
+
+    /// Oldest first.
+    pub(crate) keys: Vec<PrimaryKeys>,
+    /// The generation that we send under: the newest that the peer is known to have.
+    pub(crate) generation: Generation,
+    pub(crate) keyed_at: Tick,
+    pub(crate) used: Usage,
+    pub(crate) rekey_after: Tick,
+    /// The last Partial IV sent. It counts on through rekeys.
+    pub(crate) partial_iv: u64,
+
+    pub(crate) activities: Activities,
+    pub(crate) capabilities: Option<PeerCapabilities>,
+    /// The peer is known to have our CI, and so knows which other primary SAs we hold.
+    pub(crate) announced: bool,
+    /// What we have proposed under this SA.
+    pub(crate) asked: BTreeMap<Slot, Asked>,
+    /// When an SC of the peer's was last active.
+    pub(crate) quiet_since: LinkTick,
+    pub(crate) closing: Option<Closing>,
+    /// Set when the SA is to be removed, which happens before the next commit.
+    pub(crate) end: Option<End>,
+}
+
+/// What is left of the IA.
+#[derive(Debug)]
+pub(crate) enum Handshake {
+    /// Our message_3 or message_4 is being built.
+    Answering,
+    AwaitingMessage4 {
+        edhoc: Box<AwaitingMessage4>,
+        message_3: BuiltPdu,
+        /// `None` once a confidential PDU has shown that message_3 arrived.
+        timer: Option<Timer>,
+        presented: Presented,
+    },
+    /// A duplicate of message_4 is a duplicate of each answer in it.
+    ReceivedMessage4 {
+        message_4: Digest,
+        answered: Vec<ActivityIndex>,
+    },
+    /// A duplicate of message_3 is answered with the same message_4.
+    SentMessage4 {
+        message_3: Digest,
+        message_4: BuiltPdu,
+        limiter: Limiter,
+    },
+    Over,
+}
+
+/// The identity that we presented in a handshake that has not completed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Presented {
+    /// How many identities had been refused before.
+    pub(crate) turn: u32,
+    /// The number of retransmissions when an EDHOC error first arrived.
+    pub(crate) refused_at: Option<u32>,
+}
+
+/// One generation of Figure 12.
+#[derive(Debug)]
+pub(crate) struct PrimaryKeys {
+    pub(crate) generation: Generation,
+    pub(crate) session: Session,
+    pub(crate) send: PduKey,
+    pub(crate) receive: PduKey,
+    pub(crate) prk: Secret,
+    /// Since when the peer is known to send under a newer generation.
+    pub(crate) released: Option<LinkTick>,
+}
+
+impl PrimaryKeys {
+    pub(crate) fn derive(
+        generation: Generation,
+        session: Session,
+        role: Role,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            generation,
+            send: pdu_key(&session, Direction::sent_by(role))?,
+            receive: pdu_key(&session, Direction::received_by(role))?,
+            prk: primary_prk(&session)?,
+            session,
+            released: None,
+        })
+    }
+}
+
+/// A teardown of the primary SA that has begun.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Closing {
+    pub(crate) manner: Manner,
+    /// The peer's ST has arrived, so the peer knows.
+    pub(crate) by_peer: bool,
+    /// Our own ST, once it has been started.
+    pub(crate) own: Option<ActivityIndex>,
+}
+
+/// Why a primary SA is removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum End {
+    /// The peer has answered our ST, and is owed the last step.
+    Answered(ActivityIndex),
+    /// The peer's ST has finished.
+    Acknowledged,
+    /// The peer no longer holds it, or it has had to make room.
+    Forgotten,
+    /// The peer does not answer.
+    GivenUp,
+}
+
+impl Primary {
+    pub(crate) fn is_open(&self) -> bool {
+        self.closing.is_none() && self.end.is_none()
+    }
+
+    /// Whether the peer is known to hold this SA.
+    pub(crate) fn is_confirmed(&self) -> bool {
+        !matches!(
+            self.handshake,
+            Handshake::Answering | Handshake::AwaitingMessage4 { timer: Some(_), .. }
+        )
+    }
+
+    pub(crate) fn is_usable(&self) -> bool {
+        self.is_open() && self.is_confirmed()
+    }
+
+    /// Derives the first generation of keys.
+    pub(crate) fn key(&mut self, session: &Session) -> Result<(), Error> {
+        self.add_generation(PrimaryKeys::derive(
+            Generation(0),
+            session.clone(),
+            self.role,
+        )?);
+        Ok(())
+    }
+
+    pub(crate) fn keys_of(&self, generation: Generation) -> Option<&PrimaryKeys> {
+        self.keys.iter().find(|keys| keys.generation == generation)
+    }
+
+    pub(crate) fn newest(&self) -> Generation {
+        self.keys
+            .last()
+            .map_or(self.generation, |keys| keys.generation)
+    }
+
+    /// Accepts PDUs under a new generation at once; sending waits for [`prove`](Self::prove).
+    pub(crate) fn add_generation(&mut self, keys: PrimaryKeys) {
+        if self.keys.len() == MAX_GENERATIONS {
+            self.keys.remove(0);
+        }
+        self.keys.reserve_exact(1);
+        self.keys.push(keys);
+    }
+
+    /// The peer has `generation`, so we send under it.
+    pub(crate) fn prove(&mut self, generation: Generation, cx: &mut Context<'_>) {
+        if generation > self.generation && generation == self.newest() {
+            self.generation = generation;
+            self.keyed_at = cx.clock.now;
+            self.used = Usage::default();
+            // What the handshake left behind would outlive the keys that it gave.
+            self.handshake = Handshake::Over;
+            cx.notify(Notice::Rekeyed {
+                name: None,
+                generation,
+            });
+        }
+    }
+
+    /// Decrypts a PDU under whichever generation fits, newest first.
+    pub(crate) fn open(
+        &self,
+        partial_iv: &[u8],
+        ciphertext: &[u8],
+    ) -> Option<(Generation, Vec<u8>)> {
+        let aead = self.suite.app_aead();
+        self.keys.iter().rev().find_map(|keys| {
+            Some((
+                keys.generation,
+                keys.receive
+                    .open(aead, partial_iv, &self.local_sai, ciphertext)?,
+            ))
+        })
+    }
+
+    /// A PDU under `generation` has authenticated.
+    pub(crate) fn heard(&mut self, generation: Generation, cx: &mut Context<'_>) {
+        match &mut self.handshake {
+            Handshake::AwaitingMessage4 {
+                timer: timer @ Some(_),
+                ..
+            } => {
+                *timer = None;
+                self.activities.restart_timers(cx);
+            }
+            Handshake::SentMessage4 { .. } => self.handshake = Handshake::Over,
+            _ => {}
+        }
+        self.prove(generation, cx);
+        for keys in self
+            .keys
+            .iter_mut()
+            .filter(|keys| keys.generation < generation)
+        {
+            keys.released.get_or_insert(cx.clock.link);
+        }
+    }
+
+    /// Erases generations that the peer can no longer be retransmitting under, and from which no
+    /// open SC of ours can be answered.
+    pub(crate) fn erase_old_keys(&mut self, cx: &mut Context<'_>) {
+        let needed = self
+            .activities
+            .oldest_generation()
+            .unwrap_or(self.generation);
+        let span = cx.plan.patience_span();
+        self.keys.retain(|keys| {
+            keys.generation >= needed
+                || !keys
+                    .released
+                    .is_some_and(|at| cx.clock.link_reached(at.plus(span)))
+        });
+    }
+
+    /// The running timers. Until the peer is known to have message_3, that alone is sent again.
+    pub(crate) fn timers(&mut self) -> impl Iterator<Item = &mut Timer> {
+        let message_3 = match &mut self.handshake {
+            Handshake::AwaitingMessage4 { timer, .. } => timer.as_mut(),
+            _ => None,
+        };
+        let running = if message_3.is_some() { 0 } else { usize::MAX };
+        let activities = self.activities.open.values_mut().take(running);
+        message_3
+            .into_iter()
+            .chain(activities.map(|activity| &mut activity.timer))
+    }
+
+    /// The bytes of plaintext that fit in one PDU.
+    pub(crate) fn room(&self, plan: &Plan) -> usize {
+        plan.settings
+            .max_pdu
+            .saturating_sub(PduKey::overhead(self.suite.app_aead(), &self.peer_sai))
+    }
+
+    /// Seals a plaintext under the next Partial IV. At the hard limit the SA is given up instead.
+    pub(crate) fn seal(&mut self, plaintext: Vec<u8>) -> Option<Vec<u8>> {
+        self.used.operations += 1;
+        self.used.bytes += plaintext.len() as u64;
+        if self.used.operations > HARD_LIMIT.operations || self.used.bytes > HARD_LIMIT.bytes {
+            self.end.get_or_insert(End::GivenUp);
+            return None;
+        }
+        self.partial_iv = self.partial_iv.checked_add(1)?;
+        let key = &self.keys_of(self.generation)?.send;
+        key.seal(
+            self.suite.app_aead(),
+            self.partial_iv,
+            &self.peer_sai,
+            plaintext,
+        )
+    }
+
+    fn rekey_at(&self, plan: &Plan) -> Option<Tick> {
+        Some(plan.renewal(self.keyed_at, plan.settings.rekey.age?, self.role))
+    }
+
+    /// Whether a trigger has been reached.
+    pub(crate) fn is_worn(&self, plan: &Plan, clock: &mut Clock) -> bool {
+        let lifetime = plan.settings.rekey;
+        // The PDUs of a rekey count too, so a very small trigger would rekey for ever.
+        let past = |used, trigger: Option<u64>, least, hard: u64| {
+            used >= trigger.unwrap_or(u64::MAX).clamp(least, hard / 2)
+        };
+        past(
+            self.used.operations,
+            lifetime.operations,
+            8,
+            HARD_LIMIT.operations,
+        ) || past(self.used.bytes, lifetime.bytes, 1 << 17, HARD_LIMIT.bytes)
+            || self.rekey_at(plan).is_some_and(|at| clock.reached(at))
+    }
+
+    pub(crate) fn status(&self, plan: &Plan, now: Tick) -> PrimaryStatus {
+        PrimaryStatus {
+            local_sai: self.local_sai.clone(),
+            peer_sai: self.peer_sai.clone(),
+            suite: self.suite.id(),
+            initiator: self.role == Role::Initiator,
+            generation: self.generation,
+            age: now.since(self.keyed_at),
+            rekey_in: self.rekey_at(plan).map(|at| at.since(now)),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The sending key of a secondary SA: its use so far, and the IV counters reserved for it.
+
+use bp_safe_bpsec::{Algorithm, Key, TxKey, Usage};
+
+use crate::config::Lifetime;
+
+/// Bytes reserved at a time. Half of it must exceed the largest bundle, or a sender could be
+/// refused before it has asked for more.
+const BYTE_RESERVE: u64 = 2 << 30;
+
+#[derive(Clone, Debug)]
+pub(crate) struct SendKey {
+    pub(crate) key: Key,
+    /// What the data plane last reported.
+    pub(crate) used: Usage,
+    /// What the data plane may use without asking. After a restart all of it counts as used.
+    pub(crate) allowed: Usage,
+    /// The part of `used` that restarts skipped, which the operator's triggers leave out.
+    pub(crate) skipped: Usage,
+}
+
+fn each(a: Usage, b: Usage, combine: fn(u64, u64) -> u64) -> Usage {
+    Usage {
+        operations: combine(a.operations, b.operations),
+        bytes: combine(a.bytes, b.bytes),
+    }
+}
+
+fn hard_limit(algorithm: Algorithm) -> Usage {
+    Usage {
+        operations: algorithm.max_operations(),
+        bytes: algorithm.max_bytes(),
+    }
+}
+
+fn reserve(operations: u64) -> Usage {
+    Usage {
+        operations,
+        bytes: BYTE_RESERVE,
+    }
+}
+
+fn soft_limit(lifetime: Lifetime) -> Usage {
+    Usage {
+        operations: lifetime.operations.unwrap_or(u64::MAX),
+        bytes: lifetime.bytes.unwrap_or(u64::MAX),
+    }
+}
+
+impl SendKey {
+    pub(crate) fn new(key: Key, algorithm: Algorithm, block: u64) -> Self {
+        let unused = Usage::default();
+        let mut key = Self {
+            key,
+            used: unused,
+            allowed: unused,
+            skipped: unused,
+        };
+        key.record(unused, algorithm, block);
+        key
+    }
+
+    /// Takes a report from the data plane, and reserves the next block.
+    pub(crate) fn record(&mut self, usage: Usage, algorithm: Algorithm, block: u64) {
+        self.used = each(self.used, usage, u64::max);
+        let wanted = each(self.used, reserve(block), u64::saturating_add);
+        // What was once allowed may have been used, so a smaller block cannot take it back.
+        self.allowed = each(
+            self.allowed,
+            each(wanted, hard_limit(algorithm), u64::min),
+            u64::max,
+        );
+    }
+
+    /// After a restart, moves past every counter value that may have been used.
+    pub(crate) fn skip_reserved(&mut self, algorithm: Algorithm, block: u64) {
+        let unaccounted = each(self.allowed, self.used, u64::saturating_sub);
+        self.skipped = each(self.skipped, unaccounted, u64::saturating_add);
+        self.record(self.allowed, algorithm, block);
+    }
+
+    /// The use at which a rekey starts. Half the hard limit leaves the other half for the delay.
+    fn trigger(&self, algorithm: Algorithm, lifetime: Lifetime) -> Usage {
+        let soft = each(soft_limit(lifetime), self.skipped, u64::saturating_add);
+        each(soft, hard_limit(algorithm), |soft, hard| soft.min(hard / 2))
+    }
+
+    fn has_reached(&self, limit: Usage) -> bool {
+        self.used.operations >= limit.operations || self.used.bytes >= limit.bytes
+    }
+
+    pub(crate) fn is_worn(&self, algorithm: Algorithm, lifetime: Lifetime) -> bool {
+        self.has_reached(self.trigger(algorithm, lifetime))
+    }
+
+    pub(crate) fn is_exhausted(&self, algorithm: Algorithm) -> bool {
+        self.has_reached(hard_limit(algorithm))
+    }
+
+    /// The key for the data plane. It reports halfway through its reservation, and at each quarter
+    /// of the way to a trigger, so that a restart forgets little use.
+    pub(crate) fn lend(&self, algorithm: Algorithm, lifetime: Lifetime) -> TxKey {
+        let half_left = each(self.allowed, self.used, |allowed, used| {
+            allowed.saturating_sub(used) / 2
+        });
+        let mut report_at = each(self.used, half_left, |used, half| {
+            used.saturating_add(half.max(1))
+        });
+        if !self.is_worn(algorithm, lifetime) {
+            let quarter = each(self.used, soft_limit(lifetime), |used, soft| {
+                used.saturating_add(soft.div_ceil(4))
+            });
+            let next = each(quarter, self.trigger(algorithm, lifetime), u64::min);
+            report_at = each(report_at, next, u64::min);
+        }
+        TxKey::new(self.key.clone(), self.used, self.allowed, report_at)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bp_safe_bpsec::Generation;
+    use bp_safe_crypto::Secret;
+
+    use super::*;
+
+    const ALGORITHM: Algorithm = Algorithm::CoseA256Gcm;
+
+    fn fresh() -> SendKey {
+        let key = Key::new(
+            Generation(0),
+            Secret::new(vec![1; 32]),
+            Secret::new(vec![2; 12]),
+        );
+        SendKey::new(key, ALGORITHM, 1000)
+    }
+
+    fn operations(operations: u64) -> Usage {
+        Usage {
+            operations,
+            bytes: 0,
+        }
+    }
+
+    #[test]
+    fn a_restart_skips_the_reservation_without_causing_a_rekey() {
+        let lifetime = Lifetime {
+            operations: Some(100),
+            ..Lifetime::default()
+        };
+        let mut key = fresh();
+        key.record(operations(25), ALGORITHM, 1000);
+        key.skip_reserved(ALGORITHM, 256);
+        assert_eq!(key.lend(ALGORITHM, lifetime).used.operations, 1025);
+        assert!(!key.is_worn(ALGORITHM, lifetime));
+        key.record(operations(1100), ALGORITHM, 256);
+        assert!(key.is_worn(ALGORITHM, lifetime));
+    }
+
+    #[test]
+    fn nothing_is_reserved_past_the_hard_limit() {
+        let mut key = fresh();
+        key.record(operations(ALGORITHM.max_operations() - 1), ALGORITHM, 1000);
+        assert_eq!(key.allowed.operations, ALGORITHM.max_operations());
+        assert!(key.is_worn(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
+        key.record(key.allowed, ALGORITHM, 1000);
+        assert!(key.is_exhausted(ALGORITHM));
+    }
+}

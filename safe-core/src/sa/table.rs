@@ -1,0 +1,87 @@
+//! One peer's secondary SAs. Every change is noted, for the store and for the data plane.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bp_safe_bpsec::Sai;
+
+use super::{Phase, Secondary};
+use crate::wire::fault::Fault;
+
+/// The most secondary SAs per peer, retired ones included.
+const MAX_SECONDARIES: usize = 8192;
+
+/// The SAs by local SAI.
+#[derive(Debug, Default)]
+pub(crate) struct Secondaries {
+    held: BTreeMap<Sai, Box<Secondary>>,
+    /// Added, changed or removed since the last successful commit.
+    pub(crate) changed: BTreeSet<Sai>,
+}
+
+impl Secondaries {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Secondary> {
+        self.held.values().map(|sa| &**sa)
+    }
+
+    pub(crate) fn children(&self, primary: &Sai) -> impl Iterator<Item = &Secondary> {
+        self.iter().filter(move |sa| sa.is_child_of(primary))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    pub(crate) fn get(&self, sai: &Sai) -> Option<&Secondary> {
+        self.held.get(sai).map(|sa| &**sa)
+    }
+
+    pub(crate) fn get_mut(&mut self, sai: &Sai) -> Option<&mut Secondary> {
+        let sa = self.held.get_mut(sai)?;
+        self.changed.insert(sai.clone());
+        Some(sa)
+    }
+
+    /// The SA that the peer calls `peer_sai`. It may give a new SA the SAI of a closed one.
+    pub(crate) fn named_by_peer(&self, primary: &Sai, peer_sai: &Sai) -> Option<&Secondary> {
+        let named = self
+            .iter()
+            .filter(|sa| sa.peer_sai == *peer_sai && sa.is_child_of(primary));
+        named.max_by_key(|sa| (sa.is_live(), sa.phase != Phase::Retired))
+    }
+
+    /// Applies `change` to the SAs that `select` picks.
+    pub(crate) fn update(
+        &mut self,
+        mut select: impl FnMut(&Secondary) -> bool,
+        mut change: impl FnMut(&mut Secondary),
+    ) {
+        for (sai, sa) in self.held.iter_mut().filter(|(_, sa)| select(sa)) {
+            change(sa);
+            self.changed.insert(sai.clone());
+        }
+    }
+
+    /// Makes room for one more SA, if need be at the cost of the longest-retired one.
+    pub(crate) fn make_room(&mut self) -> Result<(), Fault> {
+        if self.held.len() < MAX_SECONDARIES {
+            return Ok(());
+        }
+        let retired = self.iter().filter(|sa| sa.phase == Phase::Retired);
+        let oldest = retired
+            .min_by_key(|sa| sa.born)
+            .map(|sa| sa.local_sai.clone());
+        let oldest = oldest.ok_or_else(|| Fault::mismatch("SAs", "one more", MAX_SECONDARIES))?;
+        self.remove_where(|sa| sa.local_sai == oldest);
+        Ok(())
+    }
+
+    pub(crate) fn insert(&mut self, sa: Secondary) {
+        self.changed.insert(sa.local_sai.clone());
+        self.held.insert(sa.local_sai.clone(), Box::new(sa));
+    }
+
+    pub(crate) fn remove_where(&mut self, mut select: impl FnMut(&Secondary) -> bool) {
+        let removed = self.held.extract_if(.., |_, sa| select(sa));
+        self.changed.extend(removed.map(|(sai, _)| sai));
+    }
+}

@@ -1,0 +1,168 @@
+//! The engine's durable records: one for the node, one for each peer, one for each secondary SA.
+//!
+//! A record is a CBOR sequence that starts with [`VERSION`]. `layout.rs` lists the fields.
+
+mod codec;
+mod layout;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bp_safe_bpsec::{NodeId, Sai};
+use bp_safe_crypto::Secret;
+use minicbor::Decoder;
+
+pub(crate) use codec::Stored;
+
+use crate::config::Fingerprint;
+use crate::digest::Digest;
+use crate::error::RestoreError;
+use crate::event::Write;
+use crate::peer::{Link, Peer, State};
+use crate::sa::Secondary;
+use crate::time::Tick;
+use crate::wire::cbor::Writer;
+
+/// The format version. A change to `layout.rs` or `codec.rs` needs a new one, and a reader for
+/// every older one.
+const VERSION: u64 = 1;
+
+/// The first byte of a record's key.
+const NODE: u8 = 0;
+const PEER: u8 = 1;
+const SECONDARY: u8 = 2;
+
+/// What the store holds as a peer's record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Saved {
+    Absent,
+    As(Digest),
+    /// A write has failed, and may or may not have happened.
+    Unknown,
+}
+
+fn record(key: Vec<u8>, fill: impl FnOnce(&mut Writer)) -> Write {
+    let mut w = Writer::default();
+    fill(w.uint(VERSION));
+    let value = Some(Secret::new(w.finish()));
+    Write { key, value }
+}
+
+pub(crate) fn node_record(node: &NodeId, clock: Tick) -> Write {
+    record(vec![NODE], |w| {
+        node.put(w);
+        clock.put(w);
+    })
+}
+
+fn peer_key(peer: &NodeId) -> Vec<u8> {
+    [&[PEER], &peer.to_cbor()[..]].concat()
+}
+
+fn secondary_key(sai: &Sai) -> Vec<u8> {
+    [&[SECONDARY], sai.as_bytes()].concat()
+}
+
+/// The writes that erase a peer with these secondary SAs.
+pub(crate) fn erasures<'a>(
+    peer: &NodeId,
+    sais: impl Iterator<Item = &'a Sai>,
+) -> impl Iterator<Item = Write> {
+    sais.map(secondary_key)
+        .chain([peer_key(peer)])
+        .map(|key| Write { key, value: None })
+}
+
+/// Adds what has changed of `peer` to `writes`, and returns what the store then holds.
+pub(crate) fn changes(peer: &Peer, writes: &mut Vec<Write>) -> Saved {
+    let state = &peer.state;
+    for sai in &state.sas.changed {
+        let key = secondary_key(sai);
+        writes.push(match state.sas.get(sai) {
+            Some(sa) => record(key, |w| {
+                peer.node.put(w);
+                sa.put(w);
+            }),
+            None => Write { key, value: None },
+        });
+    }
+    let key = peer_key(&peer.node);
+    let write = match state.is_blank() {
+        true => Write { key, value: None },
+        false => record(key, |w| {
+            peer.link.put(w);
+            peer.intent.paused.put(w);
+            state.put(w);
+        }),
+    };
+    let saved = write
+        .value
+        .as_ref()
+        .map_or(Saved::Absent, |value| Saved::As(Digest::of(value.expose())));
+    if saved != peer.saved {
+        writes.push(write);
+    }
+    saved
+}
+
+/// One peer as it was last committed.
+pub(crate) struct PeerRecord {
+    pub(crate) link: Link,
+    pub(crate) paused: BTreeSet<Fingerprint>,
+    pub(crate) state: State,
+}
+
+/// Decodes every record of `node`, and returns its clock and its peers.
+pub(crate) fn load(
+    node: &NodeId,
+    records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
+) -> Result<(Tick, BTreeMap<NodeId, PeerRecord>), RestoreError> {
+    let corrupt = |what: &str| RestoreError::Corrupt(what.to_owned());
+    let (mut header, mut peers, mut secondaries) = (None, BTreeMap::new(), Vec::new());
+    for (key, value) in records {
+        let d = &mut Decoder::new(value.expose());
+        match d.u64() {
+            Ok(VERSION) => {}
+            Ok(version) if version > VERSION => return Err(RestoreError::Newer(version)),
+            _ => return Err(corrupt("a record has no format version")),
+        }
+        let decoded = match key.split_first() {
+            Some((&NODE, [])) => NodeId::take(d)
+                .zip(Tick::take(d))
+                .map(|read| header = Some(read)),
+            Some((&PEER, peer)) => NodeId::from_cbor(peer).ok().and_then(|peer| {
+                let (link, paused, state) = (Stored::take(d)?, Stored::take(d)?, Stored::take(d)?);
+                peers.insert(
+                    peer,
+                    PeerRecord {
+                        link,
+                        paused,
+                        state,
+                    },
+                );
+                Some(())
+            }),
+            Some((&SECONDARY, sai)) => NodeId::take(d)
+                .zip(Secondary::take(d).filter(|sa| sa.local_sai.as_bytes() == sai))
+                .map(|read| secondaries.push(read)),
+            _ => None,
+        };
+        if decoded.is_none() || d.position() != value.len() {
+            return Err(RestoreError::Corrupt(format!(
+                "record {key:02x?} is faulty at byte {}",
+                d.position()
+            )));
+        }
+    }
+    for (peer, sa) in secondaries {
+        let peer = peers
+            .get_mut(&peer)
+            .ok_or_else(|| corrupt("an SA's peer has no record"))?;
+        peer.state.sas.insert(sa);
+    }
+    match header {
+        Some((owner, _)) if owner != *node => Err(RestoreError::OtherNode(owner)),
+        Some((_, clock)) => Ok((clock, peers)),
+        None if peers.is_empty() => Ok((Tick::default(), peers)),
+        None => Err(corrupt("the node's own record is missing")),
+    }
+}
