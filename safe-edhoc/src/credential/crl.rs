@@ -32,6 +32,9 @@ impl Crl {
     fn decode(der: &[u8]) -> Result<Self, Fault> {
         let signed = Signed::from_der(der)?;
         let list: TbsCertList<'_> = signed.body.decode_as()?;
+        if list.algorithm != signed.algorithm {
+            return Err(Fault::malformed("it names two signature algorithms"));
+        }
         if !signature::is_supported(list.algorithm.value()) {
             return Err(Fault::Unsupported(format!(
                 "it must be signed by {}",

@@ -135,6 +135,7 @@ fn objects(file: &[u8]) -> Result<Vec<Object>, Fault> {
     // Binary goes first: a field of a certificate may hold text that looks like PEM.
     let not_binary = match binary(file) {
         Ok(objects) => return Ok(objects),
+        Err(past_limit @ Fault::Unsupported(_)) => return Err(past_limit),
         Err(fault) => fault,
     };
     let text = ascii(file);
