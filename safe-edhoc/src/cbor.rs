@@ -173,7 +173,9 @@ impl<'a> Reader<'a> {
                 Ok(Some((0, head_len(value.max(!value) as u64))))
             }),
             Some(Major::Simple) | None => self.read(field, INVALID, |d| {
-                if matches!(d.datatype()?, Type::Break | Type::Unknown(_)) {
+                // Simple values below 32 have no two-byte form (RFC 8949 section 3.3).
+                let is_overlong = matches!(d.input().get(d.position()..), Some([0xf8, 0..32, ..]));
+                if is_overlong || matches!(d.datatype()?, Type::Break | Type::Unknown(_)) {
                     return Err(minicbor::decode::Error::message(INVALID));
                 }
                 let start = d.position();
