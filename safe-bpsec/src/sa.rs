@@ -195,6 +195,9 @@ pub struct Sa {
     pub tx: Option<TxKey>,
     /// Every generation that is still accepted.
     pub rx: Vec<Key>,
+    /// The keys go to an agent that runs BPSec itself. The data plane never uses them, so that
+    /// the two cannot share an IV. [`Sa::new`] leaves this false.
+    pub exported: bool,
 }
 
 impl Sa {
@@ -219,6 +222,7 @@ impl Sa {
             terms,
             tx,
             rx,
+            exported: false,
         }
     }
 }

@@ -84,6 +84,17 @@ impl CoseScope {
         Ok(Self(entries.into()))
     }
 
+    /// Keys and their flags, in the order of the AAD.
+    pub(crate) fn entries(&self) -> &[(i64, u64)] {
+        &self.0
+    }
+
+    /// The numbers of the blocks whose data is in the scope.
+    pub(crate) fn blocks_with_data(&self) -> impl Iterator<Item = u64> {
+        let with_data = self.0.iter().filter(|(_, flags)| flags & Self::DATA != 0);
+        with_data.filter_map(|&(key, _)| key.try_into().ok())
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         item::head(out, MAP, self.0.len() as u64);
         for &(key, flags) in self.0.iter() {
@@ -116,6 +127,43 @@ pub enum Scope {
     Cose(CoseScope),
 }
 
+impl Scope {
+    /// Whether a received scope is this one. An acceptor ignores the flags that the COSE context
+    /// has not assigned.
+    #[inline]
+    pub(crate) fn admits(&self, received: &Self) -> bool {
+        match (self, received) {
+            (Self::Cose(ours), Self::Cose(theirs)) => {
+                let assigned = theirs
+                    .0
+                    .iter()
+                    .map(|&(key, flags)| (key, flags & CoseScope::ASSIGNED));
+                assigned.eq(ours.0.iter().copied())
+            }
+            _ => self == received,
+        }
+    }
+
+    /// Whether the primary block is authenticated.
+    pub(crate) fn binds_primary(&self) -> bool {
+        match self {
+            Self::Flags(flags) => flags & flag::PRIMARY != 0,
+            Self::Cose(scope) => scope.0.iter().any(|&(key, _)| key == 0),
+        }
+    }
+
+    /// Whether the header of the security block, which has this number, is authenticated.
+    pub(crate) fn binds_security_block(&self, number: u64) -> bool {
+        match self {
+            Self::Flags(flags) => flags & flag::SECURITY_HEADER != 0,
+            Self::Cose(scope) => scope
+                .0
+                .iter()
+                .any(|&(key, _)| key == CoseScope::SECURITY_BLOCK || key.try_into() == Ok(number)),
+        }
+    }
+}
+
 impl fmt::Display for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -144,6 +192,12 @@ impl Protection {
             _ => Scope::Flags(flag::ALL),
         };
         Self { algorithm, scope }
+    }
+
+    /// Whether a received security block has this protection.
+    #[inline]
+    pub(crate) fn admits(&self, received: &Self) -> bool {
+        self.algorithm == received.algorithm && self.scope.admits(&received.scope)
     }
 
     pub(crate) fn validate(&self) -> Result<(), PolicyError> {

@@ -2,7 +2,9 @@
 
 mod buffer;
 mod builder;
+pub(crate) mod canonical;
 mod crc;
+mod draft;
 mod parse;
 
 use std::fmt;
@@ -13,6 +15,7 @@ use smallvec::SmallVec;
 pub use buffer::Buffer;
 pub use builder::BundleBuilder;
 pub use crc::Crc;
+pub(crate) use draft::{Draft, Scratch, Slot};
 pub use parse::BundleError;
 pub(crate) use parse::Cursor;
 

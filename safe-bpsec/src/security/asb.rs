@@ -5,15 +5,15 @@ use minicbor::decode::Error;
 use smallvec::SmallVec;
 
 use crate::bundle::Cursor;
-use crate::item::{self, Items};
-use crate::{Bundle, BundleError, Eid};
+use crate::item::{self, ARRAY, Items, UINT};
+use crate::{Bundle, BundleError, Eid, Refusal};
 
 /// The most parameters in a security block, and the most results for one target.
 const MAX_PAIRS: usize = 32;
 /// The longest value of a parameter or result, in bytes.
 const MAX_VALUE_LEN: usize = 1 << 16;
 /// The context flag that announces parameters.
-pub(crate) const HAS_PARAMETERS: u64 = 1;
+pub(super) const HAS_PARAMETERS: u64 = 1;
 
 /// An id, and a value that is still encoded.
 type Pair<'a> = (u64, &'a [u8]);
@@ -108,6 +108,75 @@ impl<'a> SecurityBlock<'a> {
             Some(&[start, end, ..]) => &self.pairs[start.into()..end.into()],
             _ => &[],
         }
+    }
+
+    pub(super) fn encoded_source(&self) -> &'a [u8] {
+        self.encoded_source
+    }
+
+    /// The value of each parameter in `ids`. Others are skipped, but none may come twice.
+    #[inline]
+    pub(super) fn pick<const N: usize>(
+        &self,
+        ids: [u8; N],
+    ) -> Result<[Option<&'a [u8]>; N], Refusal> {
+        let parameters = self.parameters();
+        let mut values = [None; N];
+        for (at, &(id, value)) in parameters.iter().enumerate() {
+            if parameters[..at].iter().any(|&(earlier, _)| earlier == id) {
+                return Err(Refusal::MalformedSecurity("a parameter is repeated"));
+            }
+            if let Some(place) = ids.iter().position(|&wanted| id == wanted.into()) {
+                values[place] = Some(value);
+            }
+        }
+        Ok(values)
+    }
+
+    /// The data of a block with only the operations on the targets to `keep`.
+    pub(super) fn encode_subset(&self, keep: impl Fn(u64) -> bool) -> Vec<u8> {
+        let kept = self
+            .targets
+            .iter()
+            .enumerate()
+            .filter(|&(_, &target)| keep(target));
+        let (indexes, targets): (Vec<usize>, Vec<u64>) = kept.unzip();
+        let flags = if self.parameters().is_empty() {
+            0
+        } else {
+            HAS_PARAMETERS
+        };
+        let mut out = Vec::new();
+        begin(&mut out, &targets, self.context, flags, self.encoded_source);
+        if flags == HAS_PARAMETERS {
+            write_pairs(&mut out, self.parameters());
+        }
+        item::head(&mut out, ARRAY, indexes.len() as u64);
+        indexes
+            .into_iter()
+            .for_each(|index| write_pairs(&mut out, self.results(index)));
+        out
+    }
+}
+
+/// Appends the fields that come before the parameters.
+#[inline]
+pub(super) fn begin(out: &mut Vec<u8>, targets: &[u64], context: i64, flags: u64, source: &[u8]) {
+    item::head(out, ARRAY, targets.len() as u64);
+    targets
+        .iter()
+        .for_each(|&target| item::head(out, UINT, target));
+    item::int(out, context);
+    item::head(out, UINT, flags);
+    out.extend_from_slice(source);
+}
+
+fn write_pairs(out: &mut Vec<u8>, pairs: &[Pair<'_>]) {
+    item::head(out, ARRAY, pairs.len() as u64);
+    for &(id, value) in pairs {
+        item::head(out, ARRAY, 2);
+        item::head(out, UINT, id);
+        out.extend_from_slice(value);
     }
 }
 

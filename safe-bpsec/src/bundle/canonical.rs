@@ -1,0 +1,127 @@
+//! Deterministic re-encoding (RFC 9172 section 4, RFC 8949 section 4.2.1).
+//!
+//! It applies to a primary block and to EIDs, which hold only integers, strings and arrays. What
+//! else an EID of an unknown scheme may hold is kept as it came.
+
+use minicbor::Decoder;
+use minicbor::data::Type;
+use minicbor::decode::Error;
+
+use crate::item::{self, ARRAY, BYTES, Items, TEXT, UINT};
+
+/// Arrays nested deeper than this are kept as they came. A primary block has three levels.
+const MAX_DEPTH: usize = 16;
+
+/// Whether every head in the well-formed `bytes` is definite and as short as it can be.
+#[inline]
+pub(crate) fn is_deterministic(mut bytes: &[u8]) -> bool {
+    while let Some((&first, rest)) = bytes.split_first() {
+        let (value, least, rest) = match (first & 0x1f, rest) {
+            (value @ 0..24, _) => (value.into(), 0, rest),
+            (24, [a, rest @ ..]) => ((*a).into(), 24, rest),
+            (25, [a, b, rest @ ..]) => (u16::from_be_bytes([*a, *b]).into(), 1 << 8, rest),
+            (26, [a, b, c, d, rest @ ..]) => {
+                (u32::from_be_bytes([*a, *b, *c, *d]).into(), 1 << 16, rest)
+            }
+            (27, _) if let Some((value, rest)) = rest.split_first_chunk() => {
+                (u64::from_be_bytes(*value), 1 << 32, rest)
+            }
+            _ => return false,
+        };
+        if value < least {
+            return false;
+        }
+        bytes = match first & 0xe0 {
+            BYTES | TEXT => rest.get(value as usize..).unwrap_or_default(),
+            _ => rest,
+        };
+    }
+    true
+}
+
+/// Appends the deterministic form of one item that has been parsed before.
+pub(crate) fn encode(out: &mut Vec<u8>, bytes: &[u8]) {
+    let start = out.len();
+    if is_deterministic(bytes) || transcode(out, &mut Decoder::new(bytes), 0).is_err() {
+        out.truncate(start);
+        out.extend_from_slice(bytes);
+    }
+}
+
+#[cold]
+fn transcode(out: &mut Vec<u8>, d: &mut Decoder<'_>, depth: usize) -> Result<(), Error> {
+    let start = out.len();
+    let mut count = 0;
+    let major = match d.datatype()? {
+        Type::U8 | Type::U16 | Type::U32 | Type::U64 => {
+            count = d.u64()?;
+            UINT
+        }
+        Type::Bytes | Type::BytesIndef => {
+            for chunk in d.bytes_iter()? {
+                out.extend_from_slice(chunk?);
+            }
+            BYTES
+        }
+        Type::String | Type::StringIndef => {
+            for chunk in d.str_iter()? {
+                out.extend_from_slice(chunk?.as_bytes());
+            }
+            TEXT
+        }
+        Type::Array | Type::ArrayIndef if depth < MAX_DEPTH => {
+            let mut items = Items::open(d)?;
+            while items.next(d)? {
+                transcode(out, d, depth + 1)?;
+                count += 1;
+            }
+            ARRAY
+        }
+        _ => {
+            out.extend_from_slice(item::skip(d, usize::MAX)?);
+            return Ok(());
+        }
+    };
+    if matches!(major, BYTES | TEXT) {
+        count = (out.len() - start) as u64;
+    }
+    insert_head(out, start, major, count);
+    Ok(())
+}
+
+/// Puts a head before what has been written since `start`.
+#[inline]
+pub(crate) fn insert_head(out: &mut Vec<u8>, start: usize, major: u8, value: u64) {
+    let end = out.len();
+    item::head(out, major, value);
+    let width = out.len() - end;
+    let mut head = [0; 9];
+    head[..width].copy_from_slice(&out[end..]);
+    out.copy_within(start..end, start + width);
+    out[start..start + width].copy_from_slice(&head[..width]);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loose_encodings_become_the_shortest() {
+        for (loose, strict) in [
+            ("1817", "17"),
+            ("1900ff", "18ff"),
+            ("1a0000ffff", "19ffff"),
+            ("1b00000000ffffffff", "1affffffff"),
+            ("9f01980102ff", "82018102"),
+            ("82017f622f2f6161ff", "8201632f2f61"),
+            ("5802ff9f", "42ff9f"),
+            ("9f03a1f600ff", "8203a1f600"),
+        ] {
+            let [loose, strict] = [loose, strict].map(|text| hex::decode(text).unwrap());
+            assert!(!is_deterministic(&loose) && is_deterministic(&strict));
+            let mut out = vec![7];
+            encode(&mut out, &loose);
+            assert_eq!(out[1..], strict);
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! The policy table: what a bundle's endpoints demand at each point.
+
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use super::index::{Ends, Entry, PairIndex};
+use crate::bundle::{Draft, Layout};
+use crate::{EidPattern, Mode, NodeId, Peers, Policy, Refusal, Service, block_type};
+
+struct Rule {
+    policy: Policy,
+    owner: Owner,
+    /// False if the policy does not validate. It then refuses all that it covers.
+    is_valid: bool,
+}
+
+enum Owner {
+    Node(NodeId),
+    /// A place in [`Policies::patterns`].
+    Pattern(usize),
+}
+
+/// What one policy asks of one bundle.
+pub(super) struct Demand<'a> {
+    pub(super) policy: &'a Policy,
+    pub(super) peer: NodeId,
+    pub(super) service: Service,
+    /// A bit for each of the policy's targets that no earlier policy has claimed.
+    won: u32,
+    is_valid: bool,
+}
+
+pub(super) type Demands<'a> = SmallVec<[Demand<'a>; 2]>;
+/// Block numbers.
+pub(super) type Targets = SmallVec<[u64; 2]>;
+
+/// Policies in the order in which they were listed; an id is a place in that order.
+#[derive(Default)]
+pub(super) struct Policies {
+    rules: Vec<Rule>,
+    /// The nodes that have an entry of their own.
+    named: HashSet<NodeId>,
+    patterns: Vec<EidPattern>,
+    end_to_end: PairIndex,
+    /// One-hop policies tend to cover everything, so each neighbour has its own index.
+    by_neighbour: HashMap<NodeId, PairIndex>,
+    one_hop_patterns: PairIndex,
+    /// One policy of `by_neighbour` for each distinct pair of selectors.
+    any_neighbour: PairIndex,
+    /// Whether some one-hop policy encrypts.
+    pub(super) encrypts_hops: bool,
+}
+
+impl Policies {
+    pub(super) fn new(entries: Vec<(Peers, Vec<Policy>)>) -> Self {
+        let mut table = Self::default();
+        table
+            .rules
+            .reserve_exact(entries.iter().map(|(_, policies)| policies.len()).sum());
+        let mut distinct = HashSet::default();
+        for (peers, policies) in entries {
+            for policy in policies {
+                let entry = Entry {
+                    id: table.rules.len() as u32,
+                    local: policy.local.clone(),
+                    remote: policy.remote.clone(),
+                };
+                let owner = match &peers {
+                    Peers::Node(node) => Owner::Node(node.clone()),
+                    Peers::Pattern(_) => Owner::Pattern(table.patterns.len()),
+                };
+                match (policy.mode, &owner) {
+                    (Mode::EndToEnd, _) => table.end_to_end.insert(entry),
+                    (Mode::OneHop, Owner::Pattern(_)) => table.one_hop_patterns.insert(entry),
+                    (Mode::OneHop, Owner::Node(node)) => {
+                        if distinct.insert((
+                            entry.local.clone(),
+                            entry.remote.clone(),
+                            policy.exported,
+                        )) {
+                            table.any_neighbour.insert(entry.clone());
+                        }
+                        table
+                            .by_neighbour
+                            .entry(node.clone())
+                            .or_default()
+                            .insert(entry);
+                    }
+                }
+                table.encrypts_hops |= policy.mode == Mode::OneHop
+                    && policy.service() == Some(Service::Confidentiality);
+                table.rules.push(Rule {
+                    is_valid: policy.validate().is_ok(),
+                    policy,
+                    owner,
+                });
+            }
+            match peers {
+                Peers::Node(node) => drop(table.named.insert(node)),
+                Peers::Pattern(pattern) => table.patterns.push(pattern),
+            }
+        }
+        table
+    }
+
+    /// The peer that `rule` names for a bundle whose endpoints its selectors match.
+    #[inline]
+    fn peer(&self, rule: &Rule, ends: Ends<'_>) -> Option<NodeId> {
+        match rule.owner {
+            Owner::Node(ref node) => Some(node.clone()),
+            Owner::Pattern(place) => ends.remote.node().filter(|node| {
+                let id = node.eid();
+                !self.named.contains(node)
+                    && self.patterns.iter().position(|p| p.matches(&id)) == Some(place)
+            }),
+        }
+    }
+
+    /// Adds the end-to-end demands on a bundle.
+    #[inline]
+    pub(super) fn end_to_end<'a>(&'a self, ends: Ends<'_>, demands: &mut Demands<'a>) {
+        for id in self.end_to_end.matching(ends) {
+            let rule = &self.rules[id as usize];
+            if let Some(peer) = self.peer(rule, ends) {
+                claim(demands, rule, peer);
+            }
+        }
+    }
+
+    /// Adds the demands on a bundle that crosses the link to `neighbour`.
+    pub(super) fn one_hop<'a>(
+        &'a self,
+        neighbour: &NodeId,
+        ends: Ends<'_>,
+        demands: &mut Demands<'a>,
+    ) {
+        let index = self
+            .by_neighbour
+            .get(neighbour)
+            .unwrap_or(&self.one_hop_patterns);
+        for id in index.matching(ends) {
+            let rule = &self.rules[id as usize];
+            if let Some(peer) = self.peer(rule, ends).filter(|peer| peer == neighbour) {
+                claim(demands, rule, peer);
+            }
+        }
+    }
+
+    /// The one-hop policies, of whichever neighbour, that cover a bundle. Equal ones count once.
+    pub(super) fn any_one_hop(&self, ends: Ends<'_>) -> impl Iterator<Item = &Policy> {
+        let ids = self
+            .any_neighbour
+            .matching(ends)
+            .into_iter()
+            .chain(self.one_hop_patterns.matching(ends));
+        let rules = ids.map(|id| &self.rules[id as usize]);
+        rules
+            .filter(move |rule| self.peer(rule, ends).is_some())
+            .map(|rule| &rule.policy)
+    }
+
+    pub(super) fn has_end_to_end(&self, ends: Ends<'_>) -> bool {
+        let ids = self.end_to_end.matching(ends);
+        ids.into_iter()
+            .any(|id| self.peer(&self.rules[id as usize], ends).is_some())
+    }
+
+    pub(super) fn has_one_hop(&self, ends: Ends<'_>) -> bool {
+        self.any_one_hop(ends).next().is_some()
+    }
+}
+
+/// Adds the demand of `rule`, less what earlier ones ask already: the first listed wins.
+#[inline]
+fn claim<'a>(demands: &mut Demands<'a>, rule: &'a Rule, peer: NodeId) {
+    let policy = &rule.policy;
+    let service = policy.service().unwrap_or(Service::Integrity);
+    let mut won = 0;
+    for (bit, target) in (0..u32::BITS).zip(&policy.targets) {
+        let is_taken = |earlier: &Demand<'_>| {
+            earlier.service == service && earlier.policy.targets.contains(target)
+        };
+        won |= u32::from(!demands.iter().any(is_taken)) << bit;
+    }
+    if won != 0 || !rule.is_valid {
+        demands.push(Demand {
+            policy,
+            peer,
+            service,
+            won,
+            is_valid: rule.is_valid,
+        });
+    }
+}
+
+impl Demand<'_> {
+    /// Refuses a bundle on which the demand cannot be met, whatever the keys.
+    #[inline]
+    pub(super) fn check(&self, layout: &Layout) -> Result<(), Refusal> {
+        let is_present = |&wanted: &u64| {
+            wanted == block_type::PRIMARY
+                || layout
+                    .blocks
+                    .iter()
+                    .any(|block| block.header.block_type == wanted)
+        };
+        if !self.is_valid {
+            Err(Refusal::Conflict(
+                "the policy that covers the bundle is invalid",
+            ))
+        } else if layout.primary.fragment.is_some() {
+            Err(Refusal::Fragment)
+        } else if !self.policy.targets.iter().any(is_present) {
+            Err(Refusal::NoTarget)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The blocks to protect, in wire order.
+    #[inline]
+    pub(super) fn targets(&self, draft: &Draft<'_>) -> Targets {
+        let is_won = |block_type: u64| {
+            let place = self
+                .policy
+                .targets
+                .iter()
+                .position(|&listed| listed == block_type);
+            place.is_some_and(|bit| self.won >> bit & 1 == 1)
+        };
+        let mut targets = Targets::new();
+        if is_won(block_type::PRIMARY) {
+            targets.push(0);
+        }
+        for slot in draft
+            .slots()
+            .iter()
+            .filter(|slot| is_won(slot.header.block_type))
+        {
+            targets.push(slot.header.number);
+        }
+        targets
+    }
+}

@@ -1,0 +1,229 @@
+//! What has been accepted under one key.
+//!
+//! A DTN reorders by hours, so a sliding window of the IPsec kind would refuse good bundles.
+//! Counters are kept as a sparse bitmap, a bit for each. A bundle without a counter is known by a
+//! fingerprint, of which the latest are kept.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use foldhash::HashSet;
+
+const PAGE_WORDS: usize = 16;
+const PAGE_BITS: u64 = 64 * PAGE_WORDS as u64;
+
+/// The pages of a key: a bundle may be overtaken by 16,384 x 1,024 later operations. Past that, the
+/// oldest page counts as seen.
+const PAGES: Quota = Quota {
+    least: 16,
+    most: 16_384,
+    step: 1,
+    step_bytes: 160,
+};
+/// The fingerprints of a key. Past that, the oldest is forgotten.
+const PRINTS: Quota = Quota {
+    least: 1024,
+    most: 262_144,
+    step: 256,
+    step_bytes: 256 * 32,
+};
+/// The bytes that all keys together may hold beyond their least.
+const MAX_POOL_BYTES: usize = 256 << 20;
+
+/// How many items a key may hold, and how it draws on the pool for them.
+struct Quota {
+    /// Always allowed.
+    least: usize,
+    most: usize,
+    step: usize,
+    step_bytes: usize,
+}
+
+/// What tells a bundle from all others under the same key.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Mark {
+    /// From 1.
+    Counter(u64),
+    Fingerprint(u64),
+}
+
+/// The memory that the windows of one data plane have drawn.
+#[derive(Clone, Default)]
+pub(super) struct Pool(Arc<AtomicUsize>);
+
+pub(super) struct Window {
+    /// Every counter in the pages below this one counts as seen.
+    floor: u64,
+    pages: BTreeMap<u64, Box<[u64; PAGE_WORDS]>>,
+    page_room: usize,
+    prints: Option<Box<Prints>>,
+    pool: Pool,
+    drawn: usize,
+}
+
+#[derive(Default)]
+struct Prints {
+    set: HashSet<u64>,
+    order: VecDeque<u64>,
+    room: usize,
+}
+
+impl Window {
+    pub(super) fn new(pool: Pool) -> Self {
+        Self {
+            floor: 0,
+            pages: BTreeMap::new(),
+            page_room: 0,
+            prints: None,
+            pool,
+            drawn: 0,
+        }
+    }
+
+    /// Records `mark`, and says whether it is new.
+    #[inline]
+    pub(super) fn admit(&mut self, mark: Mark) -> bool {
+        match mark {
+            Mark::Counter(counter) => self.admit_counter(counter - 1),
+            Mark::Fingerprint(print) => self.admit_print(print),
+        }
+    }
+
+    #[inline]
+    fn admit_counter(&mut self, index: u64) -> bool {
+        let number = index / PAGE_BITS;
+        if number < self.floor {
+            return false;
+        }
+        let page = self.pages.entry(number).or_default();
+        let (word, bit) = (
+            &mut page[(index % PAGE_BITS / 64) as usize],
+            1 << (index % 64),
+        );
+        if *word & bit != 0 {
+            return false;
+        }
+        *word |= bit;
+        if *word == u64::MAX || self.pages.len() > PAGES.least + self.page_room {
+            self.tidy_pages();
+        }
+        true
+    }
+
+    fn tidy_pages(&mut self) {
+        let mut excess = !self.pool.makes_room(
+            &PAGES,
+            self.pages.len(),
+            &mut self.page_room,
+            &mut self.drawn,
+        );
+        while let Some(first) = self.pages.first_entry() {
+            let is_complete = *first.key() == self.floor && **first.get() == [u64::MAX; PAGE_WORDS];
+            if !std::mem::take(&mut excess) && !is_complete {
+                break;
+            }
+            self.floor = first.remove_entry().0 + 1;
+        }
+    }
+
+    fn admit_print(&mut self, print: u64) -> bool {
+        let prints = self.prints.get_or_insert_default();
+        if prints.set.contains(&print) {
+            return false;
+        }
+        if !self.pool.makes_room(
+            &PRINTS,
+            prints.order.len() + 1,
+            &mut prints.room,
+            &mut self.drawn,
+        ) && let Some(oldest) = prints.order.pop_front()
+        {
+            prints.set.remove(&oldest);
+        }
+        prints.order.push_back(print);
+        prints.set.insert(print)
+    }
+}
+
+impl Pool {
+    /// Whether `len` items fit, drawing one more step of `room` if they need it.
+    fn makes_room(&self, quota: &Quota, len: usize, room: &mut usize, drawn: &mut usize) -> bool {
+        if len <= quota.least + *room {
+            return true;
+        }
+        let draw =
+            |held: usize| Some(held + quota.step_bytes).filter(|&held| held <= MAX_POOL_BYTES);
+        let granted = len <= quota.most
+            && self
+                .0
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, draw)
+                .is_ok();
+        if granted {
+            *room += quota.step;
+            *drawn += quota.step_bytes;
+        }
+        granted
+    }
+}
+
+impl Drop for Window {
+    fn drop(&mut self) {
+        self.pool.0.fetch_sub(self.drawn, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand_chacha::ChaCha8Rng;
+    use rand_chacha::rand_core::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn any_order_of_arrival_agrees_with_a_plain_set() {
+        let mut rng = ChaCha8Rng::seed_from_u64(4);
+        let mut window = Window::new(Pool::default());
+        let mut seen = HashSet::default();
+        for step in 0..120_000 {
+            // The second range stands for the counters after a restart of the sender.
+            let counter = 1 + rng.next_u64() % 4096 + if step % 3 == 0 { 1 << 20 } else { 0 };
+            assert_eq!(
+                window.admit(Mark::Counter(counter)),
+                seen.insert(counter),
+                "{counter}"
+            );
+        }
+        assert_eq!(
+            (window.floor, window.pages.len()),
+            (4, 4),
+            "complete pages are dropped"
+        );
+    }
+
+    #[test]
+    fn a_late_counter_passes_until_the_limit_and_no_replay_ever_does() {
+        let pool = Pool::default();
+        let mut window = Window::new(pool.clone());
+        let first_of = |page: usize| Mark::Counter(1 + page as u64 * PAGE_BITS);
+        assert!((0..PAGES.most).all(|page| window.admit(first_of(page))));
+        assert!(window.admit(Mark::Counter(2)));
+        assert!(window.admit(first_of(PAGES.most)));
+        assert!(!window.admit(Mark::Counter(3)));
+        assert!((0..=PAGES.most).all(|page| !window.admit(first_of(page))));
+        assert_eq!(window.pages.len(), PAGES.most);
+        drop(window);
+        assert_eq!(pool.0.load(Ordering::Relaxed), 0);
+    }
+
+    #[test]
+    fn only_the_oldest_fingerprints_are_forgotten() {
+        for (in_pool, kept) in [(0, PRINTS.most), (MAX_POOL_BYTES, PRINTS.least)] {
+            let mut window = Window::new(Pool(Arc::new(in_pool.into())));
+            assert!((0..=kept as u64).all(|print| window.admit(Mark::Fingerprint(print))));
+            assert!(!window.admit(Mark::Fingerprint(1)));
+            assert!(window.admit(Mark::Fingerprint(0)));
+            assert_eq!(window.prints.as_ref().unwrap().set.len(), kept);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Context 1: BIB-HMAC-SHA2 (RFC 9173 section 3, draft section 9.3.4).
+
+use super::operation::{self, Operation};
+use super::{SecurityBlock, Site, begin_pair, begin_result};
+use crate::Refusal;
+use crate::algorithm::HMAC_CONTEXT;
+use crate::item::{self, ARRAY, BYTES, UINT};
+
+const SHA_VARIANT: u8 = 1;
+const WRAPPED_KEY: u8 = 2;
+const SCOPE_FLAGS: u8 = 3;
+const EXPECTED_HMAC: u8 = 1;
+/// HMAC 384/384.
+const DEFAULT_VARIANT: i64 = 6;
+
+#[inline]
+pub(super) fn write_parameters(out: &mut Vec<u8>, variant: i64, flags: u8) {
+    item::head(out, ARRAY, 2);
+    begin_pair(out, SHA_VARIANT);
+    item::int(out, variant);
+    begin_pair(out, SCOPE_FLAGS);
+    item::head(out, UINT, flags.into());
+}
+
+#[inline]
+pub(super) fn write_result(out: &mut Vec<u8>, mac: &[u8]) {
+    begin_result(out, EXPECTED_HMAC);
+    item::string(out, BYTES, mac);
+}
+
+/// Appends the IPPT (section 3.7), up to the content of the target.
+#[inline]
+pub(super) fn write_input(out: &mut Vec<u8>, site: &Site<'_>, flags: u8) -> Result<(), Refusal> {
+    site.write_scoped(out, flags)?;
+    // A primary block is wrapped in a byte string too, as in appendix A.3 and other implementations.
+    item::head(out, BYTES, site.data().len() as u64);
+    Ok(())
+}
+
+pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operation<'a>, Refusal> {
+    let [variant, wrapped_key, flags] = block.pick([SHA_VARIANT, WRAPPED_KEY, SCOPE_FLAGS])?;
+    let mut operation = Operation::new(operation::flagged(
+        HMAC_CONTEXT,
+        variant,
+        DEFAULT_VARIANT,
+        flags,
+    )?);
+    operation.has_wrapped_key = wrapped_key.is_some();
+    operation.read_tags(block.results(index), EXPECTED_HMAC)?;
+    match operation.tags.is_empty() {
+        true => Err(Refusal::MalformedSecurity("a target has no HMAC")),
+        false => Ok(operation),
+    }
+}

@@ -1,0 +1,199 @@
+//! The acceptor's side of one security operation.
+
+use minicbor::Decoder;
+use smallvec::SmallVec;
+
+use super::key::{Cipher, split_iv};
+use super::{Found, NO_SUCH_TARGET, ScheduledKey, Site, cose, gcm, hmac};
+use crate::algorithm::{COSE_CONTEXT, GCM_CONTEXT, HMAC_CONTEXT, NONCE_LEN};
+use crate::bundle::{Draft, Header};
+use crate::scope::flag;
+use crate::{Algorithm, Generation, Protection, Refusal, Scope, Service};
+
+/// The length of the tag of every cipher here.
+const TAG_LEN: usize = 16;
+/// The most tags tried for one target. Results of other kinds are skipped.
+const MAX_TAGS: usize = 4;
+const WRONG_TYPE: Refusal =
+    Refusal::MalformedSecurity("a parameter, result or header has the wrong type");
+
+/// What a security block says about the generation of its key.
+#[derive(Clone, Copy)]
+pub(crate) enum Hint {
+    Unsaid,
+    /// Worth trying first.
+    Likely(Generation),
+    /// This and no other; none if the `kid` names no generation.
+    Exact(Option<Generation>),
+}
+
+/// One target's share of a received security block. Nothing in it is authentic until a key opens it.
+pub(crate) struct Operation<'a> {
+    pub(crate) protection: Protection,
+    /// The SA that the block names.
+    pub(crate) sai: Option<&'a [u8]>,
+    pub(crate) hint: Hint,
+    pub(crate) has_wrapped_key: bool,
+    /// The IV, or the Partial IV padded on its left.
+    pub(super) iv: [u8; NONCE_LEN],
+    /// Any one must verify. With none, the tag ends the target's data.
+    pub(super) tags: SmallVec<[&'a [u8]; 1]>,
+    pub(super) bound: cose::Bound<'a>,
+}
+
+impl<'a> Operation<'a> {
+    #[inline]
+    pub(super) fn new(protection: Protection) -> Self {
+        Self {
+            protection,
+            sai: None,
+            hint: Hint::Unsaid,
+            has_wrapped_key: false,
+            iv: [0; NONCE_LEN],
+            tags: SmallVec::new(),
+            bound: cose::Bound::default(),
+        }
+    }
+
+    /// Reads the operation on the block's target at `index`.
+    #[inline]
+    pub(crate) fn read(found: &Found<'a>, index: usize) -> Result<Self, Refusal> {
+        match (found.block.context(), found.service()) {
+            (HMAC_CONTEXT, Service::Integrity) => hmac::read(&found.block, index),
+            (GCM_CONTEXT, Service::Confidentiality) => gcm::read(&found.block, index),
+            (COSE_CONTEXT, service) => cose::read(&found.block, service, index),
+            _ => Err(Refusal::WrongAlgorithm),
+        }
+    }
+
+    #[inline]
+    pub(super) fn read_tags(&mut self, results: &[(u64, &'a [u8])], id: u8) -> Result<(), Refusal> {
+        for (_, value) in results
+            .iter()
+            .filter(|(held, _)| *held == id.into())
+            .take(MAX_TAGS)
+        {
+            self.tags.push(bytes(value)?);
+        }
+        Ok(())
+    }
+
+    /// The sender's count of operations under the key `generation`, if the IV holds one. Other
+    /// senders' IVs may be random.
+    #[inline]
+    pub(crate) fn counter(&self, generation: Generation) -> Option<u64> {
+        let (prefix, counter) = split_iv(&self.iv);
+        let is_counter = (1..=self.protection.algorithm.max_operations()).contains(&counter);
+        (is_counter && (prefix == 0 || prefix == generation.0)).then_some(counter)
+    }
+
+    /// Replaces `input` with what is authenticated before the target's data.
+    #[inline]
+    pub(crate) fn prepare(
+        &self,
+        input: &mut Vec<u8>,
+        draft: &Draft<'_>,
+        bundle: &[u8],
+        block: Header,
+        target: u64,
+    ) -> Result<(), Refusal> {
+        write_input(
+            input,
+            &Site {
+                draft,
+                bundle,
+                block,
+                target,
+            },
+            &self.protection,
+            self.bound,
+        )
+    }
+
+    /// Checks the MAC of `data`, and returns the tag that verified.
+    #[inline]
+    pub(crate) fn verify(&self, key: &ScheduledKey, input: &[u8], data: &[u8]) -> Option<&'a [u8]> {
+        let Cipher::Mac(mac) = &key.cipher else {
+            return None;
+        };
+        self.tags
+            .iter()
+            .copied()
+            .find(|tag| mac.verify(&[input, data], tag).is_ok())
+    }
+
+    /// Gives `target` its plaintext in the draft, and returns the tag that verified. The bundle
+    /// keeps its ciphertext.
+    #[inline]
+    pub(crate) fn decrypt(
+        &self,
+        key: &ScheduledKey,
+        input: &[u8],
+        draft: &mut Draft<'_>,
+        bundle: &'a [u8],
+        target: u64,
+    ) -> Option<&'a [u8]> {
+        let Cipher::Aead(aead) = &key.cipher else {
+            return None;
+        };
+        let slot = *draft.slot(target)?;
+        let nonce = key.nonce(&self.iv);
+        let mut open = |text: &[u8], tag: &[u8]| {
+            draft.decrypt(&slot, text.len(), |out| {
+                aead.open_into(&nonce, input, text, tag, out).is_ok()
+            })
+        };
+        let data = slot.received(bundle);
+        if self.tags.is_empty() {
+            let (text, tag) = data.split_last_chunk::<TAG_LEN>()?;
+            return open(text, tag).then_some(tag);
+        }
+        self.tags.iter().copied().find(|tag| open(data, tag))
+    }
+}
+
+/// Replaces `out` with the AAD of a cipher, or with what a MAC takes before the target's data.
+#[inline]
+pub(super) fn write_input(
+    out: &mut Vec<u8>,
+    site: &Site<'_>,
+    protection: &Protection,
+    bound: cose::Bound<'_>,
+) -> Result<(), Refusal> {
+    out.clear();
+    if site.target != 0 && site.draft.slot(site.target).is_none() {
+        return Err(NO_SUCH_TARGET);
+    }
+    match (&protection.scope, protection.algorithm.service()) {
+        (Scope::Flags(flags), Service::Integrity) => hmac::write_input(out, site, *flags),
+        (Scope::Flags(flags), Service::Confidentiality) => site.write_scoped(out, *flags),
+        (Scope::Cose(scope), service) => cose::write_input(out, site, service, scope, bound),
+    }
+}
+
+/// The protection that the variant and scope parameters of an RFC 9173 context name.
+#[inline]
+pub(super) fn flagged(
+    context: i64,
+    variant: Option<&[u8]>,
+    default_variant: i64,
+    flags: Option<&[u8]>,
+) -> Result<Protection, Refusal> {
+    let code = variant.map_or(Ok(default_variant), integer)?;
+    let flags = flags.map_or(Ok(flag::ALL.into()), integer)?;
+    Ok(Protection {
+        algorithm: Algorithm::from_code(context, code).ok_or(Refusal::WrongAlgorithm)?,
+        scope: Scope::Flags(flags.try_into().map_err(|_| Refusal::WrongScope)?),
+    })
+}
+
+#[inline]
+fn integer(value: &[u8]) -> Result<i64, Refusal> {
+    Decoder::new(value).i64().map_err(|_| WRONG_TYPE)
+}
+
+/// The content of an encoded byte string.
+#[inline]
+pub(super) fn bytes(value: &[u8]) -> Result<&[u8], Refusal> {
+    Decoder::new(value).bytes().map_err(|_| WRONG_TYPE)
+}

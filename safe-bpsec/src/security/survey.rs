@@ -1,0 +1,183 @@
+//! The security blocks that a bundle already has, and the rules between them (RFC 9172 section 3).
+
+use smallvec::SmallVec;
+
+use super::{NO_SUCH_TARGET, Operation, SecurityBlock};
+use crate::bundle::{Draft, Header, Slot};
+use crate::{Refusal, Service, block_type};
+
+/// A security block of a bundle.
+pub(crate) struct Found<'a> {
+    pub(crate) header: Header,
+    pub(crate) block: SecurityBlock<'a>,
+}
+
+impl Found<'_> {
+    #[inline]
+    pub(crate) fn service(&self) -> Service {
+        match self.header.block_type {
+            block_type::BIB => Service::Integrity,
+            _ => Service::Confidentiality,
+        }
+    }
+}
+
+/// The readable security blocks of one service. No two of them share a target.
+#[derive(Default)]
+pub(crate) struct Survey<'a> {
+    pub(crate) blocks: SmallVec<[Found<'a>; 1]>,
+    /// The BIBs that cannot be processed, each with the reason.
+    pub(crate) garbled: Vec<(Header, Refusal)>,
+}
+
+impl<'a> Survey<'a> {
+    /// Reads the BCBs. One that cannot be read is fatal: any block might be its ciphertext.
+    #[inline]
+    pub(crate) fn read_bcbs(&mut self, draft: &Draft<'_>, bundle: &'a [u8]) -> Result<(), Refusal> {
+        for slot in of_type(draft, block_type::BCB) {
+            let found = read(draft, slot.header, slot.received(bundle))?;
+            self.add(found)?;
+        }
+        Ok(())
+    }
+
+    /// Reads the BIBs, but for those that are encrypted.
+    #[inline]
+    pub(crate) fn read_bibs(
+        &mut self,
+        draft: &'a Draft<'_>,
+        bundle: &'a [u8],
+        is_encrypted: impl Fn(u64) -> bool,
+    ) -> Result<(), Refusal> {
+        for slot in of_type(draft, block_type::BIB).filter(|slot| !is_encrypted(slot.header.number))
+        {
+            match read(draft, slot.header, draft.data(bundle, slot)) {
+                Ok(found) => self.add(found)?,
+                Err(reason) => self.garbled.push((slot.header, reason)),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn add(&mut self, found: Found<'a>) -> Result<(), Refusal> {
+        if found
+            .block
+            .targets()
+            .iter()
+            .any(|&target| self.covers(target))
+        {
+            return Err(Refusal::Conflict(
+                "two security blocks give one service to the same target",
+            ));
+        }
+        self.blocks.push(found);
+        Ok(())
+    }
+
+    /// The block that has an operation on `target`, and the target's place in it.
+    #[inline]
+    pub(crate) fn find(&self, target: u64) -> Option<(&Found<'a>, usize)> {
+        let place = |found: &Found<'_>| {
+            found
+                .block
+                .targets()
+                .iter()
+                .position(|&held| held == target)
+        };
+        self.blocks
+            .iter()
+            .find_map(|found| Some((found, place(found)?)))
+    }
+
+    #[inline]
+    pub(crate) fn covers(&self, target: u64) -> bool {
+        self.find(target).is_some()
+    }
+}
+
+#[inline]
+fn of_type<'d>(draft: &'d Draft<'_>, block_type: u64) -> impl Iterator<Item = &'d Slot> {
+    draft
+        .slots()
+        .iter()
+        .filter(move |slot| slot.header.block_type == block_type)
+}
+
+/// Reads a security block, and checks its targets against sections 3.6 to 3.8.
+#[inline]
+fn read<'a>(draft: &Draft<'_>, header: Header, data: &'a [u8]) -> Result<Found<'a>, Refusal> {
+    let block = SecurityBlock::parse(data)
+        .map_err(|_| Refusal::MalformedSecurity("its data is not an abstract security block"))?;
+    for &target in block.targets() {
+        let target_type = match target {
+            0 => block_type::PRIMARY,
+            _ => draft.slot(target).ok_or(NO_SUCH_TARGET)?.header.block_type,
+        };
+        if let (_, block_type::BCB)
+        | (block_type::BIB, block_type::BIB)
+        | (block_type::BCB, block_type::PRIMARY) = (header.block_type, target_type)
+        {
+            return Err(Refusal::Conflict(
+                "a security block targets a block that it must not",
+            ));
+        }
+    }
+    Ok(Found { header, block })
+}
+
+/// Takes the operations on the targets that `is_gone` out of the security block `number`, and
+/// removes the block if none is left (section 5.1).
+pub(crate) fn remove_operations(
+    draft: &mut Draft<'_>,
+    bundle: &[u8],
+    number: u64,
+    is_gone: impl Fn(u64) -> bool,
+) {
+    let Ok(block) = SecurityBlock::parse(draft.target_data(bundle, number)) else {
+        return;
+    };
+    let gone = block
+        .targets()
+        .iter()
+        .filter(|&&target| is_gone(target))
+        .count();
+    let rest =
+        (gone != block.targets().len()).then(|| block.encode_subset(|target| !is_gone(target)));
+    drop(block);
+    match rest {
+        None => draft.remove(number),
+        Some(rest) if gone > 0 => draft.replace(number, &rest),
+        Some(_) => {}
+    }
+}
+
+/// Moves the operations on the targets that `moves` from a BIB to a new one, so that it can be
+/// encrypted with them (section 3.9). Returns the new block's number.
+pub(crate) fn split_bib(
+    draft: &mut Draft<'_>,
+    bundle: &[u8],
+    header: Header,
+    moves: impl Fn(u64) -> bool,
+) -> Result<u64, Refusal> {
+    let moved = {
+        let found = read(draft, header, draft.target_data(bundle, header.number))?;
+        // A result that authenticates its block's number would not verify in another block.
+        let is_bound = |operation: Operation<'_>| {
+            operation
+                .protection
+                .scope
+                .binds_security_block(header.number)
+        };
+        if Operation::read(&found, 0).map_or(true, is_bound) {
+            return Err(Refusal::Conflict(
+                "only some targets of a BIB are to be encrypted, and its scope does not let it be split",
+            ));
+        }
+        found.block.encode_subset(&moves)
+    };
+    let number = draft.free_number();
+    remove_operations(draft, bundle, header.number, moves);
+    draft.insert(Header { number, ..header }, &moved);
+    Ok(number)
+}
