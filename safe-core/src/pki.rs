@@ -120,3 +120,70 @@ pub fn raw_public_key(
     let digest = HashAlg::Sha256.digest(&[key.as_bytes()]);
     Credential::raw_public_key(&node.to_string(), kid.unwrap_or(&digest[..KID_LEN]), key)
 }
+
+#[cfg(test)]
+mod tests {
+    use bp_safe_crypto::rand_core::SeedableRng;
+    use bp_safe_crypto::{KeyType, PrivateKey};
+    use bp_safe_edhoc::IdCred;
+    use bp_safe_edhoc::credential::Time;
+    use rand_chacha::ChaCha20Rng;
+
+    use super::*;
+
+    fn key() -> PrivateKey {
+        PrivateKey::generate(KeyType::P256, &mut ChaCha20Rng::seed_from_u64(1)).unwrap()
+    }
+
+    fn certificate(name: &str) -> Credential {
+        let rng = &mut ChaCha20Rng::seed_from_u64(2);
+        credential::self_signed(&profile(), name, &key(), default_validity(0), rng).unwrap()
+    }
+
+    #[test]
+    fn a_certificate_names_a_node_in_any_spelling_and_never_an_endpoint() {
+        let long = format!("dtn://{}/", "a".repeat(100));
+        for (name, node) in [
+            ("ipn:0.1.0", "ipn:1.0"),
+            ("IPN:1.0", "ipn:1.0"),
+            (&long, &long),
+        ] {
+            assert_eq!(node_of(&certificate(name)).unwrap(), node.parse().unwrap());
+        }
+        for name in ["ipn:1.7", "dtn://a/inbox", "dtn:none", "a.example"] {
+            let error = node_of(&certificate(name)).unwrap_err();
+            assert!(error.to_string().contains("needs an otherName"), "{error}");
+        }
+        assert_eq!(certificate("ipn:1.0").not_after(), None);
+    }
+
+    #[test]
+    fn a_credential_is_pinned_only_for_a_node_that_it_can_be() {
+        let one = Peers::Node("ipn:1.0".parse().unwrap());
+        let many = Peers::Pattern("ipn:0.[1-9].*".parse().unwrap());
+        let raw = |subject| Credential::raw_public_key(subject, b"k", key().public_key()).unwrap();
+        for (credential, peers, accepted) in [
+            (certificate("ipn:1.0"), &many, true),
+            (certificate("ipn:2.0"), &one, false),
+            (certificate("serial 7"), &one, false),
+            (raw("ipn:1.0"), &many, true),
+            (raw("ipn:2.0"), &one, false),
+            (raw("serial 7"), &many, false),
+        ] {
+            let pinned = pin(&mut Trust::new(profile()), credential.clone(), peers);
+            assert_eq!(pinned.is_ok(), accepted, "{credential:?}");
+        }
+
+        let mut trust = Trust::new(profile());
+        pin(&mut trust, raw("serial 7"), &one).unwrap();
+        let is = |node: &str| {
+            trust.verify(
+                &IdCred::from_kid(b"k"),
+                CredentialKind::ALL,
+                Time::Unknown,
+                &|name| name == node,
+            )
+        };
+        assert!(is("ipn:1.0").is_ok() && is("ipn:2.0").is_err());
+    }
+}

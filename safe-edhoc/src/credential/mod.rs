@@ -8,6 +8,7 @@
 
 mod asn1;
 mod c509;
+mod catalogue;
 mod cbor;
 mod ccs;
 mod certificate;

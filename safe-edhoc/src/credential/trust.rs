@@ -1,15 +1,15 @@
 //! The store of trusted credentials, and the decision on a peer's.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
+use super::catalogue::{Catalogue, Entry, Standing};
 use super::certificate::Certificate;
 use super::crl::Revocations;
 use super::end_entity::Body;
 use super::error::quote;
 use super::path::{Authorities, Rules};
-use super::reference::{Hash, Reference, SHORT_THUMBPRINT};
+use super::reference::{Hash, Reference};
 use super::{Credential, CredentialError, CredentialKind, Profile, Time};
 use crate::{IdCred, PeerIdentity};
 
@@ -27,35 +27,15 @@ pub struct Verified {
     pub not_after: Option<u64>,
 }
 
-/// Why a credential is in the store.
-#[derive(Clone)]
-enum Standing {
-    /// It is trusted as it is. A raw public key may have been given a name in place of its own.
-    Pinned(Option<String>),
-    /// It can be looked up, and then needs a path.
-    Known,
-    /// The same, and also by this URL.
-    AtUrl(String),
-}
-
-#[derive(Clone)]
-struct Entry {
-    credential: Credential,
-    standing: Standing,
-}
-
-/// The start of a hash. It only narrows a search: what it finds is compared in full.
-type Hint = [u8; SHORT_THUMBPRINT];
-
 /// Which credentials to accept: pinned ones, and certificates with a path to a trust anchor.
 ///
 /// Clones share their certificates and revocation lists.
 #[derive(Clone)]
 pub struct Trust {
     profile: Profile,
-    entries: Vec<Entry>,
-    /// Positions in `entries`, under the hash of everything that can name each.
-    index: BTreeSet<(Hint, usize)>,
+    /// Kept apart from `known`, which many stores share while each pins its own peer.
+    own: Catalogue,
+    known: Arc<Catalogue>,
     authorities: Arc<Authorities>,
     revocations: Arc<Revocations>,
     unchecked: Vec<(IdCred, PeerIdentity, String)>,
@@ -66,8 +46,8 @@ impl Trust {
     pub fn new(profile: Profile) -> Self {
         Self {
             profile,
-            entries: Vec::new(),
-            index: BTreeSet::new(),
+            own: Catalogue::default(),
+            known: Arc::default(),
             authorities: Arc::default(),
             revocations: Arc::default(),
             unchecked: Vec::new(),
@@ -79,7 +59,7 @@ impl Trust {
     /// Its validity, key usage and revocation are still checked. A pinned X.509 certificate is
     /// also recognised in its C509 form, and the reverse.
     pub fn pin(&mut self, credential: Credential) {
-        self.insert(credential, Standing::Pinned(None));
+        self.own.insert(credential, Standing::Pinned(None));
     }
 
     /// Trusts a raw public key for `name`, in place of any subject that it has.
@@ -87,18 +67,18 @@ impl Trust {
     /// A certificate is simply pinned: it answers only to its own names.
     pub fn pin_as(&mut self, credential: Credential, name: &str) {
         let name = matches!(credential.body(), Body::Ccs(_)).then(|| name.to_owned());
-        self.insert(credential, Standing::Pinned(name));
+        self.own.insert(credential, Standing::Pinned(name));
     }
 
     /// Holds a certificate and its chain so that a peer can name it by thumbprint. That earns it
     /// no trust: it must be pinned too, or have a path to an anchor.
     pub fn add_known(&mut self, credential: Credential) {
-        self.insert(credential, Standing::Known);
+        Arc::make_mut(&mut self.known).insert(credential, Standing::Known);
     }
 
     /// Like [`add_known`](Self::add_known), and a peer can also name it by `url`.
     pub fn add_url(&mut self, url: &str, credential: Credential) {
-        self.insert(credential, Standing::AtUrl(url.to_owned()));
+        self.own.insert(credential, Standing::AtUrl(url.to_owned()));
     }
 
     /// Trusts the CAs whose X.509 or C509 certificates are in a file. On error nothing is added.
@@ -173,40 +153,6 @@ impl Trust {
         }))
     }
 
-    fn insert(&mut self, credential: Credential, standing: Standing) {
-        let mut digests = vec![credential.fingerprint().to_vec()];
-        if let Body::Ccs(ccs) = credential.body() {
-            digests.push(Hash::Sha256.digest(&ccs.kid));
-        }
-        if let Standing::AtUrl(url) = &standing {
-            digests.push(Hash::Sha256.digest(url.as_bytes()));
-        }
-        for kind in [CredentialKind::X5t, CredentialKind::C5t] {
-            if let Ok(encoded) = credential.encoded(kind) {
-                digests.extend(Hash::ALL.map(|hash| hash.digest(encoded)));
-            }
-        }
-        let position = self.entries.len();
-        self.index.extend(
-            digests
-                .iter()
-                .filter_map(|digest| Some((*digest.first_chunk()?, position))),
-        );
-        self.entries.push(Entry {
-            credential,
-            standing,
-        });
-    }
-
-    /// The entries that may have this digest.
-    fn near(&self, digest: &[u8]) -> impl Iterator<Item = &Entry> + use<'_> {
-        let hint: Option<Hint> = digest.first_chunk().copied();
-        let positions = hint
-            .into_iter()
-            .flat_map(|hint| self.index.range((hint, 0)..=(hint, usize::MAX)));
-        positions.filter_map(|(_, position)| self.entries.get(*position))
-    }
-
     /// The credentials that `reference` may stand for.
     fn resolve(
         &self,
@@ -220,7 +166,9 @@ impl Trust {
                     .encoded(kind)
                     .is_ok_and(|bytes| matches(entry, bytes))
             };
-            self.near(digest)
+            self.own
+                .near(digest)
+                .chain(self.known.near(digest))
                 .filter(fits)
                 .map(|entry| entry.credential.clone())
                 .collect()
@@ -273,7 +221,7 @@ impl Trust {
     ) -> Result<Verified, CredentialError> {
         credential.check(&self.profile, time)?;
         let (mut names, mut pinned) = (Vec::new(), false);
-        for entry in self.near(&credential.fingerprint()) {
+        for entry in self.own.near(&credential.fingerprint()) {
             if let Standing::Pinned(name) = &entry.standing
                 && entry.credential.fingerprint() == credential.fingerprint()
             {
@@ -331,7 +279,7 @@ impl CredentialError {
 impl fmt::Debug for Trust {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Trust")
-            .field("credentials", &self.entries.len())
+            .field("profile", &self.profile)
             .finish_non_exhaustive()
     }
 }

@@ -37,6 +37,14 @@ fn a_known_certificate_is_found_by_hash_or_url_and_still_needs_a_path() {
         let unknown = verify(&anchored, &node.id_cred(kind), in_days(0));
         assert!(matches!(unknown, Err(CredentialError::Unknown(_))));
     }
+    let mut known = anchored.clone();
+    known.add_known(node.credential.clone());
+    verify(&known, &node.id_cred(X5t), in_days(0)).unwrap();
+    refused(
+        verify(&known, &node.id_cred(X5u), in_days(0)),
+        "unknown credential x5u",
+    );
+
     anchored.add_url("https://ca.example/1", node.credential.clone());
     bare.add_url("https://ca.example/1", node.credential.clone());
     for kind in kinds {
@@ -291,20 +299,21 @@ fn a_ca_is_held_to_its_own_extensions() {
 #[ignore = "needs openssl"]
 fn a_ca_may_sign_with_any_common_algorithm() {
     let pki = Pki::empty();
-    let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest";
-    let hashes = ["-sha256", "-sha384", "-sha512"];
-    for (algorithm, padding, hashes) in [
-        (P256, "", &hashes[..]),
-        (P384, "", &hashes),
-        (ED25519, "", &[""]),
-        (RSA, pss, &hashes),
-        (RSA, "", &hashes),
+    let hashes = ["-sha256", "-sha384", "-sha512"].map(String::from);
+    let pss = hashes
+        .clone()
+        .map(|hash| hash + " -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest");
+    for (algorithm, variants) in [
+        (P256, hashes.to_vec()),
+        (P384, hashes.to_vec()),
+        (ED25519, vec![String::new()]),
+        (RSA, [hashes, pss].concat()),
     ] {
         pki.certify("root", algorithm, "root", CA, "");
         pki.certify("sub", algorithm, "root", CA, "");
         let trust = pki.trusting("root");
-        for hash in hashes {
-            pki.certify("node", P256, "sub", LEAF, &format!("{hash} {padding}"));
+        for options in variants {
+            pki.certify("node", P256, "sub", LEAF, &options);
             pki.present("node sub", &trust).unwrap();
 
             let mut damaged = pki.der("node");
