@@ -8,6 +8,8 @@ use crate::cbor::{self, Reader};
 use crate::limits::MAX_CONNECTION_ID_LEN;
 
 /// C_I or C_R: a byte string by which one party finds its session. It displays as hex.
+///
+/// EDHOC allows the two to be equal. An application that uses them for OSCORE must not (section 3.3.3).
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(Arc<[u8]>);
 

@@ -107,7 +107,7 @@ impl Error {
             Self::Credential(CredentialError::Unknown(_)) => {
                 return Some(ErrorMessage::UnknownCredential);
             }
-            Self::Credential(_) => "the credential is not trusted".into(),
+            Self::Credential(cause) => format!("the credential {}", public_reason(cause)),
             Self::Crypto(bp_safe_crypto::Error::Provider(_)) => "internal error".into(),
             _ => self.to_string(),
         };
@@ -127,6 +127,20 @@ impl Error {
             });
         }
         Ok(())
+    }
+}
+
+/// The kind of fault in a credential, as a TLS alert would give it: with no name or date.
+fn public_reason(cause: &CredentialError) -> &'static str {
+    match cause {
+        CredentialError::KindNotAccepted(_) => "is of a type that is not accepted",
+        CredentialError::Expired { .. } => "has expired",
+        CredentialError::NotYetValid { .. } => "is not valid yet",
+        CredentialError::Revoked(_) => "is revoked",
+        CredentialError::WrongName(_) => "names another party",
+        CredentialError::UnknownIssuer { .. } => "has an unknown issuer",
+        CredentialError::WrongKeyUsage(_) => "has the wrong key usage",
+        _ => "is not trusted",
     }
 }
 

@@ -281,15 +281,18 @@ fn only_an_unknown_credential_gives_error_3_and_no_error_quotes_one() {
         Some(ErrorMessage::UnknownCredential)
     );
 
-    let cause = CredentialError::Malformed("the lander's certificate".into());
+    let cause = CredentialError::Revoked("the lander's certificate".into());
     let error = rejected
         .state
         .read_message_2(&message_2, KNOWN, |_| Err(cause.clone()))
         .unwrap_err()
         .error;
     assert_eq!(error, Error::Credential(cause));
-    assert!(
-        matches!(error.to_message(), Some(ErrorMessage::Unspecified(text)) if !text.contains("lander"))
+    assert_eq!(
+        error.to_message(),
+        Some(ErrorMessage::Unspecified(
+            "the credential is revoked".into()
+        ))
     );
 }
 
