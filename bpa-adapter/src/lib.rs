@@ -1,10 +1,44 @@
 //! Joins BP SAFE to a BPv7 agent.
+//!
+//! There are three layers. Take the highest that suits you.
+//!
+//! | Type | Feature | Gives |
+//! | --- | --- | --- |
+//! | [`Node`] | none | The engine, the data plane, a [`Store`], and queues for bundles that wait for keys. No sockets, threads or clocks |
+//! | `Driver` | `tokio` | A `Node` that runs by itself, with an async interface |
+//! | `udp::Agent` | `udp` | A small BPv7 agent over UDP, built on the `Driver` |
+//!
+//! The feature `sqlite` adds `SqliteStore`. Logs go through `tracing`. Each line that traffic can
+//! cause has a field `reason` with a fixed label, by which a subscriber should limit its rate.
 
 #![forbid(unsafe_code)]
+// The agents use parts of the node that nothing else does.
+#![cfg_attr(not(feature = "udp"), allow(dead_code))]
 
+#[cfg(feature = "tokio")]
+mod driver;
+mod error;
+mod event;
+mod node;
+mod options;
+mod queue;
+mod status;
 mod store;
 mod sync;
+#[cfg(feature = "udp")]
+pub mod udp;
 
+#[cfg(feature = "tokio")]
+pub use driver::Driver;
+pub use error::{Discard, Error};
+pub use event::{Event, Request};
+pub use node::parcel::Receipt;
+pub use node::pdu::Pdu;
+pub use node::stage::Stage;
+pub use node::traffic::{Outcome, Released};
+pub use node::{Node, Wake};
+pub use options::{Clock, Limits, Options, os_rng};
+pub use status::{Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;
 pub use store::{Change, MemoryStore, Store, StoreError};

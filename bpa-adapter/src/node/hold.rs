@@ -1,0 +1,164 @@
+//! The queues of bundles that wait for keys: one for each peer and direction.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::time::Duration;
+
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::Now;
+
+use super::parcel::Parcel;
+use super::stage::{Passed, Stage};
+use crate::status::{Wait, Waiting};
+
+/// New keys cause a retry at once. This interval is for an SA that becomes valid as time passes.
+const RETRY_INTERVAL: Duration = Duration::from_secs(30);
+
+pub(super) type QueueKey = (Wait, NodeId);
+
+pub(super) struct Held {
+    pub(super) parcel: Parcel,
+    pub(super) stage: Stage,
+    pub(super) tag: Vec<u8>,
+    /// Set if the bundle has passed its stage, and waits only for older ones to be retried.
+    pub(super) passed: Option<Passed>,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// By receipt number, which is the order of arrival.
+    bundles: BTreeMap<u64, Held>,
+    /// While the queue is being retried: bundles from this number on have not been tried yet.
+    cursor: Option<u64>,
+}
+
+#[derive(Default)]
+pub(super) struct Hold {
+    queues: HashMap<QueueKey, Queue>,
+    /// The queues that have a cursor.
+    due: VecDeque<QueueKey>,
+    expiries: BTreeMap<(Duration, u64), QueueKey>,
+    next_retry: Option<Duration>,
+}
+
+impl Hold {
+    pub(super) fn is_empty(&self) -> bool {
+        self.expiries.is_empty()
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// Whether a bundle that is older than number `id` is about to be tried again.
+    pub(super) fn retries_before(&self, key: &QueueKey, id: u64) -> bool {
+        self.queues.get(key).is_some_and(|queue| {
+            queue.cursor.is_some_and(|cursor| {
+                queue
+                    .bundles
+                    .range(cursor..)
+                    .next()
+                    .is_some_and(|(next, _)| *next < id)
+            })
+        })
+    }
+
+    pub(super) fn insert(&mut self, now: Now, key: QueueKey, held: Held) {
+        if key.0 == Wait::Sa {
+            self.next_retry
+                .get_or_insert(now.elapsed.saturating_add(RETRY_INTERVAL));
+        }
+        let id = held.parcel.receipt.id;
+        self.expiries
+            .insert((held.parcel.life.expires, id), key.clone());
+        self.queues.entry(key).or_default().bundles.insert(id, held);
+    }
+
+    /// Has the queue tried again from its start.
+    pub(super) fn retry(&mut self, key: &QueueKey) {
+        if let Some(queue) = self.queues.get_mut(key)
+            && queue.cursor.replace(0).is_none()
+        {
+            self.due.push_back(key.clone());
+        }
+    }
+
+    pub(super) fn retry_all(&mut self, reasons: &[Wait]) {
+        let keys: Vec<_> = self
+            .queues
+            .keys()
+            .filter(|key| reasons.contains(&key.0))
+            .cloned()
+            .collect();
+        keys.iter().for_each(|key| self.retry(key));
+    }
+
+    /// Takes out the next bundle to try. Queues take turns, so a long one delays no other.
+    pub(super) fn next_due(&mut self) -> Option<(QueueKey, Held)> {
+        while let Some(key) = self.due.pop_front() {
+            let Some(queue) = self.queues.get_mut(&key) else {
+                continue;
+            };
+            let next = queue
+                .cursor
+                .and_then(|cursor| queue.bundles.range(cursor..).next())
+                .map(|(id, _)| *id);
+            queue.cursor = next.map(|id| id + 1);
+            if let Some(id) = next {
+                self.due.push_back(key.clone());
+                return self.remove(&key, id).map(|held| (key, held));
+            }
+            if queue.bundles.is_empty() {
+                self.queues.remove(&key);
+            }
+        }
+        None
+    }
+
+    pub(super) fn take_oldest(&mut self, key: &QueueKey) -> Option<Held> {
+        let id = *self.queues.get(key)?.bundles.keys().next()?;
+        self.remove(key, id)
+    }
+
+    /// Takes out the bundles whose lifetime has ended, and starts the periodic retry if it is due.
+    pub(super) fn advance(&mut self, now: Now) -> Vec<Held> {
+        let mut expired = Vec::new();
+        while let Some(entry) = self.expiries.first_entry()
+            && entry.key().0 <= now.elapsed
+        {
+            let ((_, id), key) = entry.remove_entry();
+            expired.extend(self.remove(&key, id));
+        }
+        if self.next_retry.take_if(|at| *at <= now.elapsed).is_some() {
+            self.retry_all(&[Wait::Sa]);
+        }
+        expired
+    }
+
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        let (expiry, _) = self.expiries.keys().next()?;
+        Some(self.next_retry.map_or(*expiry, |retry| retry.min(*expiry)))
+    }
+
+    pub(super) fn waiting(&self, now: Now) -> impl Iterator<Item = Waiting> {
+        self.queues
+            .iter()
+            .filter_map(move |((reason, peer), queue)| {
+                let parcels = queue.bundles.values().map(|held| &held.parcel);
+                Waiting::of(
+                    *reason,
+                    peer,
+                    parcels.map(|parcel| (parcel.bundle.len(), parcel.life.since.waited(now))),
+                )
+            })
+    }
+
+    fn remove(&mut self, key: &QueueKey, id: u64) -> Option<Held> {
+        let queue = self.queues.get_mut(key)?;
+        let held = queue.bundles.remove(&id)?;
+        self.expiries.remove(&(held.parcel.life.expires, id));
+        if queue.bundles.is_empty() && queue.cursor.is_none() {
+            self.queues.remove(key);
+        }
+        Some(held)
+    }
+}

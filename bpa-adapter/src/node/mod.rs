@@ -1,0 +1,245 @@
+//! Both planes and a store, joined without sockets, threads or clocks.
+
+mod control;
+mod hold;
+pub(crate) mod journal;
+mod log;
+pub(crate) mod parcel;
+pub(crate) mod pdu;
+pub(crate) mod record;
+mod sequence;
+pub(crate) mod stage;
+pub(crate) mod traffic;
+mod wake;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use bp_safe_bpsec::{Bundle, DataPlane, Eid, NodeId};
+use bp_safe_core::{Config, Engine, Now};
+use bp_safe_crypto::CryptoRng;
+
+use self::control::Control;
+#[cfg(feature = "tokio")]
+pub(crate) use self::control::STORE_RETRY;
+use self::hold::{Held, Hold};
+use self::journal::Journal;
+use self::log::Counters;
+use self::parcel::{HeldRecord, Life, Parcel, Receipt, Since};
+use self::pdu::{ByPeer, Fingerprint, Pdu};
+use self::record::{Kind, Records, Table};
+use self::sequence::Sequence;
+use self::traffic::DiskRations;
+pub use self::wake::Wake;
+use self::wake::Waker;
+use crate::error::Error;
+use crate::event::Event;
+use crate::options::Options;
+use crate::queue::{Budget, FairQueue, Recent};
+use crate::status::Wait;
+use crate::store::{Store, StoreError};
+use crate::sync::Lock;
+
+/// BP SAFE for one node of a BPv7 agent. It does no I/O but through its [`Store`], and is told the
+/// time in each call.
+///
+/// | The agent | calls |
+/// | --- | --- |
+/// | has a bundle at one of the four [`Stage`](crate::Stage)s | [`submit`](Self::submit), or [`apply`](Self::apply) |
+/// | has received a bundle for [`endpoint`](Self::endpoint) | [`handle_pdu`](Self::handle_pdu) |
+/// | sees a link go up or down | [`set_link`](Self::set_link) |
+/// | after any of those, and at the time that `work` returned | [`work`](Self::work), [`flush`](Self::flush), then [`poll`](Self::poll) and [`poll_released`](Self::poll_released) until they return `None` |
+///
+/// The first two rows can run on many threads, and never wait for the others' public-key work or
+/// disk writes. An agent with threads learns from [`set_waker`](Self::set_waker) which call is due.
+pub struct Node {
+    id: NodeId,
+    endpoint: Eid,
+    pub(crate) plane: DataPlane,
+    control: Lock<Control>,
+    pub(crate) journal: Arc<Journal>,
+    sequence: Sequence,
+    pub(crate) budgets: Budgets,
+    disk_rations: Lock<DiskRations>,
+    hold: Lock<Hold>,
+    /// Whether `hold` has bundles, and whether some are due for a retry, for a look without the lock.
+    holding: AtomicBool,
+    due: AtomicBool,
+    /// Counts changes of SAs and policies, so that one is not missed while a bundle is being tried.
+    epoch: AtomicU64,
+    retrying: Lock<()>,
+    pdus: Lock<FairQueue<PduLine, Pdu>>,
+    emitted: Lock<Recent<Fingerprint, ()>>,
+    origins: Lock<Recent<NodeId, SocketAddr>>,
+    round_trips: Lock<ByPeer<Duration>>,
+    events: Lock<VecDeque<Event>>,
+    pub(crate) counters: Counters,
+    waker: Waker,
+}
+
+/// The peer that a PDU claims to be from, and its origin; `None` for those of strangers.
+type PduLine = Option<(NodeId, Option<SocketAddr>)>;
+
+#[derive(Default)]
+pub(crate) struct Budgets {
+    pub(crate) outbound: Budget,
+    transit: Budget,
+    inbound: Budget,
+    pub(crate) undelivered: Budget,
+}
+
+impl Node {
+    /// Starts a node, carrying on from what `store` holds. A store that cannot be used is left as
+    /// it is. Call [`work`](Self::work) next.
+    pub fn open(
+        config: Config,
+        store: impl Store + 'static,
+        options: Options,
+        rng: Box<dyn CryptoRng + Send>,
+        now: Now,
+    ) -> Result<Self, Error> {
+        let (node, _) = Self::restore(config, Box::new(store), &options, rng, now)?;
+        node.resume(now)?;
+        Ok(node)
+    }
+
+    /// The first half of opening: reads the store without writing to it, and returns the records
+    /// that it has not used.
+    pub(crate) fn restore(
+        config: Config,
+        mut store: Box<dyn Store>,
+        options: &Options,
+        mut rng: Box<dyn CryptoRng + Send>,
+        now: Now,
+    ) -> Result<(Self, Records), Error> {
+        config.validate()?;
+        let mut records = Records::load(&mut *store)?;
+        // Without a clock, only chance keeps a node that has lost its store from repeating itself.
+        let first = if now.dtn.is_some() {
+            0
+        } else {
+            rng.next_u64() >> 16
+        };
+        let sequence = Sequence::restore(&mut records, first)?;
+        if records.has_strays {
+            return Err(record::corrupt("its key is of no known kind").into());
+        }
+        let waker = Waker::default();
+        let plane = DataPlane::new(config.node.clone());
+        plane.set_policies(config.policies());
+        let node = Self {
+            id: config.node.clone(),
+            endpoint: config.endpoint(),
+            round_trips: Lock::new(pdu::round_trips(&config)),
+            control: Lock::new(Control::new(Engine::restore(
+                config,
+                rng,
+                now,
+                std::mem::take(&mut records.engine),
+            )?)),
+            plane,
+            journal: Arc::new(Journal::new(store, records.next_id()?, waker.clone())),
+            sequence,
+            budgets: Budgets::default(),
+            disk_rations: Lock::default(),
+            hold: Lock::default(),
+            holding: AtomicBool::new(false),
+            due: AtomicBool::new(false),
+            epoch: AtomicU64::new(0),
+            retrying: Lock::default(),
+            pdus: Lock::new(FairQueue::new(pdu::PDU_QUEUE)),
+            emitted: Lock::new(Recent::new(pdu::EMITTED)),
+            origins: Lock::new(Recent::new(pdu::ORIGINS)),
+            events: Lock::default(),
+            counters: Counters::default(),
+            waker,
+        };
+        node.set_options(options);
+        node.restore_held(now, records.take(Kind::Held))?;
+        Ok((node, records))
+    }
+
+    /// The second half of opening, once every record is known to be sound: installs the stored
+    /// SAs, and writes for the first time.
+    pub(crate) fn resume(&self, now: Now) -> Result<(), Error> {
+        self.sequence.reserve(&self.journal);
+        self.flush()?;
+        self.commit(&mut self.control.lock(), now)?;
+        Ok(())
+    }
+
+    /// This node's ID.
+    pub fn id(&self) -> &NodeId {
+        &self.id
+    }
+
+    /// The endpoint that SAFE bundles come from and go to.
+    pub fn endpoint(&self) -> Eid {
+        self.endpoint.clone()
+    }
+
+    /// Sets the function that says which call is due, and returns false if one is set already.
+    ///
+    /// It is called from within the node's methods, on any thread. It must be quick, and must not
+    /// call the node. Make each of the calls once after setting it, for what was due before.
+    pub fn set_waker(&self, waker: impl Fn(Wake) + Send + Sync + 'static) -> bool {
+        self.waker.set(Box::new(waker))
+    }
+
+    fn set_options(&self, options: &Options) {
+        self.plane.allow_uncovered(options.allow_uncovered);
+        self.budgets.outbound.set_limit(options.limits.outbound);
+        self.budgets.transit.set_limit(options.limits.transit);
+        self.budgets.inbound.set_limit(options.limits.inbound);
+        self.budgets
+            .undelivered
+            .set_limit(options.limits.undelivered);
+    }
+
+    fn restore_held(&self, now: Now, table: Table) -> Result<(), StoreError> {
+        for (name, value) in table {
+            let record: HeldRecord<'_> = record::decode(&value)?;
+            let (stage, peer) = (record.stage()?, record.peer()?);
+            let mut life = Life::of(&Bundle::parse(record.bundle).map_err(record::corrupt)?, now);
+            life.since = Since::stored(now, record.stored_at);
+            let charge = self.budget(&stage).overdraw(&peer, record.bundle.len());
+            let receipt = Receipt::new(
+                record::number(&name)?,
+                charge,
+                Some(Arc::clone(&self.journal)),
+            );
+            let parcel = Parcel {
+                bundle: record.bundle.to_vec(),
+                life,
+                receipt,
+            };
+            let (key, tag) = ((stage.wait(), peer), record.tag.to_vec());
+            self.edit_hold(|hold| {
+                hold.insert(
+                    now,
+                    key,
+                    Held {
+                        parcel,
+                        stage,
+                        tag,
+                        passed: None,
+                    },
+                )
+            });
+        }
+        self.edit_hold(|hold| hold.retry_all(&[Wait::Sa, Wait::Key]));
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node")
+            .field("id", &self.id)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,232 @@
+//! A bundle that a node has taken on, and its record in the store.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bp_safe_bpsec::{Buffer, Bundle, DtnTime, NodeId, add_age, block_type, remaining_lifetime};
+use bp_safe_core::Now;
+use minicbor::{Decode, Encode};
+
+use super::journal::{Batch, Journal};
+use super::record::{self, Kind};
+use super::stage::Stage;
+use crate::error::Discard;
+use crate::queue::Charge;
+use crate::store::StoreError;
+
+/// How far a bundle from a local application has come.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Progress {
+    /// It waits for an SA, for the link, or for its turn.
+    Waiting,
+    /// Some of its fragments have left.
+    Sending {
+        /// About how many bytes have left.
+        sent: u64,
+        /// The size of the protected bundle.
+        total: u64,
+    },
+    /// All of it has left.
+    Sent,
+    /// It will not be sent.
+    Dropped(Discard),
+}
+
+/// Stands for a bundle's record in the store, and for its place within the node's limits.
+///
+/// If this is dropped without [`done`](Self::done), the bundle comes again after a restart.
+#[must_use = "call done() once the bundle has been taken over"]
+pub struct Receipt {
+    pub(crate) id: u64,
+    /// Set if the bundle has a record.
+    journal: Option<Arc<Journal>>,
+    _charge: Charge,
+    pub(crate) watcher: Option<Box<dyn Fn(Progress) + Send + Sync>>,
+}
+
+impl Receipt {
+    pub(crate) fn new(id: u64, charge: Charge, journal: Option<Arc<Journal>>) -> Self {
+        Self {
+            id,
+            journal,
+            _charge: charge,
+            watcher: None,
+        }
+    }
+
+    /// Erases the bundle from the store, at the next flush.
+    pub fn done(self) {
+        if let Some(journal) = &self.journal {
+            journal.write(|batch| batch.erase(Kind::Held.numbered(self.id)));
+        }
+    }
+
+    /// Like [`done`](Self::done), and then tells the sender how it ended.
+    pub(crate) fn finish(mut self, progress: Progress) {
+        let watcher = self.watcher.take();
+        self.done();
+        watcher.inspect(|watcher| watcher(progress));
+    }
+
+    pub(crate) fn report(&self, progress: Progress) {
+        if let Some(watcher) = &self.watcher {
+            watcher(progress);
+        }
+    }
+}
+
+impl fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Receipt").field(&self.id).finish()
+    }
+}
+
+/// When a wait began, which may have been in an earlier run.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Since {
+    at: Duration,
+    earlier: Duration,
+}
+
+impl Since {
+    pub(crate) fn now(now: Now) -> Self {
+        Self::stored(now, None)
+    }
+
+    /// Without a clock, then and now, the time before this run is unknown and counts as none.
+    pub(crate) fn stored(now: Now, then: Option<u64>) -> Self {
+        let earlier = now
+            .dtn
+            .zip(then)
+            .map_or(0, |(DtnTime(now), then)| now.saturating_sub(then));
+        Self {
+            at: now.elapsed,
+            earlier: Duration::from_millis(earlier),
+        }
+    }
+
+    pub(crate) fn waited(self, now: Now) -> Duration {
+        now.elapsed
+            .saturating_sub(self.at)
+            .saturating_add(self.earlier)
+    }
+}
+
+/// How long a bundle has waited, and how long it may.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Life {
+    pub(crate) since: Since,
+    /// On the monotonic clock, so that a step of the other clock drops nothing that waits.
+    pub(crate) expires: Duration,
+    /// How much of the wait is in the Bundle Age block, if there is such a block.
+    aged: Option<Duration>,
+}
+
+impl Life {
+    pub(crate) fn of(bundle: &Bundle<'_>, now: Now) -> Self {
+        let lifetime = Duration::from_millis(bundle.lifetime());
+        Self {
+            since: Since::now(now),
+            expires: now
+                .elapsed
+                .saturating_add(remaining_lifetime(bundle, now.dtn).unwrap_or(lifetime)),
+            aged: bundle
+                .block_of_type(block_type::BUNDLE_AGE)
+                .map(|_| Duration::ZERO),
+        }
+    }
+
+    /// Adds the wait so far to the bundle's age (RFC 9171 section 4.4.2).
+    pub(crate) fn age(&mut self, bundle: &mut Vec<u8>, now: Now) {
+        let waited = self.since.waited(now);
+        if let Some(aged) = self.aged
+            && waited.saturating_sub(aged) >= Duration::from_millis(1)
+            && edit(bundle, |buffer| add_age(buffer, waited - aged)).is_ok()
+        {
+            self.aged = Some(waited);
+        }
+    }
+}
+
+/// Lends a bundle to a function of the data plane.
+pub(crate) fn edit<T>(bundle: &mut Vec<u8>, edit: impl FnOnce(&mut Buffer) -> T) -> T {
+    let mut buffer = Buffer::from(std::mem::take(bundle));
+    let result = edit(&mut buffer);
+    *bundle = buffer.into_vec();
+    result
+}
+
+/// A bundle in a queue.
+pub(crate) struct Parcel {
+    pub(crate) bundle: Vec<u8>,
+    pub(crate) life: Life,
+    pub(crate) receipt: Receipt,
+}
+
+/// The stored form of a bundle that has yet to pass `stage`.
+#[derive(Encode, Decode)]
+pub(crate) struct HeldRecord<'a> {
+    #[n(0)]
+    stage: u8,
+    #[cbor(b(1), with = "minicbor::bytes")]
+    neighbour: Option<Vec<u8>>,
+    #[cbor(b(2), with = "minicbor::bytes")]
+    peer: Vec<u8>,
+    #[n(3)]
+    pub(super) stored_at: Option<u64>,
+    #[cbor(b(4), with = "minicbor::bytes")]
+    pub(super) tag: &'a [u8],
+    #[cbor(b(5), with = "minicbor::bytes")]
+    pub(super) bundle: &'a [u8],
+}
+
+impl<'a> HeldRecord<'a> {
+    pub(crate) fn new(
+        now: Now,
+        stage: &Stage,
+        peer: &NodeId,
+        tag: &'a [u8],
+        bundle: &'a [u8],
+    ) -> Self {
+        let (stage, neighbour) = match stage {
+            Stage::Transmit => (0, None),
+            Stage::Forward(next_hop) => (1, Some(next_hop)),
+            Stage::Receive(neighbour) => (2, neighbour.as_ref()),
+            Stage::Deliver => (3, None),
+        };
+        let (neighbour, stored_at) = (neighbour.map(NodeId::to_cbor), now.dtn.map(|time| time.0));
+        Self {
+            stage,
+            neighbour,
+            peer: peer.to_cbor(),
+            stored_at,
+            tag,
+            bundle,
+        }
+    }
+
+    /// Encodes the record, outside the journal's lock, for a later [`Journal::write`].
+    pub(crate) fn put(&self, id: u64) -> impl FnOnce(&mut Batch) + use<> {
+        let value = record::encode(self);
+        move |batch| batch.put(Kind::Held.numbered(id), value)
+    }
+
+    pub(super) fn peer(&self) -> Result<NodeId, StoreError> {
+        record::node(&self.peer)
+    }
+
+    pub(super) fn stage(&self) -> Result<Stage, StoreError> {
+        match (
+            self.stage,
+            self.neighbour.as_deref().map(record::node).transpose()?,
+        ) {
+            (0, None) => Ok(Stage::Transmit),
+            (1, Some(next_hop)) => Ok(Stage::Forward(next_hop)),
+            (2, neighbour) => Ok(Stage::Receive(neighbour)),
+            (3, None) => Ok(Stage::Deliver),
+            _ => Err(record::corrupt("unknown stage")),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The records that a node keeps. docs/state.md lists them; their encodings must stay readable.
+
+use std::collections::BTreeMap;
+
+use bp_safe_bpsec::{Eid, NodeId};
+use bp_safe_crypto::Secret;
+use minicbor::{Decode, Encode};
+
+use crate::store::{Store, StoreError};
+
+/// The first byte of a record's key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub(crate) enum Kind {
+    Address = b'a',
+    Engine = b'e',
+    Floor = b'f',
+    Held = b'h',
+    Node = b'n',
+    Seen = b's',
+    Undelivered = b'u',
+}
+
+impl Kind {
+    const ALL: [Self; 7] = [
+        Self::Address,
+        Self::Engine,
+        Self::Floor,
+        Self::Held,
+        Self::Node,
+        Self::Seen,
+        Self::Undelivered,
+    ];
+
+    /// Bundles. Each such record is written once, under a number that no other has.
+    const NUMBERED: [Self; 2] = [Self::Held, Self::Undelivered];
+
+    fn of(key: &[u8]) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|kind| key.first() == Some(&(*kind as u8)))
+    }
+
+    pub(crate) fn is_numbered(key: &[u8]) -> bool {
+        Self::of(key).is_some_and(|kind| Self::NUMBERED.contains(&kind))
+    }
+
+    pub(crate) fn key(self, name: &[u8]) -> Vec<u8> {
+        [&[self as u8], name].concat()
+    }
+
+    /// The key of a numbered record. Such keys sort as their numbers do.
+    pub(crate) fn numbered(self, id: u64) -> Vec<u8> {
+        self.key(&id.to_be_bytes())
+    }
+}
+
+/// Values by name, which is a key without its first byte.
+pub(crate) type Table = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// All that a store held when the node opened.
+#[derive(Default)]
+pub(crate) struct Records {
+    pub(crate) engine: Vec<(Vec<u8>, Secret)>,
+    tables: BTreeMap<Kind, Table>,
+    /// Whether some record is of no kind that this release knows.
+    pub(crate) has_strays: bool,
+}
+
+impl Records {
+    pub(crate) fn load(store: &mut dyn Store) -> Result<Self, StoreError> {
+        let mut records = Self::default();
+        store.load(&mut |key, value| match Kind::of(key) {
+            Some(Kind::Engine) => records.engine.push((key[1..].to_vec(), value.into())),
+            Some(kind) => drop(
+                records
+                    .tables
+                    .entry(kind)
+                    .or_default()
+                    .insert(key[1..].to_vec(), value.to_vec()),
+            ),
+            None => records.has_strays = true,
+        })?;
+        Ok(records)
+    }
+
+    pub(crate) fn take(&mut self, kind: Kind) -> Table {
+        self.tables.remove(&kind).unwrap_or_default()
+    }
+
+    /// A number above that of every numbered record.
+    pub(crate) fn next_id(&self) -> Result<u64, StoreError> {
+        let mut next = 0;
+        for kind in Kind::NUMBERED {
+            if let Some((name, _)) = self.tables.get(&kind).and_then(Table::last_key_value) {
+                next = next.max(number(name)?.saturating_add(1));
+            }
+        }
+        Ok(next)
+    }
+}
+
+pub(crate) fn encode(record: &impl Encode<()>) -> Vec<u8> {
+    // Writing to a vector cannot fail.
+    minicbor::to_vec(record).unwrap_or_default()
+}
+
+pub(crate) fn decode<'a, T: Decode<'a, ()>>(value: &'a [u8]) -> Result<T, StoreError> {
+    minicbor::decode(value).map_err(corrupt)
+}
+
+pub(crate) fn number(name: &[u8]) -> Result<u64, StoreError> {
+    name.try_into().map(u64::from_be_bytes).map_err(corrupt)
+}
+
+pub(crate) fn node(encoded: &[u8]) -> Result<NodeId, StoreError> {
+    NodeId::from_cbor(encoded).map_err(corrupt)
+}
+
+pub(crate) fn eid(encoded: &[u8]) -> Result<Eid, StoreError> {
+    Eid::from_cbor(encoded).map_err(corrupt)
+}
+
+pub(crate) fn corrupt(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Corrupt {
+        store: "the store".into(),
+        reason: format!("a record cannot be read: {cause}"),
+    }
+}

@@ -1,0 +1,90 @@
+//! A snapshot of a node for operators. It holds no secrets.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bp_safe_bpsec::{NodeId, Sai, Usage};
+
+use crate::store::StoreError;
+
+/// The state of both planes, and of what waits between them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// Peers, SAs and activities.
+    pub engine: bp_safe_core::Status,
+    /// What each SA that can send has sent under its present key, by local SAI. After a crash,
+    /// what was sent just before it is missing.
+    pub usage: BTreeMap<Sai, Usage>,
+    /// The bundles that wait, ordered by peer.
+    pub waiting: Vec<Waiting>,
+    /// The counts of the engine, the data plane and the adapter since the node started.
+    pub counters: BTreeMap<String, u64>,
+    /// Why the store cannot be written at present, if it cannot.
+    pub store_failure: Option<StoreError>,
+}
+
+/// The bundles of one peer that wait for one thing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Waiting {
+    /// What they wait for.
+    pub reason: Wait,
+    /// The node that they go to or come from.
+    pub peer: NodeId,
+    /// How many there are.
+    pub bundles: usize,
+    /// Their size.
+    pub bytes: usize,
+    /// How long the oldest has waited.
+    pub oldest: Duration,
+}
+
+impl Waiting {
+    /// Sums up bundles, given as size and time waited. `None` if there are none.
+    pub(crate) fn of(
+        reason: Wait,
+        peer: &NodeId,
+        bundles: impl Iterator<Item = (usize, Duration)>,
+    ) -> Option<Self> {
+        let mut sum = Self {
+            reason,
+            peer: peer.clone(),
+            bundles: 0,
+            bytes: 0,
+            oldest: Duration::ZERO,
+        };
+        for (len, waited) in bundles {
+            sum.bundles += 1;
+            sum.bytes += len;
+            sum.oldest = sum.oldest.max(waited);
+        }
+        (sum.bundles > 0).then_some(sum)
+    }
+}
+
+/// What a bundle waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Wait {
+    /// It is outbound, and no SA can protect it yet.
+    Sa,
+    /// It is inbound, under a key that has not arrived.
+    Key,
+    /// It is ready to leave, and waits for its turn, for the link or for the peer's address.
+    Link,
+    /// It has been accepted, and no reader has acknowledged it.
+    Reader,
+}
+
+impl Wait {
+    /// A stable lower-case name.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Sa => "sa",
+            Self::Key => "key",
+            Self::Link => "link",
+            Self::Reader => "reader",
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Taking a payload from a local application.
+
+use std::sync::Arc;
+
+use bp_safe_bpsec::{Bundle, Eid, Refusal};
+use tokio::sync::{oneshot, watch};
+
+use super::Shared;
+use crate::error::Discard;
+use crate::node::parcel::{HeldRecord, Life, Parcel, Progress, Receipt};
+use crate::node::stage::Stage;
+use crate::store::StoreError;
+
+/// The largest payload that can be sent: 64 MiB.
+pub const MAX_PAYLOAD: usize = 64 << 20;
+
+/// Why a payload was not taken. Nothing of it is sent or kept.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SendError {
+    /// The source is not on this node.
+    #[error("{0} is not an endpoint of this node")]
+    NotLocal(Eid),
+    /// The source is the SAFE endpoint.
+    #[error("{0} is the SAFE endpoint, which only the engine may use; choose another")]
+    Reserved(Eid),
+    /// The payload is larger than [`MAX_PAYLOAD`].
+    #[error("a payload of {0} bytes is past the limit of 64 MiB")]
+    TooLarge(usize),
+    /// The destination is on no peer, and no route leads to it.
+    #[error("there is no route to {0}; add its node as a peer")]
+    NoRoute(Eid),
+    /// The data plane refused the bundle, for instance because no policy covers it.
+    #[error(transparent)]
+    Refused(Refusal),
+    /// The bundle was dropped for another reason.
+    #[error("the bundle was dropped: {0}")]
+    Dropped(Discard),
+    /// Too much is waiting already.
+    #[error("too much is waiting to be sent; try again once some of it has left")]
+    Full,
+    /// The bundle could not be stored.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The agent has been shut down.
+    #[error("the node has stopped")]
+    Stopped,
+}
+
+/// Follows a bundle that has been queued. Dropping this does not affect the bundle.
+#[derive(Debug)]
+pub struct Sending(watch::Receiver<Progress>);
+
+impl Sending {
+    /// Waits for news. Once the bundle has been sent or dropped, returns that at once. If the
+    /// agent stops first, the news is [`Discard::Stopped`], and the next run sends the bundle.
+    pub async fn changed(&mut self) -> Progress {
+        let is_open = self.0.changed().await.is_ok();
+        match self.0.borrow_and_update().clone() {
+            Progress::Waiting | Progress::Sending { .. } if !is_open => {
+                Progress::Dropped(Discard::Stopped)
+            }
+            progress => progress,
+        }
+    }
+}
+
+/// A bundle that is on disk, with the way to tell its sender whether policy lets it go.
+pub(super) type Fresh = (Parcel, oneshot::Sender<Result<(), Discard>>);
+
+pub(super) async fn send(
+    shared: &Arc<Shared>,
+    from: Eid,
+    to: Eid,
+    payload: Vec<u8>,
+) -> Result<Sending, SendError> {
+    let (stored, is_stored) = oneshot::channel();
+    let (admitted, is_admitted) = oneshot::channel();
+    let (progress, sending) = watch::channel(Progress::Waiting);
+    let (mut parcel, put) = prepare(shared, &from, &to, payload)?;
+    parcel.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
+    let agent = Arc::clone(shared);
+    shared.driver.node().journal.write(|batch| {
+        put(batch);
+        batch.on_outcome(move |outcome| {
+            if outcome.is_ok() {
+                agent.fresh.lock().push_back((parcel, admitted));
+                agent.work.notify_one();
+            } else {
+                parcel.receipt.done();
+            }
+            let _ = stored.send(outcome);
+        });
+    });
+    is_stored.await.map_err(|_| SendError::Stopped)??;
+    // If the agent stops now, the bundle is on disk for its next run.
+    let verdict = tokio::select! {
+        biased;
+        verdict = is_admitted => verdict.unwrap_or(Ok(())),
+        _ = shared.driver.stopped() => Ok(()),
+    };
+    match verdict {
+        Ok(()) => Ok(Sending(sending)),
+        Err(Discard::Refused(refusal)) => Err(SendError::Refused(refusal)),
+        Err(discard) => Err(SendError::Dropped(discard)),
+    }
+}
+
+fn prepare(
+    shared: &Shared,
+    from: &Eid,
+    to: &Eid,
+    payload: Vec<u8>,
+) -> Result<
+    (
+        Parcel,
+        impl FnOnce(&mut crate::node::journal::Batch) + use<>,
+    ),
+    SendError,
+> {
+    let (node, now, routes) = (shared.driver.node(), shared.driver.now(), shared.routes());
+    if !node.id().contains(from) {
+        return Err(SendError::NotLocal(from.clone()));
+    }
+    if *from == node.endpoint() {
+        return Err(SendError::Reserved(from.clone()));
+    }
+    if payload.len() > MAX_PAYLOAD {
+        return Err(SendError::TooLarge(payload.len()));
+    }
+    let peer = to
+        .node()
+        .filter(|peer| peer != node.id() && routes.path(peer).is_some());
+    let peer = peer.ok_or_else(|| SendError::NoRoute(to.clone()))?;
+    let charge = node
+        .budgets
+        .outbound
+        .charge(&peer, payload.len())
+        .ok_or(SendError::Full)?;
+    let bundle = node.build(now, from, to, routes.lifetime(&peer), &payload)?;
+    drop(payload);
+    let life = Life::of(
+        &Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?,
+        now,
+    );
+    let receipt = Receipt::new(
+        node.journal.next_id(),
+        charge,
+        Some(Arc::clone(&node.journal)),
+    );
+    let put = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &bundle).put(receipt.id);
+    Ok((
+        Parcel {
+            bundle,
+            life,
+            receipt,
+        },
+        put,
+    ))
+}
