@@ -51,6 +51,16 @@ impl Message1 {
         })
     }
 
+    /// C_I of a message that [`parse`](Self::parse) refused, if it has one, to address the error message.
+    pub fn find_c_i(message: &[u8]) -> Option<ConnectionId> {
+        message::check_len(message.len()).ok()?;
+        let mut reader = Reader::new(message);
+        for field in ["METHOD", "SUITES_I", "G_X"] {
+            reader.item(field).ok()?;
+        }
+        ConnectionId::read(&mut reader, "C_I").ok()
+    }
+
     /// The initiator's method. Whether to allow it is for the caller to decide.
     pub fn method(&self) -> Method {
         self.method

@@ -344,10 +344,10 @@ fn states_print_no_secret() {
     printed += &format!("{last:?} {session:?}");
 
     for secret in [
-        &run.x,
-        &run.y,
-        &vec![1; 32],
-        &vec![5; 32],
+        &run.x[..],
+        &run.y[..],
+        &[1; 32][..],
+        &[5; 32][..],
         session.prk_out().expose(),
     ] {
         assert!(

@@ -170,6 +170,17 @@ fn faults_in_message_1_are_named() {
 }
 
 #[test]
+fn a_refused_message_1_can_still_be_answered() {
+    let run = Run::quick();
+    let good = run.message_1().1;
+    for refused in [[&[4], &good[1..]].concat(), [&good[..], &[0x27]].concat()] {
+        assert!(Message1::parse(&refused, KNOWN).is_err());
+        assert_eq!(Message1::find_c_i(&refused).as_ref(), Some(&run.c_i));
+    }
+    assert_eq!(Message1::find_c_i(&good[..36]), None);
+}
+
+#[test]
 fn oversized_input_is_refused() {
     let run = Run::quick();
     let huge = vec![0; MAX_MESSAGE_LEN + 1];
