@@ -7,6 +7,7 @@
 #![allow(dead_code)]
 
 mod completions;
+mod decode;
 mod failure;
 mod output;
 mod progress;
@@ -29,6 +30,8 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Explain a bundle or SAFE PDU, given as binary or hex
+    Decode(decode::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -36,6 +39,7 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Decode(args) => decode::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }
