@@ -2,6 +2,7 @@
 
 mod admission;
 mod commit;
+mod inspect;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::fmt;

@@ -1,0 +1,136 @@
+//! The checks. They judge what the engines send, store and install against the configs, and
+//! share no logic with the engine.
+
+mod agreement;
+mod ledger;
+mod nonces;
+
+use std::fmt;
+
+use bp_safe_bpsec::Sa;
+
+pub(super) use self::agreement::{at_rest, one_per_policy, same_sas};
+pub(super) use self::ledger::{Ledger, Sealed};
+pub(super) use self::nonces::{Header, Nonces};
+use super::host::Host;
+use super::pair::Sent;
+use crate::{ActivityKind, Config, SaPolicy, Validity};
+
+/// What was found wrong, in words.
+pub(super) type Finding<T = ()> = Result<T, String>;
+
+/// What a node may store for each SA that it holds or plans, open activities included.
+const BYTES_PER_SA: usize = 4096;
+/// What a node may store beside that: primary SAs, handshakes and tombstones.
+const BYTES_PER_PEER: usize = 64 * 1024;
+
+fn require(holds: bool, finding: impl FnOnce() -> String) -> Finding {
+    if holds { Ok(()) } else { Err(finding()) }
+}
+
+fn policy_named(config: &Config, name: &str) -> Option<SaPolicy> {
+    let policies = config.peers[0].effective_policies(&config.node);
+    policies
+        .iter()
+        .find(|policy| policy.traffic.name == name)
+        .cloned()
+}
+
+fn planned_sas(config: &Config) -> usize {
+    let each = config.peers[0]
+        .policies
+        .iter()
+        .map(|policy| match policy.validity {
+            Validity::Chain { ahead, .. } => ahead as usize + 1,
+            _ => 1,
+        });
+    each.sum::<usize>().max(1)
+}
+
+/// No SA may send beyond what the policy of its name allows.
+pub(super) fn within_policy(config: &Config, sa: &Sa) -> Finding {
+    let terms = &sa.terms;
+    let allows = |policy: SaPolicy| {
+        let traffic = policy.traffic;
+        terms.mode == traffic.mode
+            && terms.local.is_subset(&traffic.local)
+            && terms.remote.is_subset(&traffic.remote)
+            && traffic.protect.contains(&terms.protection)
+            && traffic
+                .targets
+                .iter()
+                .all(|target| terms.targets.contains(target))
+            && match policy.validity {
+                Validity::Always => true,
+                Validity::Interval(allowed) => {
+                    terms.validity.is_some_and(|v| v.is_subset(&allowed))
+                }
+                Validity::Chain { period, .. } => terms
+                    .validity
+                    .is_some_and(|v| u128::from(v.end.0 - v.start.0) <= period.as_millis()),
+            }
+    };
+    require(
+        sa.tx.is_none() || policy_named(config, &sa.policy).is_some_and(allows),
+        || {
+            format!(
+                "{} may send under {}, beyond its policy",
+                config.node,
+                Described(sa)
+            )
+        },
+    )
+}
+
+/// A PDU may pass the size limit only to carry a single message, or an EDHOC message alone.
+pub(super) fn well_sized(config: &Config, sent: &Sent) -> Finding {
+    let (limit, steps) = (config.peers[0].max_pdu, &sent.summary.steps);
+    let alone = steps.len() <= 1 || steps.iter().all(|step| step.kind == Some(ActivityKind::Ia));
+    require(sent.pdu.len() <= limit || alone, || {
+        format!(
+            "{} bytes for {}, where the limit is {limit}",
+            sent.pdu.len(),
+            sent.summary
+        )
+    })
+}
+
+/// The state grows only with the SAs. That those go in time is checked by [`at_rest`].
+pub(super) fn bounded(host: &Host) -> Finding {
+    let Some(process) = host.process.as_ref().filter(|process| process.ready) else {
+        return Ok(());
+    };
+    let (held, stored) = (process.installed.len(), host.stored_bytes());
+    let limit = BYTES_PER_PEER + BYTES_PER_SA * (held + planned_sas(&host.config));
+    require(stored <= limit, || {
+        format!("{} stores {stored} bytes for {held} SAs", host.config.node)
+    })
+}
+
+/// An SA in one line, without its keys.
+pub(super) struct Described<'a>(pub(super) &'a Sa);
+
+impl fmt::Display for Described<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Sa {
+            policy,
+            local_sai,
+            peer_sai,
+            terms,
+            tx,
+            rx,
+            ..
+        } = self.0;
+        let tx = tx.as_ref().map(|tx| tx.key.generation.0);
+        let rx: Vec<u32> = rx.iter().map(|key| key.generation.0).collect();
+        write!(f, "{policy:?} {local_sai}/{peer_sai} tx {tx:?} rx {rx:?}, ")?;
+        write!(
+            f,
+            "{} to {}, {}",
+            terms.local, terms.remote, terms.protection
+        )?;
+        terms.validity.map_or(Ok(()), |valid| {
+            write!(f, ", valid {}..{}", valid.start.0, valid.end.0)
+        })
+    }
+}

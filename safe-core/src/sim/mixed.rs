@@ -1,0 +1,257 @@
+//! A mixed run: a storm of faults and operator actions under traffic, and then a calm in which
+//! both ends must converge and fall silent.
+
+use std::time::Duration;
+
+use bp_safe_bpsec::DtnTime;
+
+use super::dice::Dice;
+use super::harness::Checked;
+use super::host::{Crash, Moment};
+use super::link::Weather;
+use super::pair::{EPOCH, Pair, Request, Side};
+use super::setup::{Settings, Setup};
+use crate::time::millis;
+use crate::{Failure, Notice, Start};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Trouble {
+    Ask(Request),
+    Restart,
+    Amnesia,
+    FailingDisk,
+    ClockStep,
+    Outage,
+    Replay,
+    NewPolicy,
+    NewTuning,
+}
+
+/// Each trouble, with the share of runs that have it. Leaving most out of each run lets the rest
+/// interact more often, and keeps the excuses for lost bundles out of most runs.
+const TROUBLES: [(Trouble, f64); 13] = [
+    (Trouble::Ask(Request::Connect), 0.4),
+    (Trouble::Ask(Request::Rekey), 0.7),
+    (Trouble::Ask(Request::Rekey), 0.4),
+    (Trouble::Ask(Request::Reauthenticate), 0.3),
+    (Trouble::Ask(Request::Teardown), 0.3),
+    (Trouble::Restart, 0.5),
+    (Trouble::Amnesia, 0.2),
+    (Trouble::FailingDisk, 0.3),
+    (Trouble::ClockStep, 0.3),
+    (Trouble::Outage, 0.3),
+    (Trouble::Replay, 0.5),
+    (Trouble::NewPolicy, 0.2),
+    (Trouble::NewTuning, 0.2),
+];
+
+const MOMENTS: [Moment; 5] = [
+    Moment::CleanExit,
+    Moment::Idle,
+    Moment::BeforeWrite,
+    Moment::AfterWrite,
+    Moment::BeforeSend,
+];
+
+struct Run<'a> {
+    pair: &'a mut Pair,
+    setup: Setup,
+    dice: Dice,
+    /// An operator has asked for a teardown, so SAs may stay down until traffic needs them.
+    torn_down: bool,
+    /// A node that starts only on demand has lost its state, and cannot know until it hears.
+    unaware: bool,
+}
+
+pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
+    let mut run = Run {
+        pair,
+        setup,
+        dice,
+        torn_down: false,
+        unaware: false,
+    };
+    run.storm()?;
+    run.calm()?;
+    run.rest()
+}
+
+impl Run<'_> {
+    fn show_settings(&mut self, side: Side) {
+        let config = self.pair.config(side).clone();
+        self.pair
+            .note(Some(side), format_args!("{}", Settings(&config)));
+    }
+
+    fn storm(&mut self) -> Checked {
+        self.pair
+            .note(None, format_args!("storm: {:?}", self.setup.weather));
+        Side::BOTH
+            .into_iter()
+            .for_each(|side| self.show_settings(side));
+        let troubles = TROUBLES
+            .into_iter()
+            .filter(|(_, share)| self.dice.chance(*share));
+        let troubles: Vec<Trouble> = troubles.map(|(trouble, _)| trouble).collect();
+        let longest_pause = self.setup.beat * self.dice.pick(&[1, 4, 4, 16]);
+        for _ in 0..self.dice.within(10..=60) {
+            let side = self.dice.pick(&Side::BOTH);
+            if troubles.is_empty() || self.dice.chance(0.5) {
+                self.offer_traffic(side)?;
+            } else {
+                let trouble = self.dice.pick(&troubles);
+                self.cause(trouble, side)?;
+                // Both ends doing the same at once is where protocols break.
+                if self.dice.chance(0.2) {
+                    self.cause(trouble, side.other())?;
+                }
+            }
+            let pause = self.dice.maybe(0.85, |dice| {
+                dice.spread(self.setup.weather.owlt / 4, longest_pause)
+            });
+            self.pair.run_for(pause.unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
+    fn offer_traffic(&mut self, side: Side) -> Checked {
+        let lane = &self.setup.lanes[self.dice.index(self.setup.lanes.len())];
+        let flow = self.setup.flow(lane, self.dice.chance(0.1));
+        (0..self.dice.pick(&[1, 1, 2, 4])).try_for_each(|_| self.pair.send(side, &flow).map(drop))
+    }
+
+    fn cause(&mut self, trouble: Trouble, side: Side) -> Checked {
+        let Self {
+            pair, setup, dice, ..
+        } = self;
+        let lane = &setup.lanes[dice.index(setup.lanes.len())];
+        let a_while = dice.spread(setup.beat / 8, setup.beat * 30);
+        match trouble {
+            Trouble::Ask(request) => {
+                self.torn_down |= request == Request::Teardown;
+                pair.request(side, request, dice.maybe(0.6, |_| lane.name.as_str()))?;
+            }
+            Trouble::Restart | Trouble::Amnesia => {
+                let keeps_state = trouble == Trouble::Restart;
+                self.unaware |= !keeps_state && pair.config(side).peers[0].start == Start::OnDemand;
+                let downtime = dice.pick(&[Duration::ZERO, a_while]);
+                pair.crash(
+                    side,
+                    Crash {
+                        moment: dice.pick(&MOMENTS),
+                        keeps_state,
+                        downtime,
+                    },
+                )?;
+            }
+            Trouble::FailingDisk => pair.fail_writes(side, a_while, dice.chance(0.5)),
+            Trouble::ClockStep => {
+                let step = millis(dice.spread(setup.beat, setup.beat * 1000));
+                let epochs = [
+                    None,
+                    Some(EPOCH.0),
+                    Some(EPOCH.0 + step),
+                    Some(EPOCH.0.saturating_sub(step).max(1)),
+                ];
+                pair.set_clock(side, dice.pick(&epochs).map(DtnTime))?;
+            }
+            Trouble::Outage => pair.outage(
+                a_while * dice.pick(&[1, 1, 10]),
+                dice.chance(0.5),
+                dice.chance(0.5),
+            )?,
+            Trouble::Replay => self.replay(4),
+            Trouble::NewPolicy | Trouble::NewTuning => {
+                pair.reconfigure(side, |config| match trouble {
+                    Trouble::NewPolicy => setup.draw_policy(dice, lane, side, &mut config.peers[0]),
+                    _ => setup.draw_tuning(dice, &mut config.peers[0]),
+                })?;
+                self.show_settings(side);
+            }
+        }
+        Ok(())
+    }
+
+    fn replay(&mut self, count: usize) {
+        for _ in 0..count.min(self.pair.sent().len()) {
+            let number = self.dice.index(self.pair.sent().len());
+            self.pair.replay(number, self.dice.chance(0.1));
+        }
+    }
+
+    /// The faults end, though the link may still lose packets.
+    fn calm(&mut self) -> Checked {
+        let Self { pair, setup, .. } = self;
+        pair.weather = Weather {
+            loss: self.dice.pick(&[0.0, 0.0, setup.weather.loss.min(0.2)]),
+            ..Weather::clear(setup.weather.owlt)
+        };
+        let loss = pair.weather.loss;
+        pair.note(None, format_args!("calm: loss {loss}"));
+        for side in Side::BOTH {
+            pair.hosts[side].doom = None;
+            if pair.hosts[side].epoch != Some(EPOCH) {
+                pair.set_clock(side, Some(EPOCH))?;
+            }
+        }
+        let failing = Side::BOTH.map(|side| pair.hosts[side].disk_fails_until);
+        pair.run_for(failing[0].max(failing[1]).saturating_sub(pair.now()))?;
+
+        let boots = Side::BOTH
+            .into_iter()
+            .any(|side| pair.config(side).peers[0].start == Start::Boot);
+        if !self.unaware && !self.torn_down && boots {
+            pair.converge(&[])?;
+        } else if !self.unaware && !self.torn_down {
+            pair.agree()?;
+        } else if !self.unaware {
+            // A node that gives up on a teardown deletes alone, and its peer cannot know.
+            let gave_up = |pair: &Pair, side| {
+                pair.notices(side)
+                    .contains(&Notice::Failed(Failure::NoAnswer))
+            };
+            let agreed = pair.agree();
+            let excused = agreed
+                .as_ref()
+                .is_err_and(|violation| violation.check == "convergence")
+                && Side::BOTH.into_iter().any(|side| gave_up(pair, side));
+            if !excused {
+                agreed?;
+            }
+        }
+        pair.note(None, format_args!("traffic on every policy"));
+        let flows: Vec<_> = setup
+            .lanes
+            .iter()
+            .map(|lane| setup.flow(lane, false))
+            .collect();
+        pair.converge(&flows)
+    }
+
+    /// With no trigger left to fire, the link must fall silent, and old PDUs must not wake it.
+    fn rest(&mut self) -> Checked {
+        self.pair.weather.loss = 0.0;
+        self.pair
+            .note(None, format_args!("rest: no loss, and no rekey by age"));
+        for side in Side::BOTH {
+            self.pair.reconfigure(side, |config| {
+                let peer = &mut config.peers[0];
+                (peer.rekey.age, peer.reauthenticate) = (None, None);
+                peer.policies
+                    .iter_mut()
+                    .for_each(|policy| policy.rekey.age = None);
+            })?;
+        }
+        self.pair.converge(&[])?;
+        let primary = |pair: &Pair| Some(pair.status(Side::A)?.primary?.local_sai);
+        let before = primary(self.pair);
+        self.replay(6);
+        self.pair.fall_silent()?;
+        if primary(self.pair) != before {
+            return Err(self
+                .pair
+                .violation("replay", "old PDUs have replaced the primary SA"));
+        }
+        self.pair.converge(&[])
+    }
+}

@@ -1,0 +1,309 @@
+//! The random settings of a mixed run: the link, both nodes, and their policies.
+
+use std::fmt;
+use std::time::Duration;
+
+use bp_safe_bpsec::{
+    Algorithm, DtnTime, Interval, Mode, Policy, Protection, Scope, Selector, Service, block_type,
+};
+use bp_safe_edhoc::{Method, Suite};
+
+use super::cast;
+use super::control::BEAT_MARGIN;
+use super::dice::Dice;
+use super::link::Weather;
+use super::pair::{EPOCH, Side};
+use super::traffic::Flow;
+use crate::time::millis;
+use crate::{Config, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
+
+/// A class of traffic, with what every version of its policy has in common.
+#[derive(Clone, Debug)]
+pub(super) struct Lane {
+    pub(super) name: String,
+    /// Its service numbers are this and the next nine; `None` for the whole of both nodes.
+    first_service: Option<u32>,
+    mode: Mode,
+    protections: Vec<Protection>,
+    validity: Validity,
+}
+
+pub(super) struct Setup {
+    pub(super) weather: Weather,
+    pub(super) lanes: Vec<Lane>,
+    /// About one round trip.
+    pub(super) beat: Duration,
+    configs: [Config; 2],
+}
+
+impl Setup {
+    pub(super) fn draw(dice: &mut Dice) -> Self {
+        let owlt = dice.spread(Duration::from_millis(5), Duration::from_secs(3 * 86_400));
+        let beat = 2 * owlt + BEAT_MARGIN;
+        let weather = Weather {
+            owlt,
+            jitter: dice.pick(&[Duration::ZERO, owlt / 4, owlt * 3]),
+            loss: dice.pick(&[0.0, 0.05, 0.2, 0.35, 0.6]),
+            duplication: dice.pick(&[0.0, 0.05, 0.3]),
+            corruption: dice.pick(&[0.0, 0.05, 0.2]),
+            straggling: dice.pick(&[0.0, 0.05, 0.2]),
+            detour: beat * dice.pick(&[10, 60, 400]),
+        };
+        let names = dice.pick(&[
+            ["ipn:1.0", "ipn:2.0"],
+            ["ipn:2.0", "ipn:1.0"],
+            ["ipn:7.1.0", "ipn:2.0"],
+        ]);
+        let names = if dice.chance(0.1) {
+            ["dtn://lander/", "dtn://earth/"]
+        } else {
+            names
+        };
+        let appendix = Side::BOTH.map(|_| dice.chance(0.07));
+        let whole_nodes = names[0].starts_with("dtn") || dice.chance(0.2);
+        let count = if whole_nodes {
+            1
+        } else {
+            dice.pick(&[1, 1, 2, 2, 3, 5])
+        };
+        let lanes: Vec<Lane> = (1..=count)
+            .map(|number| Lane::draw(dice, number, whole_nodes, appendix.contains(&true), beat))
+            .collect();
+
+        let (suite, method) = match dice.chance(0.04) {
+            true => (dice.pick(Suite::ALL), dice.pick(Method::ALL)),
+            false => (Suite::ALL[0], Method::StaticStatic),
+        };
+        let configs = Side::BOTH.map(|side| {
+            let nodes = [names[side], names[side.other()]];
+            let mut config = cast::config(
+                nodes[0],
+                nodes[1],
+                cast::authentication(nodes, suite, method),
+            );
+            config.capabilities.concurrent_activities = dice.pick(&[2, 3, 4, 8, 1024, 1024, 1024]);
+            config.counter_reserve = dice.pick(&[256, 1 << 20]);
+            config.peers[0].policies.clear();
+            config.peers[0].wire = if appendix[side] {
+                Wire::Appendix
+            } else {
+                Wire::Standard
+            };
+            config
+        });
+        let mut setup = Self {
+            weather,
+            lanes,
+            beat,
+            configs,
+        };
+        for side in Side::BOTH {
+            let mut config = setup.configs[side].clone();
+            setup.draw_settings(dice, &mut config.peers[0]);
+            for lane in &setup.lanes {
+                setup.draw_policy(dice, lane, side, &mut config.peers[0]);
+            }
+            setup.configs[side] = config;
+        }
+        setup
+    }
+
+    pub(super) fn configs(&self) -> [Config; 2] {
+        self.configs.clone()
+    }
+
+    fn beats(&self, dice: &mut Dice, least: u32, most: u32) -> Duration {
+        dice.spread(self.beat * least, self.beat * most)
+    }
+
+    fn draw_settings(&self, dice: &mut Dice, peer: &mut PeerConfig) {
+        // Now and then the operator has underestimated the round trip.
+        peer.rtt = self.weather.owlt * dice.pick(&[1, 2, 2, 2, 3, 4]);
+        peer.start = dice.pick(&[Start::Boot, Start::Boot, Start::OnDemand]);
+        peer.retain = self.beats(dice, 30, 500);
+        peer.patience = dice.pick(&[2, 4, 8, 16, 16]);
+        self.draw_tuning(dice, peer);
+    }
+
+    /// The settings that can change without excusing a lost bundle.
+    pub(super) fn draw_tuning(&self, dice: &mut Dice, peer: &mut PeerConfig) {
+        peer.repeat = dice.pick(&[1, 1, 1, 2, 3]);
+        peer.max_pdu = dice.pick(&[256, 400, 1200, 32_768, 32_768]);
+        peer.padding = dice.maybe(0.2, |dice| dice.pick(&[16, 100, 256]));
+        peer.rekey = self.draw_lifetime(dice);
+        peer.rekey.operations = peer.rekey.operations.map(|few| few + 10);
+        peer.rekey.bytes = None;
+        peer.reauthenticate = dice.maybe(0.1, |dice| self.beats(dice, 80, 300));
+    }
+
+    fn draw_lifetime(&self, dice: &mut Dice) -> Lifetime {
+        Lifetime {
+            age: dice.maybe(0.3, |dice| self.beats(dice, 30, 240)),
+            operations: dice.maybe(0.25, |dice| dice.within(2..=12)),
+            bytes: dice.maybe(0.1, |dice| dice.within(60..=600)),
+        }
+    }
+
+    /// Gives a node a new version of a lane's policy, or sometimes none.
+    pub(super) fn draw_policy(
+        &self,
+        dice: &mut Dice,
+        lane: &Lane,
+        side: Side,
+        peer: &mut PeerConfig,
+    ) {
+        peer.policies
+            .retain(|policy| policy.traffic.name != lane.name);
+        if !peer.policies.is_empty() && dice.chance(0.1) {
+            return;
+        }
+        let [local, remote] = [side, side.other()].map(|end| {
+            let node = &self.configs[end].node;
+            let Some(first) = lane.first_service else {
+                return Selector::Node(node.clone());
+            };
+            // Every range holds the services of the flows, so that narrowing leaves something.
+            let [low, high] = dice
+                .maybe(0.2, |dice| [dice.pick(&[0, 2]), dice.pick(&[5, 7])])
+                .unwrap_or([0, 9]);
+            cast::services(node, first + low..=first + high)
+        });
+        let mut traffic = Policy::new(lane.name.clone(), local, remote);
+        traffic.mode = lane.mode;
+        if lane.mode == Mode::OneHop {
+            traffic.targets = vec![block_type::PREVIOUS_NODE];
+        }
+        traffic.protect = lane.protections.clone();
+        if dice.chance(0.3) {
+            traffic.protect.reverse();
+            traffic
+                .protect
+                .truncate(dice.index(lane.protections.len()) + 1);
+        }
+        peer.policies.push(SaPolicy {
+            traffic,
+            rekey: self.draw_lifetime(dice),
+            validity: lane.validity,
+        });
+    }
+
+    /// A flow that both nodes' policies for `lane` cover, or with `fringe` one that they may not.
+    pub(super) fn flow(&self, lane: &Lane, fringe: bool) -> Flow {
+        Flow {
+            mode: lane.mode,
+            service: lane.first_service.unwrap_or(1) + if fringe { 8 } else { 3 },
+        }
+    }
+}
+
+impl Lane {
+    fn draw(
+        dice: &mut Dice,
+        number: u32,
+        whole_nodes: bool,
+        appendix: bool,
+        beat: Duration,
+    ) -> Self {
+        let one_hop = !appendix && dice.chance(0.2);
+        let service = if one_hop || dice.chance(0.2) {
+            Service::Integrity
+        } else {
+            Service::Confidentiality
+        };
+        let mut choices = Algorithm::ALL.to_vec();
+        choices.retain(|algorithm| {
+            algorithm.service() == service && (!appendix || algorithm.context() == 3)
+        });
+        let protections = (0..dice.pick(&[1, 2, 3])).map(|_| {
+            let mut protection = Protection::new(choices.swap_remove(dice.index(choices.len())));
+            if let Scope::Flags(flags) = &mut protection.scope {
+                *flags = dice.pick(&[7, 7, 7, 1]);
+            }
+            protection
+        });
+        let protections = protections.collect();
+        let validity = match dice.index(20) {
+            0..=2 => Validity::Chain {
+                period: dice.spread(beat * 100, beat * 400),
+                ahead: dice.pick(&[1, 2, 4]),
+            },
+            3 => Validity::Interval(Interval {
+                start: DtnTime(EPOCH.0 + millis(dice.up_to(beat * 20))),
+                end: DtnTime(EPOCH.0 + millis(beat * dice.pick(&[60, 1_000_000]))),
+            }),
+            _ => Validity::Always,
+        };
+        Self {
+            name: format!("lane{number}"),
+            first_service: (!whole_nodes).then_some(10 * number),
+            mode: if one_hop {
+                Mode::OneHop
+            } else {
+                Mode::EndToEnd
+            },
+            protections,
+            validity,
+        }
+    }
+}
+
+/// A node's settings, for the trace.
+pub(super) struct Settings<'a>(pub(super) &'a Config);
+
+impl fmt::Display for Settings<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (config, peer) = (self.0, &self.0.peers[0]);
+        let PeerConfig {
+            rtt,
+            start,
+            repeat,
+            padding,
+            max_pdu,
+            wire,
+            retain,
+            rekey,
+            reauthenticate,
+            patience,
+            ..
+        } = peer;
+        write!(
+            f,
+            "is {}: CAS {}, ",
+            config.node, config.capabilities.concurrent_activities
+        )?;
+        write!(
+            f,
+            "suites {:?}, methods {:?}, {start:?}, {wire:?}, ",
+            peer.auth.suites, peer.auth.methods
+        )?;
+        write!(
+            f,
+            "rtt {rtt:?}, patience {patience}, retain {retain:?}, repeat {repeat}, "
+        )?;
+        write!(
+            f,
+            "padding {padding:?}, max_pdu {max_pdu}, {rekey:?}, reauthenticate {reauthenticate:?}"
+        )?;
+        for SaPolicy {
+            traffic,
+            rekey,
+            validity,
+        } in &peer.policies
+        {
+            let Policy {
+                name,
+                mode,
+                local,
+                remote,
+                ..
+            } = traffic;
+            let protect: Vec<String> = traffic.protect.iter().map(ToString::to_string).collect();
+            write!(
+                f,
+                "\n{:18}{name:?} {mode:?} {local} to {remote} {protect:?}, {validity:?}, {rekey:?}",
+                ""
+            )?;
+        }
+        Ok(())
+    }
+}

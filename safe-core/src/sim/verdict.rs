@@ -1,0 +1,126 @@
+//! The checks that take time: that both ends come to agree, and then fall silent.
+
+use std::time::Duration;
+
+use super::audit::{self, Finding};
+use super::harness::Checked;
+use super::pair::{Pair, Sent, Side};
+use super::traffic::Flow;
+use crate::{ActivityKind, Validity};
+
+/// The beats that the ends get to agree. The default patience lasts for about 170.
+const DEADLINE: u32 = 2000;
+/// The beats, beside the retention time, for which timers may still run after agreement.
+const AFTERMATH: u32 = 500;
+/// The beats for which the link must then be silent.
+const SILENCE: u32 = 500;
+
+impl Pair {
+    /// Runs until nothing is under way and `goal` holds, doing `nudge` at growing intervals.
+    fn reach(
+        &mut self,
+        goal: fn(&Self) -> Finding,
+        mut nudge: impl FnMut(&mut Self) -> Checked,
+    ) -> Checked {
+        let reached = |pair: &Self| match pair.link.next_arrival() {
+            Some(_) => Err("packets are still under way".to_owned()),
+            None => goal(pair),
+        };
+        let start = self
+            .link
+            .last_arrival()
+            .unwrap_or_default()
+            .max(self.link.closed_until)
+            .max(self.now);
+        let deadline = start + self.beat() * DEADLINE;
+        let mut wait = self.beat() * 4;
+        while self.now < deadline {
+            nudge(self)?;
+            if self.run_until(wait, |pair| {
+                pair.link.next_arrival().is_none() && goal(pair).is_ok()
+            })? {
+                return Ok(());
+            }
+            wait = (2 * wait).min(self.beat() * 128);
+        }
+        let finding = goal(self).and_then(|()| reached(self));
+        finding.map_err(|why| self.violation("convergence", why))
+    }
+
+    /// Both ends must come to hold the same SAs and keys, if any, with no help from traffic.
+    pub fn agree(&mut self) -> Checked {
+        self.reach(audit::same_sas, |_| Ok(()))
+    }
+
+    /// Both ends must come to hold the same SAs and keys, one for each policy, while bundles of
+    /// `flows` are offered. Then each of those must get through at once, both ways.
+    pub fn converge(&mut self, flows: &[Flow]) -> Checked {
+        let complete =
+            |pair: &Self| audit::same_sas(pair).and_then(|()| audit::one_per_policy(pair));
+        let offer = |pair: &mut Self| {
+            let mut parcels = flows
+                .iter()
+                .flat_map(|flow| Side::BOTH.map(|side| (side, flow)));
+            parcels.try_for_each(|(side, flow)| pair.send(side, flow).map(drop))
+        };
+        self.reach(complete, |pair| {
+            if complete(pair).is_ok() {
+                Ok(())
+            } else {
+                offer(pair)
+            }
+        })?;
+        if flows.is_empty() {
+            return Ok(());
+        }
+        offer(self)?;
+        self.nothing_stranded()?;
+        self.reach(complete, |_| Ok(()))
+    }
+
+    /// With no rekey by age configured, the link must fall silent for good, except that chains
+    /// grow, and old keys must go.
+    pub fn fall_silent(&mut self) -> Checked {
+        let peers = Side::BOTH.map(|side| &self.config(side).peers[0]);
+        let retain = peers[0].retain.max(peers[1].retain);
+        let periods =
+            peers
+                .iter()
+                .flat_map(|peer| &peer.policies)
+                .filter_map(|policy| match policy.validity {
+                    Validity::Chain { period, .. } => {
+                        Some((self.beat() * SILENCE).div_duration_f64(period) as usize + 2)
+                    }
+                    _ => None,
+                });
+        let links: usize = periods.sum();
+        let copies = usize::from(peers[0].repeat.max(peers[1].repeat));
+
+        self.run_for(retain + self.beat() * AFTERMATH)?;
+        let before = self.sent.len();
+        self.run_for(self.beat() * SILENCE)?;
+        let noise = &self.sent[before..];
+        // A link of a chain takes an SC, and an ST if both ends proposed it, each of three steps
+        // that an impatient timer may send twice.
+        let unprompted = noise.iter().find(|sent| links == 0 || !grows_a_chain(sent));
+        if let Some(sent) = unprompted.or(noise.get(links * copies * 12)) {
+            return Err(self.violation(
+                "silence",
+                format_args!("{:?} still sends {}", sent.from, sent.summary),
+            ));
+        }
+        self.agree()?;
+        audit::at_rest(self).map_err(|why| self.violation("memory", why))
+    }
+
+    /// Runs until no packet is under way, for `limit` at most.
+    pub fn drain(&mut self, limit: Duration) -> Checked {
+        self.run_until(limit, |pair| pair.link.next_arrival().is_none())
+            .map(drop)
+    }
+}
+
+fn grows_a_chain(sent: &Sent) -> bool {
+    let mut kinds = sent.summary.steps.iter().map(|step| step.kind);
+    kinds.all(|kind| matches!(kind, None | Some(ActivityKind::Sc | ActivityKind::St)))
+}
