@@ -1,0 +1,15 @@
+//! The engine's required outcomes, tested through its public interface in virtual time.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod authentication;
+mod delivery;
+mod derivations;
+mod encodings;
+mod floods;
+mod killers;
+mod lifecycle;
+mod mixed;
+mod negotiation;
+mod stored;
+mod support;

@@ -1,0 +1,1 @@
+//! Stored records must keep opening.
