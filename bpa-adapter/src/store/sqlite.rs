@@ -52,7 +52,11 @@ impl SqliteStore {
             )));
         }
         fs::create_dir_all(folder).map_err(io_error(folder))?;
-        restrict(folder, 0o700).map_err(io_error(folder))?;
+        restrict(folder, 0o700).map_err(|error| {
+            StoreError::Failed(format!(
+                "cannot close {folder:?} to other users ({error}); it must belong to this user"
+            ))
+        })?;
         let lock = open_private(&folder.join("lock")).map_err(io_error(folder))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StoreError::Locked(folder.to_owned()),

@@ -1,4 +1,4 @@
-//! Bundles that are ready to leave: a queue for each destination, and a pace for each address.
+//! Whose turn it is to send: an outbox for each destination, and a wire for each address.
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::io;
@@ -6,15 +6,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Fragments, NodeId, fragment};
+use bp_safe_bpsec::{NodeId, fragment};
 use bp_safe_core::Now;
 
+use super::outbox::{Deferred, Outbox};
 use super::routes::{Path, Routes};
 use super::wire::{Wire, send_delay};
 use crate::error::Discard;
 use crate::node::Node;
-use crate::node::parcel::{Life, Parcel, Progress, Receipt};
-use crate::node::traffic::Custody;
+use crate::node::parcel::Parcel;
 use crate::status::{Wait, Waiting};
 
 /// The bytes of PDUs that may wait for one address. The engine sends a dropped one again.
@@ -35,27 +35,11 @@ pub(super) enum Step {
     Wait(Option<Duration>),
 }
 
-/// The bundle that is leaving.
-struct Transfer {
-    fragments: Fragments,
-    /// A fragment that the socket did not take.
-    unsent: Option<Vec<u8>>,
-    sent: u64,
-    total: u64,
-    life: Life,
-    receipt: Receipt,
-}
-
-#[derive(Default)]
-struct Queue {
-    transfer: Option<Transfer>,
-    parcels: VecDeque<Parcel>,
-}
-
-/// Each queue is in exactly one place: a wire's turns, or `parked`.
 pub(super) struct Links {
     pub(super) routes: Arc<Routes>,
-    queues: HashMap<NodeId, Queue>,
+    outboxes: HashMap<NodeId, Outbox>,
+    /// The destinations that have room for a deferred bundle.
+    hungry: VecDeque<NodeId>,
     /// The destinations that wait, by the node whose link is down or whose address is unknown.
     parked: HashMap<NodeId, Vec<NodeId>>,
     wires: HashMap<SocketAddr, Wire>,
@@ -70,7 +54,8 @@ impl Links {
     pub(super) fn new(routes: Arc<Routes>, learnt: HashMap<NodeId, SocketAddr>) -> Self {
         Self {
             routes,
-            queues: HashMap::new(),
+            outboxes: HashMap::new(),
+            hungry: VecDeque::new(),
             parked: HashMap::new(),
             wires: HashMap::new(),
             schedule: BTreeSet::new(),
@@ -136,15 +121,54 @@ impl Links {
         news
     }
 
+    /// Whether a bundle for `destination` should be protected now, rather than deferred.
+    pub(super) fn wants(&self, destination: &NodeId) -> bool {
+        let outbox = self.outboxes.get(destination);
+        outbox.is_none_or(|it| it.has_room() && !it.has_deferred())
+            && self.reach(destination).is_ok()
+    }
+
+    /// Queues a bundle that has passed `Forward`.
     pub(super) fn push(&mut self, destination: NodeId, parcel: Parcel) {
-        self.sweep_by(parcel.life.expires);
-        let is_new = !self.queues.contains_key(&destination);
-        self.queues
-            .entry(destination.clone())
-            .or_default()
-            .parcels
-            .push_back(parcel);
-        if is_new {
+        self.add(destination, parcel.life.expires, |outbox| {
+            outbox.push(parcel)
+        });
+    }
+
+    pub(super) fn defer(&mut self, destination: NodeId, deferred: Deferred) {
+        self.add(destination, deferred.parcel.life.expires, |outbox| {
+            outbox.defer(deferred)
+        });
+    }
+
+    pub(super) fn is_hungry(&self) -> bool {
+        !self.hungry.is_empty()
+    }
+
+    /// The next deferred bundle whose turn is near.
+    pub(super) fn next_deferred(&mut self) -> Option<Deferred> {
+        while let Some(destination) = self.hungry.pop_front() {
+            let is_reachable = self.reach(&destination).is_ok();
+            let Some(outbox) = self.outboxes.get_mut(&destination) else {
+                continue;
+            };
+            if is_reachable && outbox.has_room() && outbox.has_deferred() {
+                self.hungry.push_back(destination);
+                return outbox.take_deferred();
+            }
+            outbox.is_hungry = false;
+            if !outbox.is_placed {
+                self.place(destination);
+            }
+        }
+        None
+    }
+
+    fn add(&mut self, destination: NodeId, expires: Duration, add: impl FnOnce(&mut Outbox)) {
+        self.next_sweep = Some(self.next_sweep.map_or(expires, |next| next.min(expires)));
+        let outbox = self.outboxes.entry(destination.clone()).or_default();
+        add(outbox);
+        if !outbox.is_placed {
             self.place(destination);
         }
     }
@@ -215,23 +239,14 @@ impl Links {
     }
 
     pub(super) fn waiting(&self, now: Now) -> impl Iterator<Item = Waiting> {
-        self.queues.iter().filter_map(move |(destination, queue)| {
-            let leaving = queue
-                .transfer
-                .iter()
-                .map(|it| (it.total.saturating_sub(it.sent) as usize, it.life));
-            let all = leaving.chain(
-                queue
-                    .parcels
-                    .iter()
-                    .map(|parcel| (parcel.bundle.len(), parcel.life)),
-            );
-            Waiting::of(
-                Wait::Link,
-                destination,
-                all.map(|(len, life)| (len, life.since.waited(now))),
-            )
-        })
+        self.outboxes
+            .iter()
+            .filter_map(move |(destination, outbox)| {
+                let bundles = outbox
+                    .bundles()
+                    .map(|(len, life)| (len, life.since.waited(now)));
+                Waiting::of(Wait::Link, destination, bundles)
+            })
     }
 
     /// Sends the next datagram for `destination`, if its way still leads through `address`.
@@ -247,48 +262,34 @@ impl Links {
             .reach(destination)
             .ok()
             .filter(|(present, _)| *present == address)?;
-        let queue = self.queues.get_mut(destination)?;
-        if queue.transfer.is_none() {
-            queue.transfer = begin(node, now, queue.parcels.pop_front()?, &path);
-        }
-        let transfer = queue.transfer.as_mut()?;
-        let datagram = transfer
-            .unsent
-            .take()
-            .or_else(|| transfer.fragments.next())?;
-        let outcome = socket(address, &datagram);
+        let outbox = self.outboxes.get_mut(destination)?;
+        let datagram = outbox.datagram(node, now, path.max_datagram)?;
+        let delay = socket(address, datagram).as_ref().err().map(send_delay);
         let wire = self.wires.get_mut(&address)?;
-        wire.account(
-            now,
-            datagram.len(),
-            path.rate,
-            outcome.as_ref().err().map(send_delay),
-        );
-        if outcome.is_err() {
-            transfer.unsent = Some(datagram);
-            return None;
-        }
-        transfer.sent = transfer.total.min(transfer.sent + datagram.len() as u64);
-        if transfer.fragments.len() > 0 {
-            transfer.receipt.report(Progress::Sending {
-                sent: transfer.sent,
-                total: transfer.total,
-            });
-        } else if let Some(Transfer { receipt, .. }) = queue.transfer.take() {
-            receipt.finish(Progress::Sent);
-        }
-        Some(datagram)
+        wire.account(now, datagram.len(), path.rate, delay);
+        delay.is_none().then(|| outbox.sent())?
     }
 
-    /// Gives a queue that is in no place its next turn, parks it, or removes it if it is empty.
+    /// Gives an outbox that is neither parked nor in a wire's turns the place that suits it.
     fn place(&mut self, destination: NodeId) {
-        if self.queues.get(&destination).is_none_or(Queue::is_empty) {
-            self.queues.remove(&destination);
+        let way = self.reach(&destination);
+        let Some(outbox) = self.outboxes.get_mut(&destination) else {
             return;
+        };
+        if way.is_ok() && outbox.has_room() && outbox.has_deferred() && !outbox.is_hungry {
+            outbox.is_hungry = true;
+            self.hungry.push_back(destination.clone());
         }
-        match self.reach(&destination) {
-            Ok((address, _)) => self.wake_wire(address).turns.push_back(destination),
-            Err(awaited) => self.parked.entry(awaited).or_default().push(destination),
+        outbox.is_placed = outbox.has_datagram() || (outbox.has_deferred() && way.is_err());
+        match way {
+            Ok((address, _)) if outbox.is_placed => {
+                self.wake_wire(address).turns.push_back(destination)
+            }
+            Err(awaited) if outbox.is_placed => {
+                self.parked.entry(awaited).or_default().push(destination)
+            }
+            _ if outbox.is_hungry => {}
+            _ => drop(self.outboxes.remove(&destination)),
         }
     }
 
@@ -326,76 +327,15 @@ impl Links {
         }
     }
 
-    fn sweep_by(&mut self, at: Duration) {
-        self.next_sweep = Some(self.next_sweep.map_or(at, |next| next.min(at)));
-    }
-
     fn sweep(&mut self, node: &Node, now: Now) {
-        for queue in self.queues.values_mut() {
-            if let Some(transfer) = queue
-                .transfer
-                .take_if(|transfer| transfer.life.expires <= now.elapsed)
-            {
-                node.abandon(Discard::Expired, &[], Custody::Taken(transfer.receipt));
-            }
-            for parcel in std::mem::take(&mut queue.parcels) {
-                if parcel.life.expires <= now.elapsed {
-                    node.drop_parcel(Discard::Expired, parcel);
-                } else {
-                    queue.parcels.push_back(parcel);
-                }
-            }
+        for outbox in self.outboxes.values_mut() {
+            outbox.expire(node, now.elapsed);
         }
         for destination in std::mem::take(&mut self.parked).into_values().flatten() {
             self.place(destination);
         }
-        let transfers = self
-            .queues
-            .values()
-            .flat_map(|queue| &queue.transfer)
-            .map(|it| it.life.expires);
-        let parcels = self
-            .queues
-            .values()
-            .flat_map(|queue| &queue.parcels)
-            .map(|it| it.life.expires);
-        self.next_sweep = transfers
-            .chain(parcels)
-            .min()
-            .map(|at| at.max(now.elapsed + SWEEP_INTERVAL));
-    }
-}
-
-impl Queue {
-    fn is_empty(&self) -> bool {
-        self.transfer.is_none() && self.parcels.is_empty()
-    }
-}
-
-fn begin(node: &Node, now: Now, mut parcel: Parcel, path: &Path) -> Option<Transfer> {
-    if parcel.life.expires <= now.elapsed {
-        node.drop_parcel(Discard::Expired, parcel);
-        return None;
-    }
-    parcel.life.age(&mut parcel.bundle, now);
-    let Parcel {
-        bundle,
-        life,
-        receipt,
-    } = parcel;
-    let total = bundle.len() as u64;
-    match fragment(bundle, path.max_datagram) {
-        Ok(fragments) => Some(Transfer {
-            fragments,
-            unsent: None,
-            sent: 0,
-            total,
-            life,
-            receipt,
-        }),
-        Err(error) => {
-            node.abandon(error.into(), &[], Custody::Taken(receipt));
-            None
-        }
+        let bundles = self.outboxes.values().flat_map(Outbox::bundles);
+        let first = bundles.map(|(_, life)| life.expires).min();
+        self.next_sweep = first.map(|at| at.max(now.elapsed + SWEEP_INTERVAL));
     }
 }

@@ -3,8 +3,11 @@
 //! Three threads join the [`Driver`]'s two. The reader only drains the socket; the worker takes
 //! bundles through the interaction points; the sender paces them out, SAFE bundles first.
 
+mod inbound;
 mod inbox;
 mod links;
+mod outbound;
+mod outbox;
 mod reader;
 mod routes;
 mod seen;
@@ -48,6 +51,9 @@ pub struct Agent {
     /// Each thread has a receiver, and ends when this is set or gone.
     stop: watch::Sender<bool>,
 }
+
+/// The error for a bundle that has been dropped, counted and logged.
+type Dropped = crate::Discard;
 
 struct Shared {
     driver: Driver,

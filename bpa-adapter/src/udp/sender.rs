@@ -53,9 +53,14 @@ pub(super) fn turn(shared: &Shared, socket: &UdpSocket) -> Option<Duration> {
         .count();
     for _ in 0..TURN {
         let now = shared.driver.now();
-        let step = shared.links.lock().step(node, now, &|address, datagram| {
+        let mut links = shared.links.lock();
+        let step = links.step(node, now, &|address, datagram| {
             send(shared, socket, address, datagram)
         });
+        if links.is_hungry() {
+            shared.work.notify_one();
+        }
+        drop(links);
         match step {
             Step::Sent(address, datagram) => shared.tap(Direction::Out, address, &datagram),
             Step::Again => {}

@@ -157,11 +157,16 @@ async fn a_send_that_cannot_go_is_refused_at_once_and_leaves_nothing() {
 
 #[tokio::test]
 async fn an_exported_policys_traffic_is_not_sent_in_clear() {
+    let peer = socket();
     let mut exported = config(1, &[2]);
     let mut policy = exported.peers[0].effective_policies(&id(1))[0].clone();
     policy.traffic.exported = true;
     exported.peers[0].policies = vec![policy];
-    let a = Station::start(&socket(), settings(exported, &[]), MemoryStore::new());
+    let a = Station::start(
+        &socket(),
+        settings(exported, &[(2, &peer)]),
+        MemoryStore::new(),
+    );
     assert!(matches!(
         a.agent.send(app(1), app(2), vec![1]).await,
         Err(SendError::Dropped(Discard::Exported))
@@ -300,4 +305,38 @@ async fn a_pattern_peer_is_answered_where_it_is_and_only_it_can_move_itself() {
     .unwrap();
     ground.reaches(&craft, b"moved").await;
     assert_ne!(payload(&ground.data_for(2, 2).await[1]), b"moved");
+}
+
+#[tokio::test]
+async fn a_backlog_leaves_under_the_keys_of_its_turn() {
+    let [a, b] = pair();
+    a.reaches(&b, b"first").await;
+    let mut slow = a.settings.clone();
+    slow.routes[0].rate = Some(20_000);
+    a.agent.reconfigure(slow).await.unwrap();
+    for _ in 0..200 {
+        a.send(2, &[0; 1000]).await;
+    }
+    a.send(2, b"last").await;
+    in_time(a.agent.request(Request::Teardown {
+        peer: id(2),
+        sa: None,
+    }))
+    .await
+    .unwrap();
+    a.agent.reconfigure(a.settings.clone()).await.unwrap();
+    while b.receive().await != b"last" {}
+}
+
+#[tokio::test]
+async fn a_policy_that_is_added_applies_to_what_waits() {
+    let [a, b] = pair();
+    let mut open = a.settings.clone();
+    (open.safe.peers, open.options.allow_uncovered) = (Vec::new(), true);
+    a.agent.reconfigure(open).await.unwrap();
+    a.agent.set_link(id(2), false).await;
+    a.send(2, b"now covered").await;
+    a.agent.reconfigure(a.settings.clone()).await.unwrap();
+    a.agent.set_link(id(2), true).await;
+    assert_eq!(b.receive().await, b"now covered");
 }

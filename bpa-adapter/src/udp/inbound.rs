@@ -1,0 +1,267 @@
+//! From a datagram to the engine, the inbox or the next hop (RFC 9171 sections 5.6 to 5.9).
+
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bp_safe_bpsec::{
+    Bundle, NodeId, Point, Reassembler, block_type, check_received, prepare_forward,
+};
+use bp_safe_core::Now;
+use crc_fast::{CrcAlgorithm, Digest};
+
+use super::routes::Path;
+use super::seen::{Seen, Sighting};
+use super::{Dropped, Shared};
+use crate::error::Discard;
+use crate::node::Node;
+use crate::node::parcel::edit;
+use crate::node::stage::Passed;
+use crate::node::traffic::Custody;
+use crate::queue::Recent;
+use crate::{Pdu, Stage};
+
+/// A bundle without a Hop Count block would follow a loop in the routes until it expired. So among
+/// the latest `RECENT_TRANSITS` forwarded bundles, no one may come more than `MAX_TRANSITS` times.
+const RECENT_TRANSITS: usize = 1 << 16;
+const MAX_TRANSITS: u8 = 32;
+
+pub(super) struct Inbound<'a> {
+    shared: &'a Shared,
+    node: &'a Node,
+    seen: Seen,
+    reassembler: Reassembler,
+    transits: Recent<u64, u8>,
+    overruns_logged: u64,
+}
+
+impl<'a> Inbound<'a> {
+    pub(super) fn new(shared: &'a Shared, seen: Seen) -> Self {
+        Self {
+            shared,
+            node: shared.driver.node(),
+            seen,
+            reassembler: Reassembler::new(Reassembler::DEFAULT_MEMORY),
+            transits: Recent::new(RECENT_TRANSITS),
+            overruns_logged: 0,
+        }
+    }
+
+    /// When [`note_losses`](Self::note_losses) next has fragments to give up on.
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        self.reassembler.next_expiry()
+    }
+
+    pub(super) fn note_losses(&mut self) {
+        let tally = &self.shared.tally;
+        let expired = self.reassembler.expire(self.shared.driver.now().elapsed) as u64;
+        let evicted = self.reassembler.evicted()
+            - tally
+                .reassembly_evicted
+                .swap(self.reassembler.evicted(), Ordering::Relaxed);
+        tally
+            .reassembly_expired
+            .fetch_add(expired, Ordering::Relaxed);
+        if expired + evicted > 0 {
+            tracing::warn!(
+                reason = "incomplete",
+                "gave up on {} bundles whose fragments did not all come",
+                expired + evicted
+            );
+        }
+        let overruns = tally.datagrams_overrun.load(Ordering::Relaxed);
+        if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
+            tracing::warn!(
+                reason = "overrun",
+                "datagrams come faster than they are handled; {overruns} dropped so far"
+            );
+        }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        now: Now,
+        origin: SocketAddr,
+        mut datagram: Vec<u8>,
+    ) -> Result<(), Dropped> {
+        // A bundle ends with 0xff. Zeros are padding or a keepalive (draft-ietf-dtn-udpcl section 3.4).
+        datagram.truncate(
+            datagram
+                .iter()
+                .rposition(|byte| *byte != 0)
+                .map_or(0, |last| last + 1),
+        );
+        if datagram.is_empty() {
+            return Ok(());
+        }
+        let Ok(view) = Bundle::parse(&datagram) else {
+            // The data plane counts it under its exact fault.
+            return self.receive_whole(now, origin, datagram);
+        };
+        check_received(&view, now.dtn)
+            .map_err(|error| self.node.discard(error.into(), &datagram))?;
+        if view.fragment().is_none() {
+            return self.receive_whole(now, origin, datagram);
+        }
+        if !self.node.id().contains(view.destination()) {
+            let (_, path) = self
+                .transit_path(&view)
+                .map_err(|discard| self.node.discard(discard, &datagram))?;
+            // Nothing can be verified in a fragment or added to one (RFC 9172 section 5.2).
+            let (plane, source, destination) =
+                (&self.node.plane, view.source(), view.destination());
+            if !plane.covers_inbound(Point::OneHop(None), source, destination)
+                && !plane.covers_outbound(Point::OneHop(Some(&path.next_hop)), source, destination)
+            {
+                return self.receive_whole(now, origin, datagram);
+            }
+        }
+        let versions = self
+            .reassembler
+            .insert(&view, now.elapsed)
+            .map_err(|error| self.node.discard(error.into(), &datagram))?;
+        for bundle in versions {
+            let _: Result<(), Dropped> = self.receive_whole(now, origin, bundle.into_vec());
+        }
+        Ok(())
+    }
+
+    fn receive_whole(
+        &mut self,
+        now: Now,
+        origin: SocketAddr,
+        bundle: Vec<u8>,
+    ) -> Result<(), Dropped> {
+        match self
+            .node
+            .offer(now, Stage::Receive(None), bundle, &[], Custody::Unverified)?
+        {
+            Some((bundle, passed, _)) => self.dispatch(now, bundle, &passed, Some(origin)),
+            None => Ok(()),
+        }
+    }
+
+    fn check<'b>(&self, now: Now, bundle: &'b [u8]) -> Result<Bundle<'b>, Dropped> {
+        let checked = || {
+            let view = Bundle::parse(bundle)?;
+            check_received(&view, now.dtn)?;
+            Ok(view)
+        };
+        checked().map_err(|discard| self.node.discard(discard, bundle))
+    }
+
+    /// Routes a bundle that has passed `Receive`.
+    pub(super) fn dispatch(
+        &mut self,
+        now: Now,
+        mut bundle: Vec<u8>,
+        passed: &Passed,
+        origin: Option<SocketAddr>,
+    ) -> Result<(), Dropped> {
+        let node = self.node;
+        // Again, since blocks that were encrypted can now be read.
+        let view = self.check(now, &bundle)?;
+        if *view.destination() == node.endpoint() && !view.is_encrypted(1) {
+            return node.handle_pdu(Pdu {
+                origin,
+                ..Pdu::from_bundle(&view)
+            });
+        }
+        if *passed == Passed::Exported {
+            return Err(node.discard(Discard::Exported, &bundle));
+        }
+        if node.id().contains(view.destination()) {
+            return match node.offer(now, Stage::Deliver, bundle, &[], Custody::Unverified)? {
+                Some((bundle, passed, _)) => self.deliver(now, &bundle, passed),
+                None => Ok(()),
+            };
+        }
+
+        let route = self
+            .transit_path(&view)
+            .and_then(|route| self.count_transit(&view).map(|()| route));
+        let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
+        edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
+            .map_err(|error| node.discard(error.into(), &bundle))?;
+        let custody = if *passed == Passed::Untouched {
+            Custody::Unverified
+        } else {
+            Custody::Durable
+        };
+        self.shared
+            .tally
+            .bundles_forwarded
+            .fetch_add(1, Ordering::Relaxed);
+        self.shared.relay(now, destination, &path, bundle, custody)
+    }
+
+    /// Stores the payload of a bundle that has passed `Deliver`.
+    pub(super) fn deliver(
+        &mut self,
+        now: Now,
+        bundle: &[u8],
+        passed: Passed,
+    ) -> Result<(), Dropped> {
+        let (node, view) = (self.node, self.check(now, bundle)?);
+        let drop = |discard| node.discard(discard, bundle);
+        let verified_peer = match passed {
+            Passed::Exported => return Err(drop(Discard::Exported)),
+            _ if view.is_encrypted(1) => return Err(drop(Discard::Encrypted)),
+            Passed::Secured(peer) => Some(peer),
+            Passed::Untouched => None,
+        };
+        let sighting = Sighting::of(&view, verified_peer.clone());
+        self.seen.check(&sighting).map_err(drop)?;
+        // Sources that nothing vouches for share one part of the limit, under our own name.
+        let peer = verified_peer.unwrap_or_else(|| node.id().clone());
+        let charge = node
+            .budgets
+            .undelivered
+            .charge(&peer, view.payload().len())
+            .ok_or_else(|| drop(Discard::Full))?;
+        let put = self.shared.inbox.put(now, &view, peer, charge);
+        node.journal.write(|batch| {
+            self.seen.insert(&sighting, now.dtn, batch);
+            put(batch);
+        });
+        self.shared
+            .tally
+            .bundles_delivered
+            .fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn transit_path(&self, bundle: &Bundle<'_>) -> Result<(NodeId, Path), Discard> {
+        // Relaying it would also send a bundle in our name that our policy has never seen.
+        if self.node.id().contains(bundle.source()) {
+            return Err(Discard::Looping);
+        }
+        self.shared.path_of(bundle).and_then(|route| {
+            self.shared
+                .routes()
+                .forward
+                .then_some(route)
+                .ok_or(Discard::NoRoute)
+        })
+    }
+
+    fn count_transit(&mut self, bundle: &Bundle<'_>) -> Result<(), Discard> {
+        const CHANGED_EN_ROUTE: [u64; 3] = [
+            block_type::PREVIOUS_NODE,
+            block_type::BUNDLE_AGE,
+            block_type::HOP_COUNT,
+        ];
+        let mut digest = Digest::new(CrcAlgorithm::Crc64Nvme);
+        digest.update(bundle.primary_block());
+        let lasting = bundle
+            .blocks()
+            .filter(|block| !CHANGED_EN_ROUTE.contains(&block.block_type()));
+        lasting.for_each(|block| digest.update(block.data()));
+        let count = self.transits.get(&digest.finalize()).copied().unwrap_or(0);
+        if count == MAX_TRANSITS {
+            return Err(Discard::Looping);
+        }
+        self.transits.insert(digest.finalize(), count + 1);
+        Ok(())
+    }
+}
