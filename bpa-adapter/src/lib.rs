@@ -1,12 +1,13 @@
 //! Joins BP SAFE to a BPv7 agent.
 //!
-//! There are three layers. Take the highest that suits you.
+//! Take the highest layer that suits you.
 //!
 //! | Type | Feature | Gives |
 //! | --- | --- | --- |
 //! | [`Node`] | none | The engine, the data plane, a [`Store`], and queues for bundles that wait for keys. No sockets, threads or clocks |
 //! | `Driver` | `tokio` | A `Node` that runs by itself, with an async interface |
 //! | `udp::Agent` | `udp` | A small BPv7 agent over UDP, built on the `Driver` |
+//! | `hardy::Agent` | `hardy` | A Hardy agent with SAFE attached, built on the `Driver` |
 //!
 //! The feature `sqlite` adds `SqliteStore`. Logs go through `tracing`. Each line that traffic can
 //! cause has a field `reason` with a fixed label, by which a subscriber should limit its rate.
@@ -19,6 +20,9 @@
 mod driver;
 mod error;
 mod event;
+mod export;
+#[cfg(feature = "hardy")]
+pub mod hardy;
 mod node;
 mod options;
 mod queue;
@@ -42,3 +46,8 @@ pub use status::{Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;
 pub use store::{Change, MemoryStore, Store, StoreError};
+
+// The file is a link to `docs/embedding.md`, which `cargo package` replaces by a copy.
+#[cfg(all(doctest, feature = "hardy", feature = "sqlite"))]
+#[doc = include_str!("../embedding.md")]
+struct EmbeddingGuide;

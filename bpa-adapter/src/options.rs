@@ -1,6 +1,7 @@
 //! A node's settings beyond those of the engine.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -18,6 +19,9 @@ pub struct Options {
     pub limits: Limits,
     /// Where a driver gets DTN time. A [`Node`](crate::Node) itself is told the time in each call.
     pub clock: Clock,
+    /// The file in which the keys of [exported](bp_safe_bpsec::Policy::exported) policies are kept
+    /// as a JWK Set, for an agent that runs BPSec itself. Default none.
+    pub export: Option<PathBuf>,
 }
 
 /// The memory, in bytes, that waiting bundles may take. Each bundle counts 512 bytes more than its

@@ -11,6 +11,7 @@ use super::pdu::{self, Pdu};
 use super::{Node, Wake, log};
 use crate::error::{Discard, Error};
 use crate::event::{Event, Request};
+use crate::export::KeyExport;
 use crate::options::Options;
 use crate::status::{Status, Wait};
 use crate::store::StoreError;
@@ -31,6 +32,9 @@ pub(super) struct Control {
     waiters: HashMap<RequestId, OnDone>,
     /// Set while commits fail.
     retry_at: Option<Duration>,
+    pub(super) export: KeyExport,
+    /// Requests that have ended, until the exported keys are up to date.
+    done: Vec<(RequestId, Result<(), Failure>)>,
 }
 
 impl Control {
@@ -39,6 +43,8 @@ impl Control {
             engine,
             waiters: HashMap::new(),
             retry_at: None,
+            export: KeyExport::default(),
+            done: Vec::new(),
         }
     }
 }
@@ -136,7 +142,9 @@ impl Node {
     ) -> Result<(), Error> {
         let control = &mut *self.control.lock();
         let (policies, round_trips) = (config.policies(), pdu::round_trips(&config));
+        KeyExport::check(&config, options)?;
         control.engine.reconfigure(now, config)?;
+        control.export.set_path(options.export.as_deref());
         *self.round_trips.lock() = round_trips;
         self.set_options(options);
         self.plane.set_policies(policies);
@@ -154,7 +162,9 @@ impl Node {
 
     /// A snapshot for operators.
     pub fn status(&self, now: Now) -> Status {
-        let engine = self.control.lock().engine.status(now);
+        let control = self.control.lock();
+        let (engine, export_failure) = (control.engine.status(now), control.export.failure());
+        drop(control);
         let sas = engine.peers.iter().flat_map(|peer| &peer.sas);
         let usage = sas.filter_map(|sa| {
             let sent = self.plane.usage(&sa.local_sai)?.sent;
@@ -183,7 +193,7 @@ impl Node {
             engine,
             waiting,
             counters,
-            store_failure: self.journal.failure(),
+            store_failure: self.journal.failure().or(export_failure),
         }
     }
 
@@ -232,30 +242,41 @@ impl Node {
     }
 
     pub(super) fn commit(&self, control: &mut Control, now: Now) -> Result<(), StoreError> {
-        let outcome = control
-            .engine
-            .commit(now, |writes| self.journal.commit(writes));
+        // While PDUs wait for the exported keys to be written, the engine is to release no more.
+        let failing = control.export.failure().is_some();
+        let caught_up = if failing {
+            control.export.flush()
+        } else {
+            Ok(())
+        };
+        let store = |writes: &[_]| caught_up.and_then(|()| self.journal.commit(writes));
+        let outcome = control.engine.commit(now, store);
+        // SAs go first, so that the keys are in place before the peer learns that it may use them.
         self.apply_events(control);
+        control.export.flush()?;
+        self.release(control);
         outcome
     }
 
-    /// Does what the engine has released. SAs go first, so that the keys are in place before the
-    /// peer learns that it may use them.
+    /// Applies the changes to SAs that the engine has released.
     fn apply_events(&self, control: &mut Control) {
         let (mut changed, mut retired) = (false, false);
-        let mut done = Vec::new();
         while let Some(event) = control.engine.poll() {
             match event {
                 bp_safe_core::Event::Install(sa) => {
                     changed = true;
+                    control.export.install(&sa);
                     self.install(*sa);
                 }
                 bp_safe_core::Event::Retire(sai) => {
                     retired = true;
                     self.plane.retire(&sai);
+                    control.export.retire(&sai);
                     self.emit(Event::Retired { sai });
                 }
-                bp_safe_core::Event::Done { request, outcome } => done.push((request, outcome)),
+                bp_safe_core::Event::Done { request, outcome } => {
+                    control.done.push((request, outcome))
+                }
                 bp_safe_core::Event::Notice { peer, notice } => {
                     log::notice(&peer, &notice);
                     self.emit(Event::Notice { peer, notice });
@@ -270,6 +291,10 @@ impl Node {
         if changed || retired {
             self.waker.wake(Wake::Changed);
         }
+    }
+
+    /// Hands out the PDUs, and the outcomes of requests.
+    fn release(&self, control: &mut Control) {
         while let Some(transmit) = control.engine.poll_transmit() {
             tracing::debug!(peer = %transmit.peer, "sending {} bytes: {}", transmit.pdu.len(), transmit.summary);
             self.emitted
@@ -277,7 +302,7 @@ impl Node {
                 .insert(pdu::fingerprint(&transmit.destination, &transmit.pdu), ());
             self.emit(Event::Transmit(transmit));
         }
-        for (request, outcome) in done {
+        for (request, outcome) in control.done.drain(..) {
             match control.waiters.remove(&request) {
                 Some(waiter) => waiter(outcome),
                 None => self.emit(Event::Done { request, outcome }),

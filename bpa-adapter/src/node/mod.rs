@@ -38,6 +38,7 @@ pub use self::wake::Wake;
 use self::wake::Waker;
 use crate::error::Error;
 use crate::event::Event;
+use crate::export::KeyExport;
 use crate::options::Options;
 use crate::queue::{Budget, FairQueue, Recent};
 use crate::status::Wait;
@@ -117,6 +118,7 @@ impl Node {
         now: Now,
     ) -> Result<(Self, Records), Error> {
         config.validate()?;
+        KeyExport::check(&config, options)?;
         let mut records = Records::load(&mut *store)?;
         // Without a clock, only chance keeps a node that has lost its store from repeating itself.
         let first = if now.dtn.is_some() {
@@ -159,6 +161,10 @@ impl Node {
             waker,
         };
         node.set_options(options);
+        node.control
+            .lock()
+            .export
+            .set_path(options.export.as_deref());
         node.restore_held(now, records.take(Kind::Held))?;
         Ok((node, records))
     }

@@ -162,11 +162,10 @@ async fn an_exported_policys_traffic_is_not_sent_in_clear() {
     let mut policy = exported.peers[0].effective_policies(&id(1))[0].clone();
     policy.traffic.exported = true;
     exported.peers[0].policies = vec![policy];
-    let a = Station::start(
-        &socket(),
-        settings(exported, &[(2, &peer)]),
-        MemoryStore::new(),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let mut settings = settings(exported, &[(2, &peer)]);
+    settings.options.export = Some(folder.path().join("keys"));
+    let a = Station::start(&socket(), settings, MemoryStore::new());
     assert!(matches!(
         a.agent.send(app(1), app(2), vec![1]).await,
         Err(SendError::Dropped(Discard::Exported))
