@@ -14,7 +14,7 @@
 
 #![forbid(unsafe_code)]
 // The agents use parts of the node that nothing else does.
-#![cfg_attr(not(feature = "udp"), allow(dead_code))]
+#![cfg_attr(not(feature = "udp"), allow(dead_code, unreachable_pub))]
 
 #[cfg(feature = "tokio")]
 mod driver;

@@ -60,7 +60,11 @@ async fn traffic_flows_through_floods_and_a_handshake_succeeds_after_them() {
     let junk = || {
         let mut junk = vec![0; 1 + rng.next_u32() as usize % 200];
         rng.fill_bytes(&mut junk);
-        junk[0] = if junk.len() % 2 == 0 { 0x9f } else { junk[0] };
+        junk[0] = if junk.len().is_multiple_of(2) {
+            0x9f
+        } else {
+            junk[0]
+        };
         junk
     };
     flood(&attacker, &a.agent, junk, &traffic).await;
