@@ -95,7 +95,7 @@ async fn session(configs: &[Config; 2], folders: [&Path; 2], payload: &[u8]) -> 
     }
     for (from, to, endpoint) in [(&a, &b, "ipn:2.7"), (&b, &a, "ipn:1.7")] {
         from.app.send(endpoint, payload, None).await.unwrap();
-        // Hardy sends again what it had not yet marked as sent, and delivers again likewise.
+        // After the restart, Hardy may deliver again what it had not yet marked as delivered.
         while to.app.receive().await != payload {}
     }
     let sas = a.used_sas().await;

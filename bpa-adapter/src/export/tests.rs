@@ -67,7 +67,7 @@ fn a_key_has_the_documented_members() {
         "k": "_____________________w", "base_iv": "________________",
         "bpsafe": {
             "peer": "dtn://b/", "name": NAME, "local_sai": "01", "peer_sai": "ee", "generation": 0,
-            "mode": "end-to-end", "local": "ipn:1.0", "remote": "dtn://b/", "targets": [1],
+            "mode": "end-to-end", "local": "ipn:0.1.*", "remote": "dtn://b/*", "targets": [1],
             "protect": "cose-a128gcm", "context": 3, "scope": "owABIAEhAQ", "validity": null,
             "max_operations": 1_u64 << 32, "max_bytes": 1_u64 << 40,
         },

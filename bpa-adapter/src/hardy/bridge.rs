@@ -93,9 +93,12 @@ impl Bridge {
 
     fn protect(&self, mut bundle: Vec<u8>, next_hop: NodeId) -> Option<Vec<u8>> {
         let view = self.parse(&bundle)?;
-        // Its protection has come off, and a route must not carry it away again.
+        // Its protection has come off, and Hardy would send it along a default route.
         if self.node().id().contains(view.destination()) {
-            self.node().discard(Discard::Looping, &bundle);
+            self.refuse(
+                "no_application",
+                "no application has registered its destination",
+            );
             return None;
         }
         let has = |block_type| view.block_of_type(block_type).is_some();

@@ -12,7 +12,7 @@ use hardy_bpv7::eid::Service;
 use crate::mailbox::Mailbox;
 use crate::net::{Net, is_traffic};
 use crate::station::{
-    A, B, HOP_INTEGRITY, SECRET, Station, configs, end_to_end, one_hop, pair, plain, until,
+    A, B, HOP_INTEGRITY, SECRET, Station, configs, end_to_end, one_hop, pair, plain, soon, until,
 };
 
 #[tokio::test]
@@ -126,23 +126,22 @@ async fn a_cla_that_was_given_to_the_builder_carries_nothing() {
 }
 
 #[tokio::test]
-async fn an_opened_bundle_waits_for_its_application_and_takes_no_default_route() {
+async fn an_opened_bundle_waits_for_its_application_and_never_leaves_again() {
     let (net, a, b) = pair(&[]).await;
-    b.default_route(A).await;
     a.send("ipn:2.8", SECRET).await;
     a.deliver(&b, b"a later one").await;
     let late = Mailbox::open(&b.agent, Service::Ipn(8)).await.unwrap();
-    assert_eq!(crate::station::soon(late.receive()).await, SECRET);
-    assert_eq!(net.traffic().len(), 2);
+    assert_eq!(soon(late.receive()).await, SECRET);
+
+    b.default_route(A).await;
+    a.send("ipn:2.9", SECRET).await;
+    b.counts("no_application", 1).await;
+    assert_eq!(net.traffic().len(), 3);
 }
 
 #[tokio::test]
 async fn hardy_cannot_store_a_cose_encrypted_bib_so_the_send_fails() {
     let (net, a, b) = pair(&[Algorithm::CoseHmac256, Algorithm::CoseA256Gcm].map(end_to_end)).await;
-    assert!(
-        crate::station::soon(a.app.send(&b.endpoint, SECRET, None))
-            .await
-            .is_err()
-    );
+    assert!(soon(a.app.send(&b.endpoint, SECRET, None)).await.is_err());
     assert!(net.traffic().is_empty());
 }

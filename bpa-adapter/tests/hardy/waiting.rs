@@ -179,8 +179,7 @@ async fn bundles_that_wait_for_a_one_hop_sa_outlast_a_restart_and_a_lost_link() 
     soon(a.agent.shutdown()).await.unwrap();
     assert!(net.traffic().is_empty());
 
-    // The handshake goes by way of an address that is another node's, so it completes while `B`
-    // is no neighbour.
+    // The handshake goes through a relay, so it completes while `B` is no neighbour.
     let (a, b) = (start().await, Station::start(&net, second).await);
     net.link(B, A).await;
     net.link(A, "ipn:9.0").await;
