@@ -1,7 +1,8 @@
 //! Cryptographic primitives by COSE algorithm id.
 //!
 //! This crate knows no protocol and has no random source of its own: randomness is an argument,
-//! and signatures are deterministic, so a run can be replayed byte for byte.
+//! and signatures are deterministic, so a run can be replayed byte for byte. The one exception is
+//! asked for by name: [`PrivateKey::hedged`].
 //!
 //! ```
 //! use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg};

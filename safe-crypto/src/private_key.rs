@@ -21,7 +21,8 @@ pub trait IdentityKey: fmt::Debug + Send + Sync {
     fn agree(&self, peer: &[u8]) -> Result<Secret, Error>;
 }
 
-/// An [`IdentityKey`] in memory. Its ECDSA signatures are deterministic (RFC 6979).
+/// An [`IdentityKey`] in memory. Its ECDSA signatures are deterministic (RFC 6979), unless it is
+/// [`hedged`](Self::hedged).
 pub struct PrivateKey {
     secret: Secret,
     public: PublicKey,
@@ -57,6 +58,17 @@ impl PrivateKey {
             signer,
             agreement,
         })
+    }
+
+    /// Lets the `aws-lc` backend sign P-256 and P-384 several times faster, with a nonce that
+    /// mixes the key, the message and the system's randomness. Signatures then differ from run to
+    /// run. Without that backend nothing changes.
+    #[must_use]
+    pub fn hedged(mut self) -> Self {
+        self.signer = self
+            .signer
+            .map(|signer| signer.hedged(&self.secret, &self.public));
+        self
     }
 
     /// What [`from_secret`](Self::from_secret) takes, for writing a key file.

@@ -1,13 +1,16 @@
 //! The AWS-LC backend. What AWS-LC's safe interface lacks comes from the portable one.
 //!
-//! No call here draws on AWS-LC's own random source.
+//! Only a hedged signer draws on AWS-LC's own random source.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::agreement;
-use aws_lc_rs::signature::{self, Ed25519KeyPair, KeyPair, ParsedPublicKey, VerificationAlgorithm};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{
+    self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, ParsedPublicKey, VerificationAlgorithm,
+};
 
 use super::portable;
-use crate::{AeadAlg, Curve, HashAlg, KeyType, Secret, Tag};
+use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
 
 pub(crate) const NAME: &str = "aws-lc";
 
@@ -98,11 +101,12 @@ impl Agreement {
     }
 }
 
-/// A deterministic signing key.
+/// A signing key.
 pub(crate) enum Signer {
     Ed25519(Ed25519KeyPair),
     /// AWS-LC would sign with a random nonce, not that of RFC 6979.
     Ecdsa(Box<portable::Signer>),
+    Hedged(EcdsaKeyPair),
 }
 
 impl Signer {
@@ -117,10 +121,26 @@ impl Signer {
         Some((Self::Ed25519(pair), point))
     }
 
+    pub(crate) fn hedged(self, secret: &Secret, public: &PublicKey) -> Self {
+        let algorithm = match public.key_type() {
+            KeyType::P256 => &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
+            KeyType::P384 => &signature::ECDSA_P384_SHA384_FIXED_SIGNING,
+            KeyType::Ed25519 | KeyType::X25519 => return self,
+        };
+        EcdsaKeyPair::from_private_key_and_public_key(algorithm, secret.expose(), public.as_bytes())
+            .map_or(self, Self::Hedged)
+    }
+
     pub(crate) fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Ed25519(pair) => Some(pair.try_sign(message).ok()?.as_ref().to_vec()),
             Self::Ecdsa(signer) => signer.sign(message),
+            Self::Hedged(pair) => Some(
+                pair.sign(&SystemRandom::new(), message)
+                    .ok()?
+                    .as_ref()
+                    .to_vec(),
+            ),
         }
     }
 }

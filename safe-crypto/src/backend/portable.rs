@@ -11,7 +11,7 @@ use p256::ecdsa::signature::hazmat::PrehashVerifier;
 use p256::ecdsa::signature::{Signer as _, Verifier as _};
 use p256::elliptic_curve::sec1::ToSec1Point;
 
-use crate::{AeadAlg, Curve, HashAlg, KeyType, Secret, Tag};
+use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
 
 pub(crate) const NAME: &str = "pure-rust";
 
@@ -162,6 +162,11 @@ impl Signer {
             Self::Ed25519(key) => key.verifying_key().as_bytes().to_vec(),
         };
         Some((signer, point))
+    }
+
+    /// This backend has no source of randomness, and stays deterministic.
+    pub(crate) fn hedged(self, _: &Secret, _: &PublicKey) -> Self {
+        self
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {

@@ -247,3 +247,14 @@ fn private_keys_do_not_print() {
         "EphemeralKey { curve: P256, .. }"
     );
 }
+
+#[test]
+fn hedged_signatures_verify_and_vary_only_where_the_backend_has_randomness() {
+    for key_type in [KeyType::P256, KeyType::P384, KeyType::Ed25519] {
+        let key = private_key(key_type).hedged();
+        let (first, second) = (key.sign(TEXT).unwrap(), key.sign(TEXT).unwrap());
+        key.public_key().verify(TEXT, &first).unwrap();
+        let varies = cfg!(feature = "aws-lc") && key_type != KeyType::Ed25519;
+        assert_eq!(first != second, varies, "{key_type}");
+    }
+}
