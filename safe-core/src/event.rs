@@ -108,6 +108,16 @@ pub struct Step {
 }
 
 impl Step {
+    /// The acknowledgement that ends an activity.
+    pub(crate) fn last(kind: Option<ActivityKind>, index: u64, step: u16) -> Self {
+        Self {
+            kind,
+            index,
+            step,
+            error: false,
+        }
+    }
+
     pub(crate) fn ia(step: u16) -> Self {
         Self {
             kind: Some(ActivityKind::Ia),

@@ -180,7 +180,7 @@ impl Conversation<'_, '_> {
                 return self
                     .primary
                     .activities
-                    .acknowledge(Some(kind), message.index, 1);
+                    .acknowledge(kind, message.index, 1, self.cx);
             }
             Err(fault) => {
                 let data = Data::error(&fault);
@@ -248,7 +248,9 @@ impl Conversation<'_, '_> {
                     self.cx.clock.link,
                 ));
             }
-            _ if message.body.is_some() => activities.acknowledge(Some(kind), message.index, step),
+            _ if message.body.is_some() => {
+                activities.acknowledge(kind, message.index, step, self.cx)
+            }
             _ => {}
         }
     }

@@ -156,44 +156,42 @@ impl Activities {
         }
     }
 
+    /// Ends an activity with its final `step`.
     pub(crate) fn acknowledge(
         &mut self,
-        kind: Option<ActivityKind>,
+        kind: ActivityKind,
         index: ActivityIndex,
         step: u16,
+        cx: &Context<'_>,
     ) {
-        self.acknowledgements.push(Step {
-            kind,
-            index: index.0,
-            step,
-            error: false,
-        });
+        if cx.plan.expects_copies() {
+            self.may_answer(index, step, cx);
+        }
+        self.acknowledgements
+            .push(Step::last(Some(kind), index.0, step));
     }
 
     /// Sends the final `step` of a finished activity again, at a limited rate.
-    pub(crate) fn acknowledge_again(
-        &mut self,
-        index: ActivityIndex,
-        step: u16,
-        cx: &mut Context<'_>,
-    ) {
+    pub(crate) fn acknowledge_again(&mut self, index: ActivityIndex, step: u16, cx: &Context<'_>) {
+        let is_finished = !self.open.contains_key(&(Side::sending(step), index));
+        if is_finished && cx.clock.link_up && self.may_answer(index, step, cx) {
+            self.acknowledgements.push(Step::last(None, index.0, step));
+        }
+    }
+
+    /// Whether the rate limit allows an answer now. If so, it is counted.
+    fn may_answer(&mut self, index: ActivityIndex, step: u16, cx: &Context<'_>) -> bool {
         let id = (Side::sending(step), index);
-        let (now, pause) = (cx.clock.now, cx.plan.timeout / 2);
+        let is_recent = |at: &Tick| cx.clock.now < at.plus(cx.plan.answer_pause());
         if self.answered.len() >= MAX_ANSWERED {
-            self.answered.retain(|_, at| now < at.plus(pause));
+            self.answered.retain(|_, at| is_recent(at));
         }
-        let is_paused = self
-            .answered
-            .get(&id)
-            .is_some_and(|at| now < at.plus(pause));
-        if !is_paused
-            && self.answered.len() < MAX_ANSWERED
-            && !self.open.contains_key(&id)
-            && cx.clock.link_up
-        {
-            self.answered.insert(id, now);
-            self.acknowledge(None, index, step);
+        let allowed =
+            self.answered.len() < MAX_ANSWERED && !self.answered.get(&id).is_some_and(is_recent);
+        if allowed {
+            self.answered.insert(id, cx.clock.now);
         }
+        allowed
     }
 
     /// The oldest primary generation from which an SC of ours may still be answered.

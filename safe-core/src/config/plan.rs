@@ -139,6 +139,17 @@ impl Plan {
         Timer::span(self.timeout, self.settings.patience)
     }
 
+    /// The least time between two answers to the same duplicate, in milliseconds.
+    pub(crate) fn answer_pause(&self) -> u64 {
+        self.timeout / 2
+    }
+
+    /// A link on which we repeat PDUs has a peer that does too, so a duplicate that comes right
+    /// behind its original is no sign of loss.
+    pub(crate) fn expects_copies(&self) -> bool {
+        self.settings.repeat > 1
+    }
+
     pub(crate) fn retain(&self) -> u64 {
         millis(self.settings.retain)
     }

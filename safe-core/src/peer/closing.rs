@@ -43,7 +43,7 @@ impl Tombstone {
         let pdu = self
             .last_pdu
             .as_ref()
-            .filter(|_| self.limiter.allow(cx.clock.now, cx.plan.timeout / 2, 1));
+            .filter(|_| self.limiter.allow(cx.clock.now, cx.plan.answer_pause(), 1));
         pdu.inspect(|pdu| cx.send(pdu)).is_some()
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bp_safe_bpsec::{Generation, Sai, Usage};
-use bp_safe_edhoc::{ConnectionId, Ead, ErrorMessage, Role, Suite};
+use bp_safe_edhoc::{ConnectionId, Ead, Error, ErrorMessage, Role, Suite};
 
 use super::State;
 use crate::activity::{Activities, Vehicle};
@@ -68,6 +68,22 @@ pub(super) fn error_pdu(receiver: &Sai, step: u16, error: &ErrorMessage) -> Buil
             ..Step::ia(step)
         }),
     }
+}
+
+pub(super) fn failure_of(error: &Error) -> Failure {
+    match error {
+        Error::Credential(cause) => Failure::Credential(cause.to_string()),
+        other => Failure::Handshake(other.to_string()),
+    }
+}
+
+/// Logs `error`, and sends it in place of step `step` (RFC 9528 §6).
+pub(super) fn decline(receiver: &Sai, step: u16, error: &Error, cx: &mut Context<'_>) -> Dropped {
+    if let Some(message) = error.to_message() {
+        cx.send(&error_pdu(receiver, step, &message));
+    }
+    cx.fail(failure_of(error));
+    refused(error)
 }
 
 pub(super) fn describe(error: &ErrorMessage) -> Failure {

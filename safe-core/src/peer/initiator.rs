@@ -4,8 +4,8 @@ use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessage2, Role, Suite};
 
 use super::handshake::{
-    Authenticated, KNOWN_EAD, board, describe, ead_room, error_pdu, handshake_pdu, refused, riders,
-    sai_of,
+    Authenticated, KNOWN_EAD, board, decline, describe, ead_room, error_pdu, failure_of,
+    handshake_pdu, refused, riders, sai_of,
 };
 use super::{Goal, State};
 use crate::activity::Activities;
@@ -35,7 +35,7 @@ pub(crate) struct Attempt {
     pub(crate) doubt: Option<Box<Doubt>>,
 }
 
-/// A message_2 whose credential we refused. It may have been forged or damaged.
+/// A message_2 whose sender we could not authenticate. It may have been forged or damaged.
 #[derive(Debug)]
 pub(crate) struct Doubt {
     failure: Failure,
@@ -119,10 +119,7 @@ impl State {
             needed || count <= patience
         });
         if let Some(doubt) = refusal {
-            self.attempts.clear();
-            doubt.error.iter().for_each(|pdu| cx.send(pdu));
-            self.back_off(cx);
-            return cx.fail_requests(doubt.failure, Goal::is_connect);
+            return self.abort_attempts(*doubt, cx);
         }
         methods
             .into_iter()
@@ -186,7 +183,8 @@ impl State {
                     message_1: None,
                     activities: Activities::default(),
                 };
-                let sent = self.send_message_3(received, parts, (suite, method), cx);
+                let sent =
+                    self.send_message_3(received, Digest::of(message), parts, (suite, method), cx);
                 return sent.map_err(|reason| {
                     self.cannot_initiate(&reason, cx);
                     refused(reason)
@@ -195,27 +193,45 @@ impl State {
             Err(rejected) => rejected,
         };
         attempt.edhoc = rejected.state;
-        if let Error::Credential(cause) = &rejected.error {
-            let failure = Failure::Credential(cause.to_string());
-            cx.fail(failure.clone());
-            let receiver = rejected.c_r.as_ref().and_then(|c_r| sai_of(c_r).ok());
-            attempt.doubt = Some(Box::new(Doubt {
-                failure,
+        let error = rejected.error;
+        if matches!(
+            error,
+            Error::Credential(_) | Error::Authentication(_) | Error::CriticalEad(_)
+        ) {
+            let receiver = rejected.c_r.and_then(|c_r| sai_of(&c_r).ok());
+            let doubt = Doubt {
+                failure: failure_of(&error),
                 error: receiver
-                    .zip(rejected.error.to_message())
-                    .map(|(receiver, error)| error_pdu(&receiver, 2, &error)),
+                    .zip(error.to_message())
+                    .map(|(to, error)| error_pdu(&to, 2, &error)),
                 retransmissions: attempt
                     .doubt
                     .map_or(attempt.timer.retransmissions, |d| d.retransmissions),
-            }));
+            };
+            // EAD is judged only once the message has authenticated, so this one is no forgery.
+            if matches!(error, Error::CriticalEad(_)) {
+                self.abort_attempts(doubt, cx);
+                return Err(refused(error));
+            }
+            cx.fail(doubt.failure.clone());
+            attempt.doubt = Some(Box::new(doubt));
         }
         self.attempts.insert(position, attempt);
-        Err(refused(rejected.error))
+        Err(refused(error))
+    }
+
+    fn abort_attempts(&mut self, doubt: Doubt, cx: &mut Context<'_>) {
+        self.attempts.clear();
+        doubt.error.iter().for_each(|pdu| cx.send(pdu));
+        self.back_off(cx);
+        cx.fail_requests(doubt.failure, Goal::is_connect);
+        cx.intent.stirred = true;
     }
 
     fn send_message_3(
         &mut self,
         received: ReceivedMessage2,
+        message_2: Digest,
         mut parts: Authenticated,
         (suite, method): (Suite, Method),
         cx: &mut Context<'_>,
@@ -255,6 +271,7 @@ impl State {
         })?;
         primary.handshake = Handshake::AwaitingMessage4 {
             edhoc: Box::new(edhoc),
+            message_2: Some(message_2),
             message_3: handshake_pdu(Some(&primary.peer_sai), 2, &message, steps),
             timer: Some(Timer::new(cx.clock.link)),
             presented: Presented {
@@ -275,6 +292,7 @@ impl State {
         let was_confirmed = primary.is_confirmed();
         let Handshake::AwaitingMessage4 {
             edhoc,
+            message_2,
             message_3,
             timer,
             presented,
@@ -288,12 +306,24 @@ impl State {
                 let edhoc = Box::new(rejected.state);
                 primary.handshake = Handshake::AwaitingMessage4 {
                     edhoc,
+                    message_2,
                     message_3,
                     timer,
                     presented,
                 };
-                // A copy of message_2 looks like this too.
-                return Err(Dropped::Unauthentic);
+                if !matches!(rejected.error, Error::CriticalEad(_)) {
+                    let is_copy = message_2 == Some(Digest::of(message));
+                    return Err(if is_copy {
+                        Dropped::Duplicate
+                    } else {
+                        Dropped::Unauthentic
+                    });
+                }
+                primary.end = Some(End::GivenUp);
+                let dropped = decline(&primary.peer_sai, 4, &rejected.error, cx);
+                self.back_off(cx);
+                cx.intent.stirred = true;
+                return Err(dropped);
             }
         };
         let messages = riders(&ead);

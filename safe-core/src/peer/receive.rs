@@ -123,7 +123,7 @@ impl State {
                 limiter,
             } => {
                 let is_copy = *message_3 == Digest::of(message);
-                if is_copy && limiter.allow(cx.clock.now, cx.plan.timeout / 2, 1) {
+                if is_copy && limiter.allow(cx.clock.now, cx.plan.answer_pause(), 1) {
                     cx.send(message_4);
                 }
             }

@@ -7,7 +7,8 @@ use bp_safe_edhoc::{
 
 use super::State;
 use super::handshake::{
-    Authenticated, KNOWN_EAD, board, ead_room, error_pdu, handshake_pdu, refused, riders, sai_of,
+    Authenticated, KNOWN_EAD, board, decline, ead_room, error_pdu, handshake_pdu, refused, riders,
+    sai_of,
 };
 use crate::activity::{Activities, Activity, Work, announcement};
 use crate::context::{BuiltPdu, Context};
@@ -83,7 +84,13 @@ impl State {
             return Err(Dropped::Duplicate);
         }
         // No SAFE message may ride in EAD_1, so here its label is unknown.
-        let message_1 = Message1::parse(message, &[]).map_err(refused)?;
+        let message_1 =
+            Message1::parse(message, &[]).map_err(|error| {
+                match Message1::find_c_i(message).map(|c_i| sai_of(&c_i)) {
+                    Some(Ok(receiver)) => decline(&receiver, 1, &error, cx),
+                    _ => refused(error),
+                }
+            })?;
         let peer_sai = sai_of(message_1.c_i())?;
         let supported = cx
             .plan
@@ -143,7 +150,7 @@ impl State {
 
         let written =
             message_1.write_message_2(supported, identity, c_r, &ead, &mut *cx.shared.rng);
-        let (edhoc, message) = written.map_err(refused)?;
+        let (edhoc, message) = written.map_err(|error| decline(&peer_sai, 1, &error, cx))?;
         Ok(Response {
             edhoc,
             local_sai,
@@ -210,19 +217,16 @@ impl State {
             }
             Err(rejected) => rejected,
         };
-        // A credential is only reached inside a valid AEAD, so whoever sent message_1 named it.
-        if let Error::Credential(cause) = &rejected.error {
-            rejected
-                .error
-                .to_message()
-                .iter()
-                .for_each(|error| cx.send(&error_pdu(&response.peer_sai, 3, error)));
-            cx.fail(Failure::Credential(cause.to_string()));
+        // These faults lie inside a valid AEAD, so they are those of whoever sent message_1.
+        if matches!(
+            rejected.error,
+            Error::Credential(_) | Error::Authentication(_) | Error::CriticalEad(_)
+        ) {
             cx.intent.stirred = true;
-        } else {
-            response.edhoc = rejected.state;
-            self.responses.insert(position, response);
+            return Err(decline(&response.peer_sai, 3, &rejected.error, cx));
         }
+        response.edhoc = rejected.state;
+        self.responses.insert(position, response);
         Err(refused(rejected.error))
     }
 
@@ -246,7 +250,10 @@ impl State {
         let primary = &mut self.primaries[position];
         let message_4 = handshake_pdu(Some(&primary.peer_sai), 3, &message, steps);
         cx.send(&message_4);
-        let limiter = Limiter::default();
+        let mut limiter = Limiter::default();
+        if cx.plan.expects_copies() {
+            limiter.allow(cx.clock.now, cx.plan.answer_pause(), 1);
+        }
         primary.handshake = Handshake::SentMessage4 {
             message_3,
             message_4,

@@ -74,6 +74,8 @@ pub(crate) enum Handshake {
     Answering,
     AwaitingMessage4 {
         edhoc: Box<AwaitingMessage4>,
+        /// Tells a copy of message_2, which looks like a message_4, from a forgery.
+        message_2: Option<Digest>,
         message_3: BuiltPdu,
         /// `None` once a confidential PDU has shown that message_3 arrived.
         timer: Option<Timer>,

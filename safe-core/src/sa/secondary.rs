@@ -235,7 +235,7 @@ impl Secondary {
     pub(crate) fn lend(&self, peer: &NodeId, plan: &Plan) -> Option<Sa> {
         let algorithm = self.terms.protection.algorithm;
         (!self.receive.is_empty()).then(|| {
-            Sa::new(
+            let mut sa = Sa::new(
                 peer.clone(),
                 self.name.clone(),
                 self.local_sai.clone(),
@@ -245,7 +245,9 @@ impl Secondary {
                     .as_ref()
                     .map(|send| send.lend(algorithm, plan.lifetime(&self.name))),
                 self.receive.iter().map(|held| held.key.clone()).collect(),
-            )
+            );
+            sa.exported = self.exported;
+            sa
         })
     }
 

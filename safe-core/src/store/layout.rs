@@ -115,7 +115,7 @@ structs! {
 enums! {
     Handshake {
         0: Over,
-        1: AwaitingMessage4 { edhoc, message_3, timer, presented },
+        1: AwaitingMessage4 { edhoc, message_3, timer, presented; message_2 },
         2: ReceivedMessage4 { message_4, answered },
         3: SentMessage4 { message_3, message_4; limiter },
         4: Answering
