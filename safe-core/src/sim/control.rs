@@ -162,16 +162,12 @@ impl Pair {
         let mut config = self.hosts[side].config.clone();
         change(&mut config);
         self.note(Some(side), format_args!("is reconfigured"));
-        let (before, after) = (&self.hosts[side].config, &config);
-        let kept = after.peers[0].effective_policies(&after.node);
-        for old in before.peers[0].effective_policies(&before.node).iter() {
-            if !kept
-                .iter()
-                .any(|new| new.traffic == old.traffic && new.validity == old.validity)
-            {
-                self.ledger.forfeit(side, Some(&old.traffic.name));
-            }
-        }
+        let current = self
+            .status(side)
+            .map(|status| status.sas)
+            .unwrap_or_default();
+        self.ledger.reconfigured(side, &config, &current);
+        self.hosts[side].max_pdu = self.hosts[side].max_pdu.max(config.peers[0].max_pdu);
         self.hosts[side].config = config.clone();
         if let Some(process) = &self.hosts[side].process {
             process.plane.set_policies(config.policies());

@@ -58,6 +58,8 @@ pub(super) enum Committed {
 
 pub(super) struct Host {
     pub(super) config: Config,
+    /// The largest size limit that it has had: a stored PDU is sent again as it is.
+    pub(super) max_pdu: usize,
     pub(super) process: Option<Process>,
     pub(super) store: BTreeMap<Vec<u8>, Secret>,
     /// When the process started, or will start.
@@ -74,6 +76,7 @@ pub(super) struct Host {
 impl Host {
     pub(super) fn new(config: Config, epoch: DtnTime) -> Self {
         Self {
+            max_pdu: config.peers[0].max_pdu,
             config,
             process: None,
             store: BTreeMap::new(),

@@ -12,7 +12,7 @@ use super::link::Weather;
 use super::pair::{EPOCH, Pair, Request, Side};
 use super::setup::{Settings, Setup};
 use crate::time::millis;
-use crate::{Failure, Notice, Start};
+use crate::{Failure, Lifetime, Notice, Start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Trouble {
@@ -236,7 +236,7 @@ impl Run<'_> {
         for side in Side::BOTH {
             self.pair.reconfigure(side, |config| {
                 let peer = &mut config.peers[0];
-                (peer.rekey.age, peer.reauthenticate) = (None, None);
+                (peer.rekey, peer.reauthenticate) = (Lifetime::default(), None);
                 peer.policies
                     .iter_mut()
                     .for_each(|policy| policy.rekey.age = None);

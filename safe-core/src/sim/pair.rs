@@ -134,7 +134,8 @@ pub struct Pair {
 }
 
 impl Pair {
-    /// Both nodes boot when time first runs. The first peer of each config is the other node.
+    /// Both nodes boot when time first runs. Each config has the other node as its one peer, and
+    /// names its policies.
     pub fn new(seed: u64, configs: [Config; 2], weather: Weather, traced: bool) -> Self {
         Self {
             weather,
@@ -410,7 +411,8 @@ impl Pair {
         );
         audit::within_policy(&self.hosts[side].config, &sa)
             .map_err(|why| self.violation("policy", why))?;
-        self.ledger.installed(side, &sa);
+        self.ledger
+            .installed(side, &sa, &self.hosts[side.other()].config);
         let mut theirs = self.sas(side.other());
         let shared = sa.tx.is_some()
             && theirs.any(|their| their.tx.is_some() && their.local_sai == sa.peer_sai);
@@ -474,8 +476,7 @@ impl Pair {
         self.nonces
             .pdu(&sent)
             .map_err(|why| self.violation("nonce", why))?;
-        audit::well_sized(&self.hosts[side].config, &sent)
-            .map_err(|why| self.violation("size", why))?;
+        audit::well_sized(&self.hosts[side], &sent).map_err(|why| self.violation("size", why))?;
         self.report.pdus += 1;
         self.sent.push(sent);
         if number >= MAX_PDUS {
@@ -495,7 +496,7 @@ impl Pair {
         self.desks[side].outcomes.clear();
         if !crash.keeps_state {
             host.store.clear();
-            self.ledger.forfeit(side, None);
         }
+        self.ledger.crashed(side, crash.keeps_state);
     }
 }

@@ -64,13 +64,13 @@ impl Setup {
         let count = if whole_nodes {
             1
         } else {
-            dice.pick(&[1, 1, 2, 2, 3, 5])
+            dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4])
         };
         let lanes: Vec<Lane> = (1..=count)
             .map(|number| Lane::draw(dice, number, whole_nodes, appendix.contains(&true), beat))
             .collect();
 
-        let (suite, method) = match dice.chance(0.04) {
+        let (suite, method) = match dice.chance(0.02) {
             true => (dice.pick(Suite::ALL), dice.pick(Method::ALL)),
             false => (Suite::ALL[0], Method::StaticStatic),
         };
@@ -223,11 +223,11 @@ impl Lane {
         });
         let protections = protections.collect();
         let validity = match dice.index(20) {
-            0..=2 => Validity::Chain {
-                period: dice.spread(beat * 100, beat * 400),
-                ahead: dice.pick(&[1, 2, 4]),
+            0..=1 => Validity::Chain {
+                period: dice.spread(beat * 100, beat * 800),
+                ahead: dice.pick(&[1, 1, 3]),
             },
-            3 => Validity::Interval(Interval {
+            2 => Validity::Interval(Interval {
                 start: DtnTime(EPOCH.0 + millis(dice.up_to(beat * 20))),
                 end: DtnTime(EPOCH.0 + millis(beat * dice.pick(&[60, 1_000_000]))),
             }),

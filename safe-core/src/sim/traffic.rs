@@ -254,6 +254,9 @@ impl Pair {
                 self.violation("loss", format_args!("{to:?} refuses bundle {number} under {sai}, generation {generation}: {verdict:?}"))
             })?;
         }
+        if accepted {
+            self.ledger.accepted(to, entry);
+        }
         self.ledger.bundles[entry].settled |= first;
         self.report.delivered += u64::from(first && accepted);
         self.report.excused += u64::from(first && !accepted);

@@ -10,7 +10,7 @@ use crate::{ActivityKind, Validity};
 
 /// The beats that the ends get to agree. The default patience lasts for about 170.
 const DEADLINE: u32 = 2000;
-/// The beats, beside the retention time, for which timers may still run after agreement.
+/// The beats, beside two retention times, for which timers may still run after agreement.
 const AFTERMATH: u32 = 500;
 /// The beats for which the link must then be silent.
 const SILENCE: u32 = 500;
@@ -96,14 +96,18 @@ impl Pair {
         let links: usize = periods.sum();
         let copies = usize::from(peers[0].repeat.max(peers[1].repeat));
 
-        self.run_for(retain + self.beat() * AFTERMATH)?;
+        if links > 0 {
+            // Each new link has the host try its waiting bundles, which ask for their SAs again.
+            self.desks.iter_mut().for_each(|desk| desk.held.clear());
+        }
+        self.run_for(2 * retain + self.beat() * AFTERMATH)?;
         let before = self.sent.len();
         self.run_for(self.beat() * SILENCE)?;
         let noise = &self.sent[before..];
-        // A link of a chain takes an SC, and an ST if both ends proposed it, each of three steps
-        // that an impatient timer may send twice.
+        // A link of a chain takes an SC for each of up to three contexts, and an ST when it ends.
+        // Each has three steps, which an impatient timer may send twice.
         let unprompted = noise.iter().find(|sent| links == 0 || !grows_a_chain(sent));
-        if let Some(sent) = unprompted.or(noise.get(links * copies * 12)) {
+        if let Some(sent) = unprompted.or(noise.get(links * copies * 24)) {
             return Err(self.violation(
                 "silence",
                 format_args!("{:?} still sends {}", sent.from, sent.summary),

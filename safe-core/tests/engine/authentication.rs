@@ -1,5 +1,6 @@
 //! IA in every method and suite, its refusals, credentials that end, and many peers at once.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -64,11 +65,13 @@ fn lab_with_suites(lists: [&[i64]; 2]) -> Lab {
     })
 }
 
+/// The number of different message_1 that were sent.
 fn first_messages(lab: &Lab) -> usize {
-    lab.sent()
+    let sent = lab
+        .sent()
         .iter()
-        .filter(|sent| sent.from == Side::A && carries(sent, ActivityKind::Ia, 0))
-        .count()
+        .filter(|sent| carries(sent, ActivityKind::Ia, 0));
+    sent.map(|sent| &sent.pdu).collect::<BTreeSet<_>>().len()
 }
 
 #[test]

@@ -262,6 +262,7 @@ fn timers_stand_still_while_the_link_is_down() -> Checked {
     let before = lab.sent().len();
     lab.run_for(DAY * 99)?;
     assert_eq!(lab.sent().len(), before);
+    lab.run_for(DAY)?;
     lab.end_without_loss()?;
     assert_eq!(
         (lab.outcome(Side::A, request), lab.report().handshakes),

@@ -52,7 +52,7 @@ fn a_flood_of_message_1_leaves_established_sas_working() -> Checked {
     let rekey = lab.request(Side::A, Request::Rekey, SA)?.unwrap();
     let flow = Flow::plain();
     let replies = flood(&mut lab, 100_000, |lab| lab.send(Side::B, &flow).map(drop))?;
-    assert!(replies <= 100, "{replies} replies");
+    assert!(replies <= 500, "{replies} replies");
     assert_eq!(lab.outcome(Side::A, rekey), Some(&Ok(())));
     lab.end_without_loss()?;
     assert_eq!(

@@ -178,6 +178,7 @@ fn a_crash_in_any_write_of_the_handshake_or_a_rekey_needs_no_new_handshake() -> 
                     downtime: OWLT / 2,
                 },
             )?;
+            lab.run_until(DAY, |pair| pair.report().first_sa.is_some())?;
             lab.stream(25)?;
             lab.converge(&[Flow::plain()])?;
             let report = lab.report();

@@ -97,14 +97,13 @@ pub(in crate::sim) fn one_per_policy(pair: &Pair) -> Finding {
     require(status(pair, Side::A)?.primary.is_some(), || {
         "there is no primary SA".into()
     })?;
-    let config = pair.config(Side::A);
-    for ours in config.peers[0].effective_policies(&config.node).iter() {
+    for ours in &pair.config(Side::A).peers[0].policies {
         let name = &ours.traffic.name;
         let sas: Vec<&Sa> = live(pair, Side::A)
             .filter(|sa| sa.policy == *name)
             .collect();
         let theirs = policy_named(pair.config(Side::B), name);
-        let common = theirs.as_ref().and_then(|theirs| {
+        let common = theirs.and_then(|theirs| {
             let (a, b) = (&ours.traffic, &theirs.traffic);
             a.protect
                 .iter()
@@ -175,8 +174,11 @@ fn intervals(a: &SaPolicy, b: &SaPolicy, now: DtnTime) -> BTreeSet<Option<Interv
 
 /// After the retention time nothing is left of earlier SAs and keys.
 pub(in crate::sim) fn at_rest(pair: &Pair) -> Finding {
+    // An expired SA still serves bundles that were created in its interval, for one retention
+    // time. It is then retired by an exchange, and kept for another.
+    let [a, b] = Side::BOTH.map(|side| pair.config(side).peers[0].retain);
+    let retain = millis(2 * a.max(b) + pair.beat() * 20);
     for side in Side::BOTH {
-        let retain = millis(pair.config(side).peers[0].retain);
         for sa in pair.sas(side) {
             let in_use = match sa.terms.validity {
                 Some(valid) if valid.end <= true_time(pair) => {
@@ -184,9 +186,16 @@ pub(in crate::sim) fn at_rest(pair: &Pair) -> Finding {
                 }
                 _ => sa.tx.is_some(),
             };
-            require(in_use && sa.rx.len() == 1, || {
-                format!("{side:?} still holds {}", Described(sa))
-            })?;
+            // Nothing acknowledges the last step of an SR, so until a bundle shows that the peer
+            // has moved on, its previous key must stay.
+            let mut generations = sa.rx.iter().map(|key| key.generation);
+            let moved_on = generations
+                .next_back()
+                .is_some_and(|newest| pair.ledger.is_proven(side, &sa.local_sai, newest));
+            require(
+                in_use && generations.len() <= usize::from(!moved_on),
+                || format!("{side:?} still holds {}", Described(sa)),
+            )?;
         }
         let (host, held) = (&pair.hosts[side], pair.sas(side).count());
         let (records, bytes) = (host.store.len(), host.stored_bytes());

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bp_safe_bpsec::{DtnTime, Generation, Interval, Sa, Sai};
+use bp_safe_bpsec::{DtnTime, Generation, Interval, Sa, Sai, Terms};
 
+use super::allows;
 use crate::sim::pair::Side;
 use crate::sim::traffic::Parcel;
 use crate::time::millis;
+use crate::{Config, SaStatus};
 
 /// A bundle as it left its source.
 pub(in crate::sim) struct Sealed {
@@ -21,16 +23,25 @@ pub(in crate::sim) struct Sealed {
     pub(in crate::sim) settled: bool,
 }
 
+/// An SA as one node holds it.
+struct Held {
+    policy: String,
+    peer_sai: Sai,
+    terms: Terms,
+}
+
 #[derive(Default)]
 struct Account {
-    /// The policy and the peer's SAI of every SA that the node has held.
-    held: BTreeMap<Sai, (String, Sai)>,
-    /// The SAs whose receive keys were destroyed, or were to be erased by order.
-    forfeited: BTreeSet<Sai>,
+    /// Every SA that the node has held.
+    held: BTreeMap<Sai, Held>,
+    /// The SAs whose receive keys were destroyed, or were to be erased by order, and why.
+    forfeited: BTreeMap<Sai, &'static str>,
     /// The teardowns under way: of a policy's SAs, or of all.
     teardowns: Vec<Option<String>>,
     /// The latest time that the node's clock showed before a step.
     latest_clock: Option<DtnTime>,
+    /// The keys under which the node's present process has accepted a bundle.
+    proven: BTreeSet<(Sai, Generation)>,
 }
 
 #[derive(Default)]
@@ -41,41 +52,84 @@ pub(in crate::sim) struct Ledger {
     accounts: [Account; 2],
 }
 
+const TORN_DOWN: &str = "an operator tore its SA down";
+const WITHDRAWN: &str = "a new policy forbids its SA";
+
 impl Ledger {
-    pub(in crate::sim) fn installed(&mut self, side: Side, sa: &Sa) {
+    /// Notes an SA of `side`, whose peer has the config `theirs` by now.
+    pub(in crate::sim) fn installed(&mut self, side: Side, sa: &Sa, theirs: &Config) {
         let account = &mut self.accounts[side];
-        account
-            .held
-            .entry(sa.local_sai.clone())
-            .or_insert_with(|| (sa.policy.clone(), sa.peer_sai.clone()));
-        if account
-            .teardowns
-            .iter()
-            .any(|name| name.as_ref().is_none_or(|name| *name == sa.policy))
-        {
-            account.forfeited.insert(sa.local_sai.clone());
-            self.accounts[side.other()]
-                .forfeited
-                .insert(sa.peer_sai.clone());
+        let mut teardowns = account.teardowns.iter();
+        let torn_down = teardowns.any(|name| name.as_ref().is_none_or(|name| *name == sa.policy));
+        let mut withdrawn = false;
+        if !account.held.contains_key(&sa.local_sai) {
+            self.hold(side, &sa.policy, [&sa.local_sai, &sa.peer_sai], &sa.terms);
+            let mut mirrored = sa.terms.clone();
+            std::mem::swap(&mut mirrored.local, &mut mirrored.remote);
+            withdrawn = theirs.peers[0]
+                .policies
+                .iter()
+                .all(|policy| !allows(policy, &mirrored));
+        }
+        if torn_down || withdrawn {
+            let cause = if torn_down { TORN_DOWN } else { WITHDRAWN };
+            self.erase(side, cause, |sai, _| *sai == sa.local_sai);
         }
     }
 
-    /// Gives up a node's receive keys so far, of one policy or of all, and names the peer's.
-    pub(in crate::sim) fn forfeit(&mut self, side: Side, policy: Option<&str>) -> Vec<Sai> {
-        let Account {
-            held, forfeited, ..
-        } = &mut self.accounts[side];
-        let lost = held
-            .iter()
-            .filter(|(_, (name, _))| policy.is_none_or(|policy| policy == name));
-        forfeited.extend(lost.clone().map(|(sai, _)| sai.clone()));
-        lost.map(|(_, (_, theirs))| theirs.clone()).collect()
+    fn hold(&mut self, side: Side, policy: &str, [local, peer]: [&Sai; 2], terms: &Terms) {
+        let held = Held {
+            policy: policy.to_owned(),
+            peer_sai: peer.clone(),
+            terms: terms.clone(),
+        };
+        self.accounts[side].held.insert(local.clone(), held);
+    }
+
+    /// Gives up, at both ends, the SAs that `side` has held and that are `doomed`.
+    fn erase(&mut self, side: Side, cause: &'static str, doomed: impl Fn(&Sai, &Held) -> bool) {
+        let [a, b] = &mut self.accounts;
+        let (ours, theirs) = if side == Side::A { (a, b) } else { (b, a) };
+        for (sai, held) in ours.held.iter().filter(|(sai, held)| doomed(sai, held)) {
+            ours.forfeited.insert(sai.clone(), cause);
+            theirs.forfeited.insert(held.peer_sai.clone(), cause);
+        }
+    }
+
+    /// An SA that a node's new config forbids is erased at both ends. The engine's `current` SAs
+    /// include any that a failing disk has kept from the data plane.
+    pub(in crate::sim) fn reconfigured(
+        &mut self,
+        side: Side,
+        config: &Config,
+        current: &[SaStatus],
+    ) {
+        for sa in current {
+            self.hold(side, &sa.name, [&sa.local_sai, &sa.peer_sai], &sa.terms);
+        }
+        self.erase(side, WITHDRAWN, |_, held| {
+            !super::named_allows(config, &held.policy, &held.terms)
+        });
+    }
+
+    /// A node that loses its state loses only its own keys: what it has sent stays good.
+    pub(in crate::sim) fn crashed(&mut self, side: Side, keeps_state: bool) {
+        let account = &mut self.accounts[side];
+        account.proven.clear();
+        if !keeps_state {
+            let lost = account
+                .held
+                .keys()
+                .map(|sai| (sai.clone(), "the receiver lost its state"));
+            account.forfeited.extend(lost);
+        }
     }
 
     /// An operator's teardown erases at both ends, and takes SAs that appear while it runs too.
     pub(in crate::sim) fn begin_teardown(&mut self, side: Side, policy: Option<&str>) {
-        let theirs = self.forfeit(side, policy);
-        self.accounts[side.other()].forfeited.extend(theirs);
+        self.erase(side, TORN_DOWN, |_, held| {
+            policy.is_none_or(|name| name == held.policy)
+        });
         self.accounts[side]
             .teardowns
             .push(policy.map(str::to_owned));
@@ -94,6 +148,20 @@ impl Ledger {
         *latest = time.max(*latest);
     }
 
+    /// Notes that `to` has accepted a bundle, and so knows that its peer sends under that key.
+    pub(in crate::sim) fn accepted(&mut self, to: Side, entry: usize) {
+        let Sealed {
+            sai, generation, ..
+        } = &self.bundles[entry];
+        self.accounts[to].proven.insert((sai.clone(), *generation));
+    }
+
+    pub(super) fn is_proven(&self, side: Side, sai: &Sai, generation: Generation) -> bool {
+        self.accounts[side]
+            .proven
+            .contains(&(sai.clone(), generation))
+    }
+
     /// Why the node `to`, which keeps old keys for `retain`, need not accept a bundle at `now`.
     pub(in crate::sim) fn excuse(
         &self,
@@ -105,8 +173,8 @@ impl Ledger {
         let account = &self.accounts[to];
         let outlived =
             |valid: Interval| account.latest_clock >= Some(DtnTime(valid.end.0 + millis(retain)));
-        if account.forfeited.contains(&bundle.sai) {
-            Some("its key was lost with the node's state, torn down or withdrawn from policy")
+        if let Some(cause) = account.forfeited.get(&bundle.sai) {
+            Some(cause)
         } else if now - bundle.at >= retain {
             Some("it travelled for longer than the retention time")
         } else if bundle.validity.is_some_and(outlived) {

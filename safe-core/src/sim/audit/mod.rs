@@ -7,13 +7,14 @@ mod nonces;
 
 use std::fmt;
 
-use bp_safe_bpsec::Sa;
+use bp_safe_bpsec::{Sa, Terms};
 
 pub(super) use self::agreement::{at_rest, one_per_policy, same_sas};
 pub(super) use self::ledger::{Ledger, Sealed};
 pub(super) use self::nonces::{Header, Nonces};
 use super::host::Host;
 use super::pair::Sent;
+use crate::time::millis;
 use crate::{ActivityKind, Config, SaPolicy, Validity};
 
 /// What was found wrong, in words.
@@ -28,12 +29,11 @@ fn require(holds: bool, finding: impl FnOnce() -> String) -> Finding {
     if holds { Ok(()) } else { Err(finding()) }
 }
 
-fn policy_named(config: &Config, name: &str) -> Option<SaPolicy> {
-    let policies = config.peers[0].effective_policies(&config.node);
-    policies
+fn policy_named<'a>(config: &'a Config, name: &str) -> Option<&'a SaPolicy> {
+    config.peers[0]
+        .policies
         .iter()
         .find(|policy| policy.traffic.name == name)
-        .cloned()
 }
 
 fn planned_sas(config: &Config) -> usize {
@@ -44,34 +44,36 @@ fn planned_sas(config: &Config) -> usize {
             Validity::Chain { ahead, .. } => ahead as usize + 1,
             _ => 1,
         });
-    each.sum::<usize>().max(1)
+    each.sum()
+}
+
+fn allows(policy: &SaPolicy, terms: &Terms) -> bool {
+    let (traffic, validity) = (&policy.traffic, terms.validity);
+    terms.mode == traffic.mode
+        && terms.local.is_subset(&traffic.local)
+        && terms.remote.is_subset(&traffic.remote)
+        && traffic.protect.contains(&terms.protection)
+        && traffic
+            .targets
+            .iter()
+            .all(|target| terms.targets.contains(target))
+        && match policy.validity {
+            Validity::Always => true,
+            Validity::Interval(allowed) => validity.is_some_and(|valid| valid.is_subset(&allowed)),
+            Validity::Chain { period, .. } => {
+                validity.is_some_and(|valid| valid.end.0 - valid.start.0 <= millis(period))
+            }
+        }
+}
+
+fn named_allows(config: &Config, name: &str, terms: &Terms) -> bool {
+    policy_named(config, name).is_some_and(|policy| allows(policy, terms))
 }
 
 /// No SA may send beyond what the policy of its name allows.
 pub(super) fn within_policy(config: &Config, sa: &Sa) -> Finding {
-    let terms = &sa.terms;
-    let allows = |policy: SaPolicy| {
-        let traffic = policy.traffic;
-        terms.mode == traffic.mode
-            && terms.local.is_subset(&traffic.local)
-            && terms.remote.is_subset(&traffic.remote)
-            && traffic.protect.contains(&terms.protection)
-            && traffic
-                .targets
-                .iter()
-                .all(|target| terms.targets.contains(target))
-            && match policy.validity {
-                Validity::Always => true,
-                Validity::Interval(allowed) => {
-                    terms.validity.is_some_and(|v| v.is_subset(&allowed))
-                }
-                Validity::Chain { period, .. } => terms
-                    .validity
-                    .is_some_and(|v| u128::from(v.end.0 - v.start.0) <= period.as_millis()),
-            }
-    };
     require(
-        sa.tx.is_none() || policy_named(config, &sa.policy).is_some_and(allows),
+        sa.tx.is_none() || named_allows(config, &sa.policy, &sa.terms),
         || {
             format!(
                 "{} may send under {}, beyond its policy",
@@ -83,8 +85,8 @@ pub(super) fn within_policy(config: &Config, sa: &Sa) -> Finding {
 }
 
 /// A PDU may pass the size limit only to carry a single message, or an EDHOC message alone.
-pub(super) fn well_sized(config: &Config, sent: &Sent) -> Finding {
-    let (limit, steps) = (config.peers[0].max_pdu, &sent.summary.steps);
+pub(super) fn well_sized(host: &Host, sent: &Sent) -> Finding {
+    let (limit, steps) = (host.max_pdu, &sent.summary.steps);
     let alone = steps.len() <= 1 || steps.iter().all(|step| step.kind == Some(ActivityKind::Ia));
     require(sent.pdu.len() <= limit || alone, || {
         format!(
