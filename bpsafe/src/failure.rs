@@ -9,7 +9,7 @@ use crate::output;
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
 /// The reason a command stopped.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Failure {
     /// The command was understood and did not succeed: exit status 1.
     Failed(String),
@@ -17,6 +17,8 @@ pub(crate) enum Failure {
     Usage(String),
     /// The reader of standard output went away, as `head` does: exit status 1, and no message.
     OutputClosed,
+    /// The daemon has put the reason in its log: this exit status, and no further message.
+    Logged(u8),
 }
 
 impl Failure {
@@ -28,15 +30,20 @@ impl Failure {
         Self::Usage(message.to_string())
     }
 
+    pub(crate) fn exit_status(&self) -> u8 {
+        match self {
+            Self::Failed(_) | Self::OutputClosed => 1,
+            Self::Usage(_) => 2,
+            Self::Logged(status) => *status,
+        }
+    }
+
     /// Tells the operator, and gives the exit status.
     pub(crate) fn report(&self) -> ExitCode {
-        if *self != Self::OutputClosed {
-            output::note(format_args!("error: {self}"));
+        if let Self::Failed(message) | Self::Usage(message) = self {
+            output::note(format_args!("error: {message}"));
         }
-        match self {
-            Self::Failed(_) | Self::OutputClosed => ExitCode::from(1),
-            Self::Usage(_) => ExitCode::from(2),
-        }
+        self.exit_status().into()
     }
 }
 
@@ -45,6 +52,7 @@ impl Display for Failure {
         match self {
             Self::Failed(message) | Self::Usage(message) => f.write_str(message),
             Self::OutputClosed => f.write_str("standard output is closed"),
+            Self::Logged(_) => f.write_str("see the log"),
         }
     }
 }

@@ -34,6 +34,19 @@ pub(crate) fn escape(text: &str) -> Cow<'_, str> {
     escape_where(text, is_unprintable)
 }
 
+/// Escapes, in JSON's own way, what JSON lets through and a terminal would act on.
+pub(crate) fn escape_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c != '\n' && is_unprintable(c) {
+            escaped += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
 fn printable_lines(text: impl Display) -> String {
     let text = format!("{text}\n");
     escape_where(&text, |c| is_unprintable(c) && !matches!(c, '\n' | '\t')).into_owned()

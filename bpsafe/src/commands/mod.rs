@@ -1,0 +1,5 @@
+//! The commands that drive a running daemon.
+
+pub(crate) mod operate;
+pub(crate) mod recv;
+pub(crate) mod send;

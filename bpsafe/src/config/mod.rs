@@ -1,0 +1,133 @@
+//! Reads `bpsafe.toml`, and the files that it names, into the agent's settings.
+
+mod address;
+mod identity;
+mod keys;
+mod node;
+mod outline;
+mod peer;
+mod policy;
+mod route;
+mod source;
+mod table;
+mod trust;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use bp_safe_adapter::udp::Settings;
+use bp_safe_edhoc::credential::Credential;
+
+pub(crate) use address::Address;
+pub(crate) use outline::{Outline, state_folder};
+pub(crate) use policy::target_name;
+pub(crate) use source::{ConfigError, Source};
+
+use identity::Identities;
+use route::Routes;
+use table::{Result, Table};
+use trust::Stores;
+
+/// The `-c` option.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct ConfigArg {
+    /// The config file
+    #[arg(
+        short = 'c',
+        long = "config",
+        value_name = "FILE",
+        env = "BPSAFE_CONFIG",
+        default_value = FILE_NAME
+    )]
+    pub(crate) path: PathBuf,
+}
+
+/// The name that `init` gives a config.
+pub(crate) const FILE_NAME: &str = "bpsafe.toml";
+
+/// A config that is valid, with all of its files read.
+pub(crate) struct Loaded {
+    pub(crate) listen: SocketAddr,
+    pub(crate) state: PathBuf,
+    /// The routes start with one for each peer, in the same order.
+    pub(crate) settings: Settings,
+    /// This node's credentials, and their files.
+    pub(crate) credentials: Vec<(PathBuf, Credential)>,
+    /// For each peer, what its trust rests on, as the config names it.
+    pub(crate) trusted: Vec<String>,
+    /// What works, but is probably not meant.
+    pub(crate) warnings: Vec<ConfigError>,
+}
+
+pub(crate) fn load(path: &Path) -> Result<Loaded> {
+    let source = Source::read(path)?;
+    let document = source.parse()?;
+    let root = Table::root(&source, &document)?;
+    let mut warnings = Vec::new();
+
+    let mut settings = node::settings(root)?;
+    let listen = node::listen(root)?;
+    let mut identities = Identities::read(root, &settings.safe.node, &mut warnings)?;
+    let mut stores = Stores::default();
+    let mut routes = Routes::new(listen);
+    let mut trusted = Vec::new();
+
+    let peers = root.blocks("peer", &keys::PEER)?;
+    for &table in &peers {
+        let nodes = peer::nodes(table)?;
+        let trust = stores.trust(table, &nodes, &mut warnings)?;
+        let auth = peer::authentication(table, &mut identities, trust)?;
+        routes.add_peer(table, &nodes)?;
+        trusted.push(trust::describe(table)?);
+        let peer = peer::read(table, nodes, auth, &settings)?;
+        settings.safe.peers.push(peer);
+    }
+    for table in root.blocks("route", &keys::ROUTE)? {
+        routes.add_route(table)?;
+    }
+    if let Err(error) = settings.safe.validate() {
+        return Err(locate(&error, root, &peers)?);
+    }
+    settings.routes = routes.finish()?;
+
+    Ok(Loaded {
+        listen,
+        state: node::state(root, &source)?,
+        settings,
+        credentials: identities.into_credentials(),
+        trusted,
+        warnings,
+    })
+}
+
+/// Finds the line of a setting that the engine refuses, and calls it by the config's name for it.
+fn locate(
+    error: &bp_safe_core::ConfigError,
+    root: Table<'_>,
+    peers: &[Table<'_>],
+) -> Result<ConfigError> {
+    let mut table = error
+        .peer
+        .and_then(|index| peers.get(index).copied())
+        .unwrap_or(root);
+    if let Some(index) = error.policy {
+        table = table
+            .blocks("sa", &keys::SA)?
+            .get(index)
+            .copied()
+            .unwrap_or(table);
+    }
+    let key = match error.setting {
+        "concurrent_activities" => "cas",
+        "accept" => "rx_credentials",
+        "policies" => "sa",
+        "validity" => "valid_until",
+        "period" => "chain_period",
+        "ahead" => "chain_ahead",
+        "rekey.age" => "rekey_after",
+        "rekey.operations" => "rekey_operations",
+        "rekey.bytes" => "rekey_bytes",
+        same => same,
+    };
+    Ok(table.error_at(key, &error.problem))
+}

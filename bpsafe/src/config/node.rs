@@ -1,0 +1,89 @@
+//! The settings at the top of the file.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bp_safe_adapter::Clock;
+use bp_safe_adapter::udp::Settings;
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::Config;
+
+use super::address::{Address, DEFAULT_PORT};
+use super::source::Source;
+use super::table::{Result, Table, Value};
+
+/// A queue smaller than this could not hold one full datagram.
+const MIN_QUEUE: usize = 128 << 10;
+
+pub(super) fn id(root: Table<'_>) -> Result<NodeId> {
+    root.require("node", "\"ipn:1.0\"")?.parsed()
+}
+
+pub(super) fn listen(root: Table<'_>) -> Result<SocketAddr> {
+    let given = root.read("listen", |value| {
+        value.with(|text| text.parse::<Address>()?.local())
+    })?;
+    Ok(given.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into()))
+}
+
+pub(super) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {
+    let given = root.read("state", Value::path)?;
+    Ok(given.unwrap_or_else(|| source.resolve("state")))
+}
+
+/// Everything but the peers and the routes.
+pub(super) fn settings(root: Table<'_>) -> Result<Settings> {
+    let mut settings = Settings::new(engine(root)?);
+    root.set("forward", &mut settings.forward, Value::flag)?;
+    settings.lifetime = root.read("lifetime", |value| match value.duration()? {
+        short if short < Duration::from_millis(1) => Err(value.error("give at least \"1ms\"")),
+        lifetime => Ok(lifetime),
+    })?;
+
+    let options = &mut settings.options;
+    root.set("allow_uncovered", &mut options.allow_uncovered, Value::flag)?;
+    options.export = root.read("export", Value::path)?;
+    root.set("clock", &mut options.clock, |value| {
+        value.choice(&[("system", Clock::System), ("unset", Clock::Unset)])
+    })?;
+
+    let limits = &mut options.limits;
+    for (key, limit) in [
+        ("queue_outbound", &mut limits.outbound),
+        ("queue_transit", &mut limits.transit),
+        ("queue_inbound", &mut limits.inbound),
+        ("queue_undelivered", &mut limits.undelivered),
+    ] {
+        root.set(key, limit, |value| match value.size()? {
+            ..MIN_QUEUE => Err(value.error("this is a size in bytes; give at least \"128 KiB\"")),
+            size => Ok(size),
+        })?;
+    }
+    Ok(settings)
+}
+
+fn engine(root: Table<'_>) -> Result<Config> {
+    let mut config = Config::new(id(root)?);
+    root.set("service", &mut config.service, Value::count)?;
+    root.set("counter_reserve", &mut config.counter_reserve, Value::count)?;
+
+    let capabilities = &mut config.capabilities;
+    root.set("cas", &mut capabilities.concurrent_activities, Value::count)?;
+    root.set("contexts", &mut capabilities.contexts, |value| {
+        value.list(Value::count)
+    })?;
+    root.set("schemes", &mut capabilities.schemes, |value| {
+        value.list(|item| item.choice(&[("dtn", 1), ("ipn", 2), ("1", 1), ("2", 2)]))
+    })?;
+
+    let lengths = &mut config.identifier_lengths;
+    for (key, length, most) in [
+        ("connection_id_length", &mut lengths.connection, 64),
+        ("sai_length", &mut lengths.sai, 64),
+        ("nonce_length", &mut lengths.nonce, 256),
+    ] {
+        root.set(key, length, |value| value.size_within(1..=most))?;
+    }
+    Ok(config)
+}

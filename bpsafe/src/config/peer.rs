@@ -1,0 +1,103 @@
+//! A `[[peer]]` block.
+
+use std::sync::Arc;
+
+use bp_safe_adapter::udp::Settings;
+use bp_safe_bpsec::Peers;
+use bp_safe_core::{Authentication, PeerConfig, Start, Wire, pki};
+use bp_safe_edhoc::credential::Trust;
+use bp_safe_edhoc::{Method, Suite};
+
+use super::identity::Identities;
+use super::table::{Result, Table, Value};
+use super::{keys, policy};
+use crate::files;
+
+/// Whom the block admits: its `node`, or else the node that its certificate names.
+pub(super) fn nodes(peer: Table<'_>) -> Result<Peers> {
+    match (peer.get("node"), peer.items("cert").as_slice()) {
+        (None, [cert]) => {
+            let credential = files::read_credential(&cert.path()?).map_err(|e| cert.error(e))?;
+            pki::node_of(&credential)
+                .map(Peers::Node)
+                .map_err(|error| cert.error(error))
+        }
+        _ => node_or_pattern(peer.require("node", "\"ipn:2.0\"")?),
+    }
+}
+
+pub(super) fn node_or_pattern(value: Value<'_>) -> Result<Peers> {
+    if value.text()?.contains(['*', '[', '|']) {
+        value.parsed().map(Peers::Pattern)
+    } else {
+        value.parsed().map(Peers::Node)
+    }
+}
+
+pub(super) fn authentication(
+    peer: Table<'_>,
+    identities: &mut Identities,
+    trust: Arc<Trust>,
+) -> Result<Authentication> {
+    let presented = identities.presented(peer.get("tx_credentials"))?;
+    let Some(first) = presented.first() else {
+        return Err(peer.error_at("tx_credentials", "name the form of this node's credential"));
+    };
+    let mut auth = Authentication::new(first.clone(), trust);
+    auth.identities = presented;
+    peer.set("rx_credentials", &mut auth.accept, |value| {
+        value.list(Value::parsed)
+    })?;
+    peer.set("check_time", &mut auth.check_time, Value::flag)?;
+    peer.set("suites", &mut auth.suites, |value| {
+        let known = "the cipher suites are 0 to 6 and 24";
+        value.list(|item| Suite::from_id(item.count()?).ok_or_else(|| item.error(known)))
+    })?;
+    peer.set("methods", &mut auth.methods, |value| {
+        let known = "the methods are 0 to 3";
+        value.list(|item| Method::from_id(item.count()?).ok_or_else(|| item.error(known)))
+    })?;
+    Ok(auth)
+}
+
+pub(super) fn read(
+    table: Table<'_>,
+    nodes: Peers,
+    auth: Authentication,
+    settings: &Settings,
+) -> Result<PeerConfig> {
+    let mut peer = PeerConfig::new(nodes, auth);
+    peer.service = table.read("service", Value::count)?;
+    table.set("rtt", &mut peer.rtt, Value::duration)?;
+    table.set("repeat", &mut peer.repeat, Value::count)?;
+    table.set("patience", &mut peer.patience, Value::count)?;
+    table.set("max_pdu", &mut peer.max_pdu, Value::size)?;
+    table.set("retain", &mut peer.retain, Value::duration)?;
+    table.set("padding", &mut peer.padding, |value| {
+        Ok(value
+            .unless_off(Value::size)?
+            .filter(|multiple| *multiple > 0))
+    })?;
+    table.set("reauthenticate", &mut peer.reauthenticate, |value| {
+        value.unless_off(Value::duration)
+    })?;
+    table.set("wire", &mut peer.wire, |value| {
+        value.choice(&[("standard", Wire::Standard), ("appendix", Wire::Appendix)])
+    })?;
+    if matches!(peer.nodes, Peers::Pattern(_)) {
+        peer.start = Start::OnDemand;
+    }
+    table.set("start", &mut peer.start, |value| {
+        match value.choice(&[("boot", Start::Boot), ("on-demand", Start::OnDemand)])? {
+            Start::Boot if matches!(peer.nodes, Peers::Pattern(_)) => {
+                Err(value.error("a pattern names no node to call at boot; remove this line"))
+            }
+            start => Ok(start),
+        }
+    })?;
+    policy::rekey(table, &mut peer.rekey)?;
+    for sa in table.blocks("sa", &keys::SA)? {
+        peer.policies.push(policy::read(sa, &peer.nodes, settings)?);
+    }
+    Ok(peer)
+}

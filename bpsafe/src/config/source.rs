@@ -1,0 +1,133 @@
+//! A config file's text, and errors that point into it.
+
+use std::fmt::{self, Display};
+use std::path::{Path, PathBuf};
+
+use toml::de::DeTable;
+
+use crate::failure::Failure;
+use crate::{output, text};
+
+/// Ten thousand peers with ten SAs each take about 15 MiB.
+const MAX_CONFIG_SIZE: u64 = 64 << 20;
+
+/// A fault in a config file. It displays as `FILE:LINE: what is wrong; the fix`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ConfigError {
+    path: PathBuf,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        if let Some(line) = self.line {
+            write!(f, ":{line}")?;
+        }
+        write!(f, ": {}", output::escape(&self.message))
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::usage(error)
+    }
+}
+
+/// The decoded text of a config file.
+pub(crate) struct Source {
+    path: PathBuf,
+    text: String,
+    /// The offset of every newline, so that finding a line does not scan the text.
+    newlines: Vec<usize>,
+}
+
+impl Source {
+    pub(crate) fn read(path: &Path) -> Result<Self, ConfigError> {
+        Self::from_bytes(path, &Self::read_bytes(path)?)
+    }
+
+    pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
+        text::read_file(path, MAX_CONFIG_SIZE).map_err(|error| ConfigError {
+            path: path.to_owned(),
+            line: None,
+            message: format!("{error}; name the config with -c, or make one with `bpsafe init`"),
+        })
+    }
+
+    pub(crate) fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let text = text::decode(bytes).map_err(|error| ConfigError {
+            path: path.to_owned(),
+            line: Some(error.line),
+            message: error.to_string(),
+        })?;
+        Ok(Self {
+            path: path.to_owned(),
+            newlines: text.match_indices('\n').map(|(at, _)| at).collect(),
+            text,
+        })
+    }
+
+    pub(crate) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Paths in a config are relative to its folder.
+    pub(crate) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub(super) fn parse(&self) -> Result<DeTable<'_>, ConfigError> {
+        match DeTable::parse(&self.text) {
+            Ok(table) => Ok(table.into_inner()),
+            Err(error) => {
+                let offset = error.span().map_or(0, |span| span.start);
+                let line = self.text.lines().nth(self.line_of(offset) - 1);
+                let fix = syntax_fix(error.message(), line.unwrap_or_default());
+                let message = format!("{}; {fix}", error.message().trim_end());
+                Err(self.error(offset, message))
+            }
+        }
+    }
+
+    pub(super) fn line_of(&self, offset: usize) -> usize {
+        self.newlines.partition_point(|&newline| newline < offset) + 1
+    }
+
+    pub(super) fn error(&self, offset: usize, message: impl Display) -> ConfigError {
+        ConfigError {
+            path: self.path.clone(),
+            line: Some(self.line_of(offset)),
+            message: message.to_string(),
+        }
+    }
+}
+
+/// The likely fix for a line that is not TOML. It never quotes the line, which may hold a key.
+fn syntax_fix(message: &str, line: &str) -> String {
+    let invisible = |c: &char| {
+        (c.is_whitespace() && !c.is_ascii()) || matches!(c, '\u{200b}'..='\u{200f}' | '\u{feff}')
+    };
+    if let Some(c) = line.chars().find(invisible) {
+        let code = u32::from(c);
+        return format!("the line has the invisible character U+{code:04X}: retype it");
+    }
+    let line = line.trim();
+    let fix = if line.contains(['“', '”', '„', '‘', '’']) {
+        "replace the curly quotes with straight ones (\")"
+    } else if line.starts_with("-----") {
+        "this is a PEM file, and -c wants the config"
+    } else if line.starts_with(';') || line.starts_with("//") {
+        "start a comment with #"
+    } else if line.starts_with('[') {
+        "start each block with [[peer]], [[peer.sa]] or [[route]], on a line of its own"
+    } else if message.contains("duplicate") {
+        "keep one of the two, or start a new block with its [[header]]"
+    } else if line.contains('\\') {
+        "write paths with / or in 'single quotes'"
+    } else {
+        "write each setting as key = \"value\", with the quotes"
+    };
+    fix.to_owned()
+}

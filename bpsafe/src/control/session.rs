@@ -1,0 +1,206 @@
+//! One command's conversation with the daemon.
+
+use std::fmt::Display;
+use std::io;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bp_safe_adapter::udp::{Delivery, MAX_PAYLOAD, Progress, Sending};
+use bp_safe_adapter::{self as adapter, StoreError};
+use bp_safe_bpsec::Eid;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{MAX_REQUEST, Operation, Reply, Request, buffer, encode};
+use crate::daemon::Daemon;
+use crate::failure::{Failure, Outcome};
+use crate::status::Report;
+
+/// A command has its whole payload before it announces it, so this much time is ample.
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
+
+type OnDisk = Pin<Box<dyn Future<Output = Result<(), StoreError>> + Send>>;
+
+pub(super) struct Session {
+    stream: UnixStream,
+    daemon: Arc<Daemon>,
+    uploads: Arc<Semaphore>,
+    /// Handed to the client, and not yet acknowledged.
+    taken: Option<Delivery>,
+    last_acknowledgement: Option<OnDisk>,
+}
+
+impl Session {
+    pub(super) fn new(stream: UnixStream, daemon: &Arc<Daemon>, uploads: &Arc<Semaphore>) -> Self {
+        Self {
+            stream,
+            daemon: Arc::clone(daemon),
+            uploads: Arc::clone(uploads),
+            taken: None,
+            last_acknowledgement: None,
+        }
+    }
+
+    /// Serves requests until the client leaves or one fails.
+    pub(super) async fn run(mut self) {
+        while let Ok(length) = self.stream.read_u32().await {
+            if let Err(failure) = self.serve(length as usize).await {
+                // The client may be gone, and then there is nobody to tell.
+                let _ = self.reply(&Reply::Failed(failure)).await;
+                return;
+            }
+        }
+    }
+
+    async fn serve(&mut self, length: usize) -> Outcome {
+        let json = self.read(length, MAX_REQUEST).await?;
+        let request = serde_json::from_slice(&json).map_err(|_| {
+            Failure::failed(
+                "the daemon does not understand this; restart it if bpsafe was upgraded",
+            )
+        })?;
+        let daemon = Arc::clone(&self.daemon);
+        match request {
+            Request::Status => {
+                let status = daemon.agent.status().await.map_err(Failure::failed)?;
+                return self
+                    .reply(&Reply::Status(Report::of(
+                        status,
+                        daemon.agent.local_addr(),
+                    )))
+                    .await;
+            }
+            Request::Reload { config } => {
+                let warnings = daemon.reload(Some(PathBuf::from(config))).await?;
+                return self.reply(&Reply::Reloaded { warnings }).await;
+            }
+            Request::Operate {
+                operation,
+                peer,
+                sa,
+            } => {
+                let peer = parse(&peer)?;
+                let outcome = daemon.agent.request(match operation {
+                    Operation::Connect => adapter::Request::Connect { peer, sa },
+                    Operation::Rekey => adapter::Request::Rekey { peer, sa },
+                    Operation::Teardown => adapter::Request::Teardown { peer, sa },
+                    Operation::Reauthenticate => adapter::Request::Reauthenticate { peer },
+                });
+                self.unless_abandoned(outcome)
+                    .await?
+                    .map_err(Failure::failed)?;
+            }
+            Request::Link { peer, up } => daemon.set_link(parse(&peer)?, up).await?,
+            Request::Send {
+                from,
+                to,
+                size,
+                wait,
+            } => {
+                let sending = self.queue(parse(&from)?, parse(&to)?, size).await?;
+                if wait {
+                    self.follow(sending).await?;
+                }
+            }
+            Request::Take { endpoint, wait } => return self.take(&parse(&endpoint)?, wait).await,
+            Request::Acknowledge => {
+                if let Some(delivery) = self.taken.take() {
+                    self.last_acknowledgement = Some(Box::pin(delivery.ack()));
+                }
+                return Ok(());
+            }
+            Request::Settle => {
+                if let Some(on_disk) = self.last_acknowledgement.take() {
+                    on_disk.await.map_err(Failure::failed)?;
+                }
+            }
+        }
+        self.reply(&Reply::Done).await
+    }
+
+    async fn queue(&mut self, from: Eid, to: Eid, size: usize) -> Outcome<Sending> {
+        let uploads = Arc::clone(&self.uploads);
+        let share = uploads.acquire_many(size.min(MAX_PAYLOAD) as u32);
+        let _share = share.await.map_err(Failure::failed)?;
+        let payload = timeout(UPLOAD_TIMEOUT, self.read(size, MAX_PAYLOAD)).await;
+        let payload = payload
+            .map_err(|_| Failure::failed("the payload did not reach the daemon in time"))??;
+        self.daemon
+            .agent
+            .send(from, to, payload)
+            .await
+            .map_err(Failure::failed)
+    }
+
+    async fn follow(&mut self, mut sending: Sending) -> Outcome {
+        loop {
+            match self.unless_abandoned(sending.changed()).await? {
+                Progress::Sending { sent, total } => {
+                    let (sent, total) = (sent as u64, total as u64);
+                    self.reply(&Reply::Progress { sent, total }).await?;
+                }
+                Progress::Sent => return Ok(()),
+                Progress::Dropped(why) => {
+                    return Err(Failure::failed(format_args!(
+                        "the bundle was not sent: {why}"
+                    )));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn take(&mut self, endpoint: &Eid, wait: Option<Duration>) -> Outcome {
+        self.taken = None;
+        let daemon = Arc::clone(&self.daemon);
+        let arrival = timeout(
+            wait.unwrap_or(Duration::MAX),
+            daemon.agent.receive(endpoint),
+        );
+        let Ok(delivery) = self.unless_abandoned(arrival).await? else {
+            return self.reply(&Reply::Done).await;
+        };
+        let delivery = delivery.map_err(Failure::failed)?;
+        let size = delivery.payload().len();
+        self.reply(&Reply::Payload { size }).await?;
+        self.stream
+            .write_all(delivery.payload())
+            .await
+            .map_err(Failure::failed)?;
+        self.taken = Some(delivery);
+        Ok(())
+    }
+
+    /// Waits for `work`, but not for a client that has left. A client says nothing while it waits,
+    /// so anything from it is the end. `work` is polled first, so it always starts.
+    async fn unless_abandoned<T>(&mut self, work: impl Future<Output = T>) -> Outcome<T> {
+        tokio::select! {
+            biased;
+            result = work => Ok(result),
+            _ = self.stream.read_u8() => Err(Failure::failed("the command left")),
+        }
+    }
+
+    async fn read(&mut self, length: usize, limit: usize) -> Outcome<Vec<u8>> {
+        let mut bytes = buffer(length, limit).map_err(Failure::failed)?;
+        self.stream
+            .read_exact(&mut bytes)
+            .await
+            .map_err(Failure::failed)?;
+        Ok(bytes)
+    }
+
+    async fn reply(&mut self, reply: &Reply) -> Outcome {
+        let written: io::Result<()> = async { self.stream.write_all(&encode(reply)?).await }.await;
+        written.map_err(Failure::failed)
+    }
+}
+
+fn parse<T: FromStr<Err: Display>>(text: &str) -> Outcome<T> {
+    text.parse().map_err(Failure::usage)
+}

@@ -1,0 +1,138 @@
+//! The demo's two nodes, set up by the code of `init` and `peer add`.
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bp_safe_adapter::udp::{Agent, Tap};
+use bp_safe_adapter::{Event, SqliteStore};
+use bp_safe_bpsec::{Eid, NodeId};
+use tokio::sync::mpsc;
+
+use super::link::Link;
+use crate::config::{self, Address, ConfigArg};
+use crate::failure::{Failure, Outcome};
+use crate::setup::{init, peer};
+use crate::status::Report;
+
+/// Long enough that a busy machine causes no retransmission.
+const RTT: Duration = Duration::from_secs(10);
+/// Above the number of PDUs in the whole demo.
+const PDU_BACKLOG: usize = 256;
+
+pub(super) struct Node {
+    pub(super) name: &'static str,
+    pub(super) id: NodeId,
+    pub(super) agent: Agent,
+    /// What this node sends goes through here.
+    pub(super) outgoing: Link,
+}
+
+impl Node {
+    /// The endpoint of the node's application.
+    pub(super) fn endpoint(&self) -> Eid {
+        self.id.endpoint(1, "")
+    }
+
+    pub(super) async fn report(&self) -> Outcome<Report> {
+        let status = self.agent.status().await.map_err(Failure::failed)?;
+        Ok(Report::of(status, self.agent.local_addr()))
+    }
+}
+
+/// A PDU that a node has sent.
+pub(super) struct SentPdu {
+    pub(super) direction: &'static str,
+    pub(super) size: usize,
+    pub(super) steps: String,
+    pub(super) at: std::time::Instant,
+}
+
+struct Witness {
+    direction: &'static str,
+    pdus: mpsc::Sender<SentPdu>,
+}
+
+impl Tap for Witness {
+    fn event(&self, event: &Event) {
+        if let Event::Transmit(transmit) = event {
+            // This fails only once the demo is over.
+            let _ = self.pdus.try_send(SentPdu {
+                direction: self.direction,
+                size: transmit.pdu.len(),
+                steps: transmit.summary.to_string(),
+                at: std::time::Instant::now(),
+            });
+        }
+    }
+}
+
+/// A node whose files exist, and which has not started.
+struct Prepared {
+    name: &'static str,
+    id: NodeId,
+    folder: std::path::PathBuf,
+    socket: UdpSocket,
+}
+
+/// Starts nodes A and B in `folder`. Neither makes a move until it is asked to.
+pub(super) async fn start(folder: &Path) -> Outcome<(Node, Node, mpsc::Receiver<SentPdu>)> {
+    let a = prepare(folder, "A", "ipn:1.0")?;
+    let b = prepare(folder, "B", "ipn:2.0")?;
+    let (pdus, sent) = mpsc::channel(PDU_BACKLOG);
+    let witness = |direction| Witness {
+        direction,
+        pdus: pdus.clone(),
+    };
+    Ok((
+        launch(&a, &b, witness("A -> B")).await?,
+        launch(&b, &a, witness("A <- B")).await?,
+        sent,
+    ))
+}
+
+fn prepare(parent: &Path, name: &'static str, id: &str) -> Outcome<Prepared> {
+    let id: NodeId = id.parse().map_err(Failure::failed)?;
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).map_err(Failure::failed)?;
+    let listen = Address::Literal(socket.local_addr().map_err(Failure::failed)?);
+    let folder = parent.join(name);
+    init::create(&init::Args::new(folder.clone(), id.clone(), listen))?;
+    Ok(Prepared {
+        name,
+        id,
+        folder,
+        socket,
+    })
+}
+
+async fn launch(node: &Prepared, other: &Prepared, witness: Witness) -> Outcome<Node> {
+    let wire = Link::bind().await.map_err(Failure::failed)?;
+    let path = node.folder.join(config::FILE_NAME);
+    peer::add(&peer::Args {
+        config: ConfigArg { path: path.clone() },
+        cert: other.folder.join(init::CERT_FILE),
+        address: Some(Address::Literal(
+            wire.local_addr().map_err(Failure::failed)?,
+        )),
+        rtt: Some(RTT),
+        start: Some("on-demand".into()),
+        node: None,
+    })?;
+    let loaded = config::load(&path)?;
+    let target = other.socket.local_addr().map_err(Failure::failed)?;
+    let outgoing = Link::open(
+        wire,
+        target,
+        other.id.endpoint(loaded.settings.safe.service, ""),
+    );
+    let store = SqliteStore::open(&loaded.state).map_err(Failure::failed)?;
+    let socket = node.socket.try_clone().map_err(Failure::failed)?;
+    let agent = Agent::start(socket, loaded.settings, store, Some(Arc::new(witness)));
+    Ok(Node {
+        name: node.name,
+        id: node.id.clone(),
+        agent: agent.map_err(Failure::failed)?,
+        outgoing,
+    })
+}

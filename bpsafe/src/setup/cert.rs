@@ -1,0 +1,93 @@
+//! `bpsafe cert`: shows a credential, or writes it in another form.
+
+use std::path::PathBuf;
+
+use bp_safe_core::pki;
+use bp_safe_edhoc::credential::Credential;
+
+use crate::failure::{Failure, Outcome};
+use crate::sheet::{Sheet, joined};
+use crate::{clock, files, output};
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Command {
+    /// Print a credential's node, key type, expiry and fingerprint
+    Show {
+        /// An X.509 or C509 certificate, or a raw public key (CCS)
+        file: PathBuf,
+    },
+    /// Write an X.509 certificate as C509, or its key alone as a CCS
+    Convert {
+        /// The certificate
+        file: PathBuf,
+        /// The file to write; it must not exist
+        output: PathBuf,
+        /// The form to write
+        #[arg(long, value_name = "FORMAT", ignore_case = true)]
+        to: Compact,
+    },
+}
+
+/// The forms of a credential.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum Format {
+    X509,
+    C509,
+    Ccs,
+}
+
+/// The forms that an X.509 certificate converts to.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub(crate) enum Compact {
+    C509,
+    Ccs,
+}
+
+pub(crate) fn run(command: Command) -> Outcome {
+    match command {
+        Command::Show { file } => {
+            let credential = files::read_credential(&file).map_err(Failure::Failed)?;
+            let mut sheet = Sheet::default();
+            sheet.row("node", joined(pki::nodes_of(&credential)));
+            describe(&mut sheet, &credential);
+            sheet.print()
+        }
+        Command::Convert { file, output, to } => {
+            let converted = files::read(&file, |bytes| {
+                let credential = Credential::parse(bytes)?;
+                match to {
+                    Compact::C509 => credential.to_c509(),
+                    Compact::Ccs => pki::raw_public_key(
+                        &pki::node_of(&credential)?,
+                        credential.public_key(),
+                        None,
+                    ),
+                }
+            });
+            files::create(
+                &output,
+                files::PUBLIC,
+                &converted.map_err(Failure::Failed)?.to_file(),
+            )?;
+            output::line(format_args!("wrote {}", output.display()))
+        }
+    }
+}
+
+pub(super) fn describe(sheet: &mut Sheet, credential: &Credential) {
+    sheet.row(
+        "key",
+        format_args!("{:?}", credential.public_key().key_type()),
+    );
+    sheet.row(
+        "expires",
+        credential
+            .not_after()
+            .map_or("never".into(), clock::format_unix),
+    );
+    sheet.row("fingerprint", fingerprint(credential));
+}
+
+pub(super) fn fingerprint(credential: &Credential) -> String {
+    format!("sha256:{}", hex::encode(credential.fingerprint()))
+}

@@ -1,0 +1,226 @@
+//! `bpsafe check`: validates a config, and prints what it comes to with the defaults filled in.
+
+use std::time::Duration;
+
+use bp_safe_adapter::Clock;
+use bp_safe_adapter::udp::Route;
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
+use bp_safe_edhoc::{Method, Role, Suite};
+
+use super::cert;
+use crate::config::{self, ConfigArg, Loaded};
+use crate::failure::Outcome;
+use crate::output;
+use crate::sheet::{Sheet, counted, joined};
+use crate::units::{format_duration, format_size};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Print only errors and warnings
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let loaded = config::load(&args.config.path)?;
+    for warning in &loaded.warnings {
+        output::note(format_args!("warning: {warning}"));
+    }
+    if args.quiet {
+        return Ok(());
+    }
+    let mut sheet = Sheet::default();
+    node(&mut sheet, &loaded);
+    let (safe, routes) = (&loaded.settings.safe, &loaded.settings.routes);
+    for ((config, route), trusted) in safe.peers.iter().zip(routes).zip(&loaded.trusted) {
+        sheet.heading(0, "peer", &config.nodes);
+        path(&mut sheet, route);
+        sheet.row("trust", trusted);
+        authentication(&mut sheet, &config.auth);
+        sheet.row("service", config.service.unwrap_or(safe.service));
+        peer(&mut sheet, config, &safe.node);
+    }
+    for route in routes.iter().skip(safe.peers.len()) {
+        sheet.heading(0, "route", &route.to);
+        path(&mut sheet, route);
+    }
+    sheet.print()
+}
+
+fn node(sheet: &mut Sheet, loaded: &Loaded) {
+    let (settings, safe) = (&loaded.settings, &loaded.settings.safe);
+    let (options, capabilities) = (&settings.options, &safe.capabilities);
+    sheet.heading(0, "node", &safe.node);
+    sheet.row("listen", loaded.listen);
+    sheet.row("state", loaded.state.display());
+    sheet.row("SAFE endpoint", safe.endpoint());
+    sheet.row(
+        "lifetime",
+        settings
+            .lifetime
+            .map_or("7d, or 32 round trips if longer".into(), format_duration),
+    );
+    sheet.row("forward", settings.forward);
+    sheet.row("allow_uncovered", options.allow_uncovered);
+    sheet.row(
+        "export",
+        joined(options.export.iter().map(|path| path.display())),
+    );
+    sheet.row(
+        "clock",
+        if matches!(options.clock, Clock::Unset) {
+            "unset"
+        } else {
+            "system"
+        },
+    );
+    sheet.row("cas", capabilities.concurrent_activities);
+    let scheme = |code: &u64| if *code == 1 { "dtn" } else { "ipn" };
+    sheet.row("schemes", joined(capabilities.schemes.iter().map(scheme)));
+    sheet.row("contexts", joined(&capabilities.contexts));
+    let lengths = safe.identifier_lengths;
+    let (connection, sai, nonce) = (lengths.connection, lengths.sai, lengths.nonce);
+    sheet.row(
+        "lengths",
+        format_args!("connection id {connection}, SAI {sai}, nonce {nonce}"),
+    );
+    sheet.row("counter_reserve", safe.counter_reserve);
+    let limits = &options.limits;
+    let queues = [
+        ("outbound", limits.outbound),
+        ("transit", limits.transit),
+        ("inbound", limits.inbound),
+        ("undelivered", limits.undelivered),
+    ];
+    sheet.row(
+        "queues",
+        joined(queues.map(|(name, size)| format!("{name} {}", format_size(size as u64)))),
+    );
+    for (path, credential) in &loaded.credentials {
+        sheet.heading(1, "cert", path.display());
+        cert::describe(sheet, credential);
+    }
+}
+
+fn path(sheet: &mut Sheet, route: &Route) {
+    sheet.row(
+        "address",
+        match (route.address, &route.via) {
+            (Some(address), _) => address.to_string(),
+            (None, Some(via)) => format!("that of {via}"),
+            (None, None) => "learnt when the peer calls".to_owned(),
+        },
+    );
+    if let Some(via) = &route.via {
+        sheet.row("via", via);
+    }
+    sheet.row(
+        "rate",
+        match route.rate {
+            None => "the next hop's, or 12.5 MB/s".to_owned(),
+            Some(u64::MAX) => "unlimited".to_owned(),
+            Some(rate) => format!("{rate} B/s"),
+        },
+    );
+    sheet.row("max_datagram", route.max_datagram);
+}
+
+fn authentication(sheet: &mut Sheet, auth: &Authentication) {
+    let usable = |method: Method| {
+        [Role::Initiator, Role::Responder]
+            .map(|role| auth.usable_suites(method, role))
+            .concat()
+    };
+    let served: Vec<Suite> = auth
+        .methods
+        .iter()
+        .flat_map(|method| usable(*method))
+        .collect();
+    let suites = auth.suites.iter().filter(|suite| served.contains(suite));
+    let methods = auth
+        .methods
+        .iter()
+        .filter(|method| !usable(**method).is_empty());
+    sheet.row("suites", joined(suites.map(|suite| suite.id())));
+    sheet.row("methods", joined(methods.map(|method| method.id())));
+    sheet.row("rx_credentials", joined(&auth.accept));
+    sheet.row("check_time", auth.check_time);
+}
+
+fn peer(sheet: &mut Sheet, peer: &PeerConfig, local: &NodeId) {
+    sheet.row("rtt", format_duration(peer.rtt));
+    sheet.row(
+        "start",
+        if peer.start == Start::Boot {
+            "boot"
+        } else {
+            "on-demand"
+        },
+    );
+    sheet.row("repeat", peer.repeat);
+    sheet.row("patience", peer.patience);
+    sheet.row("padding", joined(peer.padding));
+    sheet.row("max_pdu", peer.max_pdu);
+    sheet.row(
+        "wire",
+        if peer.wire == Wire::Appendix {
+            "appendix"
+        } else {
+            "standard"
+        },
+    );
+    sheet.row("retain", format_duration(peer.retain));
+    sheet.row("rekey", triggers(peer.rekey));
+    sheet.row("reauthenticate", or_never(peer.reauthenticate));
+    for policy in peer.effective_policies(local).iter() {
+        proposal(sheet, policy);
+    }
+}
+
+fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {
+    let traffic = &policy.traffic;
+    sheet.heading(1, "sa", &traffic.name);
+    sheet.row("mode", traffic.mode);
+    sheet.row("local", &traffic.local);
+    sheet.row("remote", &traffic.remote);
+    sheet.row(
+        "targets",
+        joined(traffic.targets.iter().copied().map(config::target_name)),
+    );
+    sheet.row("protect", joined(&traffic.protect));
+    sheet.row("rekey", triggers(policy.rekey));
+    sheet.row(
+        "valid",
+        match policy.validity {
+            Validity::Interval(interval) => interval.to_string(),
+            Validity::Chain { period, ahead } => {
+                format!("one SA for each {}, {ahead} ahead", format_duration(period))
+            }
+            _ => "always".to_owned(),
+        },
+    );
+    if traffic.exported {
+        sheet.row("exported", true);
+    }
+}
+
+fn triggers(limits: Lifetime) -> String {
+    let limits = [
+        limits.age.map(format_duration),
+        limits.operations.map(|count| counted(count, "operation")),
+        limits.bytes.map(format_size),
+    ];
+    match limits.into_iter().flatten().collect::<Vec<_>>() {
+        set if set.is_empty() => "only at the algorithm's limit".into(),
+        set => format!("after {}", set.join(" or ")),
+    }
+}
+
+fn or_never(age: Option<Duration>) -> String {
+    age.map_or("never".into(), |age| {
+        format!("after {}", format_duration(age))
+    })
+}

@@ -1,0 +1,177 @@
+//! `bpsafe init`: a fresh key, its credential and a config.
+
+use std::fs;
+use std::path::PathBuf;
+
+use bp_safe_adapter::os_rng;
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::pki;
+use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
+use bp_safe_edhoc::credential::{self, CredentialError};
+
+use super::cert::Format;
+use super::quoted;
+use crate::config::{self, Address};
+use crate::failure::{Failure, Outcome};
+use crate::{clock, files, output};
+
+const KEY_FILE: &str = "node.key";
+pub(crate) const CERT_FILE: &str = "node.crt";
+const REQUEST_FILE: &str = "node.csr";
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The folder for the node's files; it is made if need be
+    dir: PathBuf,
+    /// The node's id, such as ipn:1.0 or dtn://rover/
+    #[arg(long)]
+    node: NodeId,
+    /// The UDP address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:4556")]
+    listen: Address,
+    /// The type of the node's key
+    #[arg(long, value_name = "TYPE", default_value = "p256", ignore_case = true)]
+    key_type: Kind,
+    /// The form of the node's credential [default: x509, or ccs for an x25519 key]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    credential: Option<Format>,
+    /// Also write node.csr, a signing request to give to a CA
+    #[arg(long)]
+    csr: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Kind {
+    #[value(alias = "p-256")]
+    P256,
+    #[value(alias = "p-384")]
+    P384,
+    Ed25519,
+    X25519,
+}
+
+impl Args {
+    /// The arguments of a plain `init`.
+    pub(crate) fn new(dir: PathBuf, node: NodeId, listen: Address) -> Self {
+        Self {
+            dir,
+            node,
+            listen,
+            key_type: Kind::P256,
+            credential: None,
+            csr: false,
+        }
+    }
+}
+
+/// A file to be written.
+struct Planned {
+    path: PathBuf,
+    mode: u32,
+    content: Secret,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    for path in create(&args)? {
+        output::line(format_args!("wrote {}", path.display()))?;
+    }
+    let path = |name| args.dir.join(name).display().to_string();
+    output::note(if args.csr {
+        format!(
+            "Have your CA sign {}, and save the result as {}.",
+            path(REQUEST_FILE),
+            path(CERT_FILE)
+        )
+    } else {
+        format!(
+            "Give {} to each peer, and add theirs with:\n  \
+             bpsafe peer add -c {} --cert PEER.crt --address HOST:PORT",
+            path(CERT_FILE),
+            path(config::FILE_NAME)
+        )
+    });
+    Ok(())
+}
+
+/// Writes all of the node's files, or none.
+pub(crate) fn create(args: &Args) -> Outcome<Vec<PathBuf>> {
+    let planned = plan(args)?;
+    if let Some(taken) = planned
+        .iter()
+        .find(|file| file.path.symlink_metadata().is_ok())
+    {
+        return Err(files::exists(&taken.path));
+    }
+    files::create_folder(&args.dir)?;
+    let mut written: Vec<PathBuf> = Vec::new();
+    for file in planned {
+        if let Err(failure) = files::create(&file.path, file.mode, file.content.expose()) {
+            // Half a node would stand in the way of the next attempt.
+            written.iter().for_each(|path| drop(fs::remove_file(path)));
+            return Err(failure);
+        }
+        written.push(file.path);
+    }
+    Ok(written)
+}
+
+fn plan(args: &Args) -> Outcome<Vec<Planned>> {
+    let format = match (args.key_type, args.credential) {
+        (Kind::X25519, None | Some(Format::Ccs)) if !args.csr => Format::Ccs,
+        (Kind::X25519, _) => {
+            let why = "an x25519 key cannot sign a certificate or a request; use --credential ccs";
+            return Err(Failure::usage(why));
+        }
+        (_, format) => format.unwrap_or(Format::X509),
+    };
+    let key_type = match args.key_type {
+        Kind::P256 => KeyType::P256,
+        Kind::P384 => KeyType::P384,
+        Kind::Ed25519 => KeyType::Ed25519,
+        Kind::X25519 => KeyType::X25519,
+    };
+    let key = PrivateKey::generate(key_type, &mut *os_rng()).map_err(Failure::failed)?;
+    contents(args, format, key).map_err(Failure::failed)
+}
+
+fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>, CredentialError> {
+    let (node, dir, mut rng) = (&args.node, &args.dir, os_rng());
+    let validity = pki::default_validity(clock::since_unix_epoch().as_secs());
+    let cert = match format {
+        Format::X509 => pki::self_signed(node, &key, validity, &mut *rng)?.into_bytes(),
+        Format::C509 => pki::self_signed_c509(node, &key, validity, &mut *rng)?.to_file(),
+        Format::Ccs => pki::raw_public_key(node, key.public_key(), None)?.to_file(),
+    };
+    let public = |name: &str, content: Vec<u8>| Planned {
+        path: dir.join(name),
+        mode: files::PUBLIC,
+        content: Secret::new(content),
+    };
+    let mut planned = vec![
+        public(config::FILE_NAME, config_text(args).into_bytes()),
+        Planned {
+            path: dir.join(KEY_FILE),
+            mode: files::PRIVATE,
+            content: credential::private_key_pem(&key)?,
+        },
+        public(CERT_FILE, cert),
+    ];
+    if args.csr {
+        planned.push(public(
+            REQUEST_FILE,
+            pki::signing_request(node, &key)?.into_bytes(),
+        ));
+    }
+    Ok(planned)
+}
+
+fn config_text(args: &Args) -> String {
+    format!(
+        "# Paths are relative to this file. `bpsafe check` shows every setting in effect.\n\
+         node = {}\nlisten = {}\nkey = {}\ncert = {}\nstate = \"state\"\n",
+        quoted(&args.node),
+        quoted(&args.listen),
+        quoted(KEY_FILE),
+        quoted(CERT_FILE),
+    )
+}

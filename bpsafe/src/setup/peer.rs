@@ -1,0 +1,193 @@
+//! `bpsafe peer add`: pins a peer's certificate and appends its block to the config.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::pki;
+use bp_safe_edhoc::credential::{Credential, Time};
+
+use super::{cert, quoted};
+use crate::config::{Address, ConfigArg, Outline, Source};
+use crate::failure::{Failure, Outcome};
+use crate::text::{self, Encoding};
+use crate::{clock, files, output, units};
+
+/// The folder, beside the config, for copies of the peers' certificates.
+const FOLDER: &str = "peers";
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Command {
+    /// Pin a peer's certificate, and append the peer to the config
+    Add(Args),
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    pub(crate) config: ConfigArg,
+    /// The peer's certificate; it is copied to peers/ beside the config
+    #[arg(long, value_name = "PEM")]
+    pub(crate) cert: PathBuf,
+    /// The next hop's UDP address [default: learnt when the peer calls]
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) address: Option<Address>,
+    /// The expected round-trip time, such as 2s or 40m
+    #[arg(long, value_name = "D", value_parser = round_trip)]
+    pub(crate) rtt: Option<Duration>,
+    /// When to start the handshake
+    #[arg(long, value_name = "WHEN", value_parser = ["boot", "on-demand"], ignore_case = true)]
+    pub(crate) start: Option<String>,
+    /// The peer's node id, if its certificate names several
+    #[arg(long)]
+    pub(crate) node: Option<NodeId>,
+}
+
+fn round_trip(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 86_400);
+    let rtt = Some(units::parse_duration(text)?).filter(|rtt| allowed.contains(rtt));
+    rtt.ok_or_else(|| "a round trip takes from 1ms to 1y".into())
+}
+
+pub(crate) fn run(Command::Add(args): Command) -> Outcome {
+    let (node, credential) = add(&args)?;
+    let now = Time::Unix(clock::since_unix_epoch().as_secs());
+    if let Err(error) = credential.check(&pki::profile(), now) {
+        output::note(format_args!("warning: {}: {error}", args.cert.display()));
+    }
+    output::line(format_args!(
+        "added {node}, {}",
+        cert::fingerprint(&credential)
+    ))
+}
+
+pub(crate) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
+    let path = &args.config.path;
+    let credential = files::read_credential(&args.cert).map_err(Failure::Usage)?;
+    let node = named_node(args, &credential)?;
+
+    let unwritable = |error: io::Error| {
+        Failure::failed(format_args!("cannot change {}: {error}", path.display()))
+    };
+    // The lock makes two additions at once see each other.
+    let file = File::options()
+        .append(true)
+        .open(path)
+        .and_then(|file| file.lock().map(|()| file));
+    let before = Source::read_bytes(path)?;
+    let mut file = file.map_err(unwritable)?;
+    let source = Source::from_bytes(path, &before)?;
+    refuse_clashes(args, &node, &Outline::of(&source)?)?;
+
+    let copy = credential.to_file();
+    let name = copy_name(&source, &node, &credential, &copy);
+    let addition = in_style_of(&before, &block(args, &node, &name));
+    // A file that lists its peers inline cannot take another block.
+    Outline::of(&Source::from_bytes(
+        path,
+        &[&before[..], &addition].concat(),
+    )?)?;
+
+    if !source.resolve(&name).exists() {
+        files::create_folder(&source.resolve(FOLDER))?;
+        files::create(&source.resolve(&name), files::PUBLIC, &copy)?;
+    }
+    file.write_all(&addition)
+        .and_then(|()| file.sync_all())
+        .map_err(|error| {
+            // Half a block would break the config. The write's error is the one to report.
+            let _ = file.set_len(before.len() as u64);
+            unwritable(error)
+        })?;
+    Ok((node, credential))
+}
+
+fn named_node(args: &Args, credential: &Credential) -> Outcome<NodeId> {
+    let refuse = |why: String| Failure::usage(format_args!("{}: {why}", args.cert.display()));
+    match (&args.node, pki::nodes_of(credential).as_slice()) {
+        (Some(node), named) if named.contains(node) => Ok(node.clone()),
+        (Some(node), _) => Err(refuse(format!("it does not name {node}"))),
+        (None, [_, _, ..]) => Err(refuse(
+            "it names several nodes; choose one with --node".into(),
+        )),
+        (None, _) => pki::node_of(credential).map_err(|error| refuse(error.to_string())),
+    }
+}
+
+fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
+    if *node == outline.node {
+        let cert = args.cert.display();
+        return Err(Failure::usage(format_args!(
+            "{cert} is for this node, {node}; give the peer's"
+        )));
+    }
+    if let Some((_, line)) = outline.peers.iter().find(|(known, _)| known == node) {
+        let path = args.config.path.display();
+        let fix = "edit that block to change it";
+        return Err(Failure::failed(format_args!(
+            "{path}:{line}: {node} is already a peer; {fix}"
+        )));
+    }
+    if let Some(address) = &args.address
+        && let Err(error) = address.remote(outline.listen)
+    {
+        match address {
+            Address::Literal(_) => return Err(Failure::usage(error)),
+            // The name may well be known where and when the daemon runs.
+            Address::Named(..) => output::note(format_args!("warning: {error}")),
+        }
+    }
+    Ok(())
+}
+
+/// `peers/ipn-2.crt`, with the fingerprint added if that name is taken by another certificate.
+fn copy_name(source: &Source, node: &NodeId, credential: &Credential, copy: &[u8]) -> String {
+    const LONGEST_STEM: usize = 64;
+    let id = node.to_string();
+    let id = id.strip_suffix(".0").unwrap_or(&id);
+    let words = id.split(|c: char| !c.is_ascii_alphanumeric() && c != '.');
+    let stem = words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-");
+    let plain = format!("{FOLDER}/{stem:.LONGEST_STEM$}");
+    let taken = |path: &Path| path.exists() && fs::read(path).ok().as_deref() != Some(copy);
+    if taken(&source.resolve(format!("{plain}.crt"))) {
+        return format!(
+            "{plain}-{}.crt",
+            hex::encode(&credential.fingerprint()[..8])
+        );
+    }
+    plain + ".crt"
+}
+
+fn block(args: &Args, node: &NodeId, cert: &str) -> String {
+    let settings = [
+        ("node", Some(node.to_string())),
+        ("address", args.address.as_ref().map(Address::to_string)),
+        ("cert", Some(cert.to_owned())),
+        ("rtt", args.rtt.map(units::format_duration)),
+        ("start", args.start.as_deref().map(str::to_lowercase)),
+    ];
+    let lines = settings
+        .into_iter()
+        .filter_map(|(key, value)| Some(format!("{key} = {}\n", quoted(value?))));
+    format!("\n[[peer]]\n{}", lines.collect::<String>())
+}
+
+/// Encodes `addition` with the encoding and the line ending of the file that it goes after.
+fn in_style_of(file: &[u8], addition: &str) -> Vec<u8> {
+    let text = text::decode_verbatim(file).unwrap_or_default();
+    let ending = ["\r\n", "\r"]
+        .into_iter()
+        .find(|ending| text.contains(ending));
+    let unfinished = if text.ends_with(['\n', '\r']) {
+        ""
+    } else {
+        "\n"
+    };
+    let addition = format!("{unfinished}{addition}").replace('\n', ending.unwrap_or("\n"));
+    Encoding::of(file).encode(&addition)
+}

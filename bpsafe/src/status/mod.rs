@@ -1,0 +1,51 @@
+//! `bpsafe status`, for people, for scripts and for Prometheus.
+
+mod prometheus;
+mod report;
+mod text;
+
+use bp_safe_bpsec::NodeId;
+
+use crate::config::ConfigArg;
+use crate::control::{Client, Reply, Request};
+use crate::failure::{Failure, Outcome};
+use crate::output;
+
+pub(crate) use report::{Report, Sa};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Show only this peer
+    peer: Option<NodeId>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Print the counters and gauges in Prometheus's text format
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let Reply::Status(mut report) = Client::connect(&args.config)?.call(&Request::Status)? else {
+        return Err(Client::unexpected());
+    };
+    if let Some(wanted) = args.peer.map(|peer| peer.to_string()) {
+        report.peers.retain(|peer| peer.node == wanted);
+        if report.peers.is_empty() {
+            return Err(Failure::Failed(format!(
+                "{wanted} is not a peer of {}",
+                report.node
+            )));
+        }
+    }
+    if args.json {
+        let json = serde_json::to_string_pretty(&report).map_err(Failure::failed)?;
+        output::line(output::escape_json(&json))
+    } else if args.prometheus {
+        output::line(prometheus::render(&report))
+    } else {
+        text::render(&report).print()
+    }
+}

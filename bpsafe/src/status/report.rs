@@ -1,0 +1,225 @@
+//! The form of `status --json`. Scripts rely on every field, so none is ever renamed or removed.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bp_safe_adapter as adapter;
+use bp_safe_bpsec::{NodeId, Sai, Usage};
+use bp_safe_core::{ActivityStatus, PeerStatus, PrimaryStatus, SaState, SaStatus};
+use serde::{Deserialize, Serialize};
+
+use crate::config;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) node: String,
+    pub(crate) listen: SocketAddr,
+    /// Why the state cannot be written at present.
+    pub(crate) store_failure: Option<String>,
+    pub(crate) peers: Vec<Peer>,
+    /// Bundles that wait on a node that is no peer.
+    pub(crate) waiting: Vec<Waiting>,
+    pub(crate) counters: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Peer {
+    pub(crate) node: String,
+    pub(crate) state: String,
+    pub(crate) link_up: bool,
+    pub(crate) primary: Option<Primary>,
+    pub(crate) other_primaries: usize,
+    /// The SAs that can send.
+    pub(crate) sas: Vec<Sa>,
+    /// The SAs that cannot.
+    pub(crate) other_sas: Vec<Sa>,
+    pub(crate) activities: Vec<Activity>,
+    pub(crate) waiting: Vec<Waiting>,
+    pub(crate) last_failure: Option<LastFailure>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Primary {
+    pub(crate) local_sai: String,
+    pub(crate) peer_sai: String,
+    pub(crate) suite: i64,
+    pub(crate) generation: u32,
+    pub(crate) initiator: bool,
+    pub(crate) age_s: f64,
+    pub(crate) rekey_in_s: Option<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Sa {
+    pub(crate) name: String,
+    pub(crate) local_sai: String,
+    pub(crate) peer_sai: String,
+    pub(crate) generation: u32,
+    pub(crate) state: String,
+    pub(crate) mode: String,
+    pub(crate) local: String,
+    pub(crate) remote: String,
+    pub(crate) targets: Vec<String>,
+    pub(crate) algorithm: String,
+    pub(crate) valid_from: Option<String>,
+    pub(crate) valid_until: Option<String>,
+    pub(crate) age_s: f64,
+    pub(crate) rekey_in_s: Option<f64>,
+    /// Use of the sending key.
+    pub(crate) operations: u64,
+    pub(crate) bytes: u64,
+    pub(crate) receive_keys: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Activity {
+    pub(crate) step: String,
+    pub(crate) waiting_s: f64,
+    pub(crate) retransmissions: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Waiting {
+    pub(crate) node: String,
+    pub(crate) reason: String,
+    pub(crate) bundles: u64,
+    pub(crate) bytes: u64,
+    pub(crate) oldest_s: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LastFailure {
+    pub(crate) message: String,
+    pub(crate) ago_s: f64,
+}
+
+/// Seconds, to the millisecond.
+fn seconds(duration: Duration) -> f64 {
+    duration.as_millis() as f64 / 1000.0
+}
+
+impl Report {
+    pub(crate) fn of(status: adapter::Status, listen: SocketAddr) -> Self {
+        let mut peers: Vec<Peer> = status
+            .engine
+            .peers
+            .iter()
+            .map(|peer| Peer::of(peer, &status.usage))
+            .collect();
+        let positions: HashMap<&NodeId, usize> = status
+            .engine
+            .peers
+            .iter()
+            .map(|peer| &peer.node)
+            .zip(0..)
+            .collect();
+        let mut waiting = Vec::new();
+        for queue in &status.waiting {
+            let list = positions
+                .get(&queue.peer)
+                .map_or(&mut waiting, |&at| &mut peers[at].waiting);
+            list.push(Waiting {
+                node: queue.peer.to_string(),
+                reason: queue.reason.label().to_owned(),
+                bundles: queue.bundles as u64,
+                bytes: queue.bytes as u64,
+                oldest_s: seconds(queue.oldest),
+            });
+        }
+        Self {
+            node: status.engine.node.to_string(),
+            listen,
+            store_failure: status.store_failure.map(|error| error.to_string()),
+            peers,
+            waiting,
+            counters: status.counters,
+        }
+    }
+}
+
+impl Peer {
+    fn of(peer: &PeerStatus, usage: &BTreeMap<Sai, Usage>) -> Self {
+        let sas = |sending: bool| {
+            let chosen = peer
+                .sas
+                .iter()
+                .filter(|sa| (sa.state == SaState::Active) == sending);
+            chosen
+                .map(|sa| Sa::of(sa, usage.get(&sa.local_sai).copied().unwrap_or_default()))
+                .collect()
+        };
+        Self {
+            node: peer.node.to_string(),
+            state: peer.state.label().to_owned(),
+            link_up: peer.link_up,
+            primary: peer.primary.as_ref().map(Primary::of),
+            other_primaries: peer.other_primaries,
+            sas: sas(true),
+            other_sas: sas(false),
+            activities: peer.activities.iter().map(Activity::of).collect(),
+            waiting: Vec::new(),
+            last_failure: peer
+                .last_failure
+                .as_ref()
+                .map(|(failure, ago)| LastFailure {
+                    message: failure.to_string(),
+                    ago_s: seconds(*ago),
+                }),
+        }
+    }
+}
+
+impl Primary {
+    fn of(primary: &PrimaryStatus) -> Self {
+        Self {
+            local_sai: hex::encode(primary.local_sai.as_bytes()),
+            peer_sai: hex::encode(primary.peer_sai.as_bytes()),
+            suite: primary.suite,
+            generation: primary.generation.0,
+            initiator: primary.initiator,
+            age_s: seconds(primary.age),
+            rekey_in_s: primary.rekey_in.map(seconds),
+        }
+    }
+}
+
+impl Sa {
+    fn of(sa: &SaStatus, usage: Usage) -> Self {
+        let terms = &sa.terms;
+        Self {
+            name: sa.name.clone(),
+            local_sai: hex::encode(sa.local_sai.as_bytes()),
+            peer_sai: hex::encode(sa.peer_sai.as_bytes()),
+            generation: sa.generation.0,
+            state: sa.state.label().to_owned(),
+            mode: terms.mode.to_string(),
+            local: terms.local.to_string(),
+            remote: terms.remote.to_string(),
+            targets: terms
+                .targets
+                .iter()
+                .copied()
+                .map(config::target_name)
+                .collect(),
+            algorithm: terms.protection.algorithm.to_string(),
+            valid_from: terms.validity.map(|interval| interval.start.to_string()),
+            valid_until: terms.validity.map(|interval| interval.end.to_string()),
+            age_s: seconds(sa.age),
+            rekey_in_s: sa.rekey_in.map(seconds),
+            operations: usage.operations,
+            bytes: usage.bytes,
+            receive_keys: sa.receive_keys,
+        }
+    }
+}
+
+impl Activity {
+    fn of(activity: &ActivityStatus) -> Self {
+        Self {
+            step: activity.step.to_string(),
+            waiting_s: seconds(activity.waiting),
+            retransmissions: activity.retransmissions,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The status at a glance.
+
+use std::time::Duration;
+
+use super::report::{Peer, Report, Sa, Waiting};
+use crate::sheet::{Sheet, counted, joined};
+use crate::units::{format_rough_duration, format_size};
+
+/// Open activities listed for one peer; the rest are counted.
+const ACTIVITIES_SHOWN: usize = 4;
+
+pub(super) fn render(report: &Report) -> Sheet {
+    let mut sheet = Sheet::default();
+    sheet.heading(0, "node", &report.node);
+    sheet.row("listening", report.listen);
+    if let Some(failure) = &report.store_failure {
+        sheet.row("STORE FAILURE", failure);
+    }
+    report
+        .waiting
+        .iter()
+        .for_each(|queue| waiting(&mut sheet, queue));
+    for status in &report.peers {
+        peer(&mut sheet, status);
+    }
+    let mut counters = report
+        .counters
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .peekable();
+    if counters.peek().is_some() {
+        sheet.heading(0, "counters", "");
+        counters.for_each(|(name, count)| sheet.row(name, count));
+    }
+    sheet
+}
+
+fn peer(sheet: &mut Sheet, peer: &Peer) {
+    sheet.heading(0, "peer", &peer.node);
+    let link = if peer.link_up { "" } else { ", link down" };
+    sheet.row("state", format_args!("{}{link}", peer.state));
+    if let Some(primary) = &peer.primary {
+        let key = key(primary.generation, primary.age_s, primary.rekey_in_s);
+        sheet.row("primary", format_args!("suite {}, {key}", primary.suite));
+    }
+    for activity in peer.activities.iter().take(ACTIVITIES_SHOWN) {
+        let (step, time) = (&activity.step, rough(activity.waiting_s));
+        let again = counted(activity.retransmissions.into(), "retransmission");
+        sheet.row(
+            "waiting",
+            format_args!("{step} unanswered for {time}, {again}"),
+        );
+    }
+    if peer.activities.len() > ACTIVITIES_SHOWN {
+        sheet.row(
+            "waiting",
+            format_args!("{} more", peer.activities.len() - ACTIVITIES_SHOWN),
+        );
+    }
+    peer.waiting.iter().for_each(|queue| waiting(sheet, queue));
+    if let Some(failure) = &peer.last_failure {
+        sheet.row(
+            "last failure",
+            format_args!("{} ({} ago)", failure.message, rough(failure.ago_s)),
+        );
+    }
+    for status in &peer.sas {
+        sa(sheet, status);
+    }
+    // A chain can hold a thousand future SAs, so each run of idle ones takes one line.
+    for run in peer
+        .other_sas
+        .chunk_by(|a, b| (&a.name, &a.state) == (&b.name, &b.state))
+    {
+        idle_sas(sheet, run);
+    }
+}
+
+fn sa(sheet: &mut Sheet, sa: &Sa) {
+    sheet.heading(1, "sa", format_args!("{} ({})", sa.name, sa.state));
+    sheet.row(
+        "traffic",
+        format_args!("{} <-> {}, {}", sa.local, sa.remote, sa.mode),
+    );
+    sheet.row(
+        "protection",
+        format_args!("{} on {}", sa.algorithm, joined(&sa.targets)),
+    );
+    if let (Some(from), Some(until)) = (&sa.valid_from, &sa.valid_until) {
+        sheet.row("valid", format_args!("{from} to {until}"));
+    }
+    sheet.row("key", key(sa.generation, sa.age_s, sa.rekey_in_s));
+    sheet.row(
+        "sent",
+        format_args!(
+            "{}, {}",
+            counted(sa.operations, "operation"),
+            format_size(sa.bytes)
+        ),
+    );
+    sheet.row(
+        "SAIs",
+        format_args!("local {}, peer {}", sa.local_sai, sa.peer_sai),
+    );
+}
+
+fn idle_sas(sheet: &mut Sheet, run: &[Sa]) {
+    let (Some(first), Some(last)) = (run.first(), run.last()) else {
+        return;
+    };
+    let count = if run.len() > 1 {
+        format!("{} ", run.len())
+    } else {
+        String::new()
+    };
+    let until = last
+        .valid_until
+        .as_ref()
+        .map(|end| format!(", valid until {end}"));
+    let (name, state, until) = (&first.name, &first.state, until.unwrap_or_default());
+    sheet.heading(
+        1,
+        "sa",
+        format_args!("{name} ({count}{state}, not sending{until})"),
+    );
+}
+
+fn key(generation: u32, age: f64, rekey_in: Option<f64>) -> String {
+    let rekey = match rekey_in {
+        Some(0.0) => "rekey due".to_owned(),
+        Some(seconds) => format!("rekey in {}", rough(seconds)),
+        None => "no rekey planned".to_owned(),
+    };
+    format!("generation {generation}, {} old, {rekey}", rough(age))
+}
+
+fn waiting(sheet: &mut Sheet, queue: &Waiting) {
+    let node = &queue.node;
+    let cause = match queue.reason.as_str() {
+        "sa" => format!("for an SA with {node}"),
+        "key" => format!("from {node} for a key"),
+        "link" => format!("for the link to {node}"),
+        "reader" => format!("from {node} for `bpsafe recv`"),
+        other => format!("for {other}"),
+    };
+    let (bundles, size) = (counted(queue.bundles, "bundle"), format_size(queue.bytes));
+    sheet.row(
+        "waiting",
+        format_args!(
+            "{bundles} ({size}) {cause}, the oldest for {}",
+            rough(queue.oldest_s)
+        ),
+    );
+}
+
+fn rough(seconds: f64) -> String {
+    format_rough_duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
