@@ -3,6 +3,14 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![allow(dead_code)]
 
+mod config;
 mod decode;
+mod durability;
+#[cfg(target_os = "linux")]
+mod flood;
 mod harness;
+mod manual;
+mod operation;
+mod setup;
+mod traffic;
 mod usage;

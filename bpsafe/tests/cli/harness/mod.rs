@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports)]
-pub(crate) use node::{Node, pair};
+pub(crate) use node::{Node, connected_pair, pair, tapped_pair};
 #[allow(unused_imports)]
 pub(crate) use tap::Tap;
 
@@ -163,4 +163,17 @@ impl Output {
         );
         self
     }
+}
+
+/// Text as Windows saves it under the name "Unicode".
+pub(crate) fn utf16(text: &str) -> Vec<u8> {
+    let marked = format!("\u{feff}{text}");
+    marked.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+pub(crate) fn contains(haystack: &[u8], needle: impl AsRef<[u8]>) -> bool {
+    let needle = needle.as_ref();
+    haystack
+        .windows(needle.len())
+        .any(|window| window == needle)
 }

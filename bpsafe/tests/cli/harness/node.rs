@@ -9,7 +9,7 @@ use std::thread;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{BINARY, Invocation, bpsafe, poll, program};
+use super::{BINARY, Invocation, Tap, bpsafe, poll, program};
 
 /// A node made by `bpsafe init`. Dropping it kills its daemon, whose log a failing test prints.
 pub(crate) struct Node {
@@ -32,6 +32,25 @@ pub(crate) fn pair() -> (Node, Node) {
     b.add_peer(&a);
     b.append("start = \"on-demand\"");
     (a, b)
+}
+
+/// Like [`pair`], but running, and with their SAs in place.
+pub(crate) fn connected_pair() -> (Node, Node) {
+    let (mut a, mut b) = pair();
+    b.start();
+    a.start();
+    a.wait_for_sas(&b, 1);
+    (a, b)
+}
+
+/// Like [`pair`], with taps on what goes to the first node and to the second.
+pub(crate) fn tapped_pair(rtt: &str) -> (Node, Node, Tap, Tap) {
+    let (a, b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
+    let (to_a, to_b) = (Tap::to(a.address), Tap::to(b.address));
+    a.add_peer_via(&b, to_b.address, rtt);
+    b.add_peer_via(&a, to_a.address, rtt);
+    b.append("start = \"on-demand\"");
+    (a, b, to_a, to_b)
 }
 
 impl Node {
