@@ -33,6 +33,7 @@ use trust::Stores;
 pub(crate) struct ConfigArg {
     /// The config file
     #[arg(
+        id = "config",
         short = 'c',
         long = "config",
         value_name = "FILE",

@@ -62,6 +62,7 @@ impl Source {
             line: Some(error.line),
             message: error.to_string(),
         })?;
+        let text: String = text.split_inclusive('\n').map(plain_spaces).collect();
         Ok(Self {
             path: path.to_owned(),
             newlines: text.match_indices('\n').map(|(at, _)| at).collect(),
@@ -104,17 +105,26 @@ impl Source {
     }
 }
 
-/// The likely fix for a line that is not TOML. It never quotes the line, which may hold a key.
-fn syntax_fix(message: &str, line: &str) -> String {
-    let invisible = |c: &char| {
-        (c.is_whitespace() && !c.is_ascii()) || matches!(c, '\u{200b}'..='\u{200f}' | '\u{feff}')
+/// Spaces that TOML does not know, as text copied from a page has them.
+fn is_invisible(c: char) -> bool {
+    (c.is_whitespace() && !c.is_ascii()) || matches!(c, '\u{200b}'..='\u{200f}' | '\u{feff}')
+}
+
+/// Makes those plain spaces, except between quotes, where they may be part of a file's name.
+fn plain_spaces(line: &str) -> String {
+    let mut quote = None;
+    let plain = |c| match (quote, c) {
+        (None, c) if is_invisible(c) => ' ',
+        (None, '"' | '\'') => *quote.insert(c),
+        _ => quote.take_if(|open| *open == c).unwrap_or(c),
     };
-    if let Some(c) = line.chars().find(invisible) {
-        let code = u32::from(c);
-        return format!("the line has the invisible character U+{code:04X}: retype it");
-    }
+    line.chars().map(plain).collect()
+}
+
+/// The likely fix for a line that is not TOML. It never quotes the line, which may hold a key.
+fn syntax_fix(message: &str, line: &str) -> &'static str {
     let line = line.trim();
-    let fix = if line.contains(['“', '”', '„', '‘', '’']) {
+    if line.contains(['“', '”', '„', '‘', '’']) {
         "replace the curly quotes with straight ones (\")"
     } else if line.starts_with("-----") {
         "this is a PEM file, and -c wants the config"
@@ -128,6 +138,5 @@ fn syntax_fix(message: &str, line: &str) -> String {
         "write paths with / or in 'single quotes'"
     } else {
         "write each setting as key = \"value\", with the quotes"
-    };
-    fix.to_owned()
+    }
 }

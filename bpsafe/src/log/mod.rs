@@ -18,6 +18,7 @@ use line::Line;
 const WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, clap::Args)]
+#[group(skip)]
 pub(crate) struct Args {
     /// The form of log lines
     #[arg(

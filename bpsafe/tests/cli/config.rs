@@ -27,8 +27,8 @@ fn a_bare_peer_gets_the_default_sa() {
         "start: boot
          sa: default
          mode: end-to-end
-         local: ipn:1.0
-         remote: ipn:2.0
+         local: ipn:0.1.*
+         remote: ipn:0.2.*
          targets: payload
          protect: cose-a256gcm, cose-a128gcm",
     );
@@ -40,7 +40,7 @@ fn one_hop_defaults_follow_the_service() {
     a.append("[[peer.sa]]\nmode = \"one-hop\"");
     assert_rows(
         &check(&a),
-        "targets: previous-node\nprotect: cose-hmac256, bib-hmac256\nremote: ipn:2.0",
+        "targets: previous-node\nprotect: cose-hmac256, bib-hmac256\nremote: ipn:0.2.*",
     );
     a.append("protect = \"cose-a128gcm\"");
     assert_rows(&check(&a), "targets: payload");

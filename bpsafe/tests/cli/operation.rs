@@ -58,7 +58,7 @@ fn status_shows_the_sas_to_people_scripts_and_prometheus() {
     for row in [
         "state: established",
         "sa: default (active)",
-        "traffic: ipn:1.0 <-> ipn:2.0, end-to-end",
+        "traffic: ipn:0.1.* <-> ipn:0.2.*, end-to-end",
         "protection: cose-a256gcm on payload",
         "old, rekey in 23h",
         "sent: 1 operation",
