@@ -36,8 +36,12 @@ pub(crate) struct Intent {
 /// What a request waits for.
 #[derive(Clone, Debug)]
 pub(crate) enum Goal {
-    /// A primary SA begun after this moment, with its secondary SAs or the named one.
-    Connect { after: Moment, name: Option<String> },
+    /// A primary SA with its secondary SAs, or the named one; and perhaps, first, a handshake
+    /// begun after some moment.
+    Connect {
+        after: Option<Moment>,
+        name: Option<String>,
+    },
     /// These SAs, by local SAI, send under these generations.
     Rekey(BTreeMap<Sai, Generation>),
     /// These SAs, by local SAI, are gone.
@@ -108,16 +112,13 @@ impl State {
             .iter_mut()
             .for_each(|attempt| attempt.timer.deadline = None);
         let name = name.map(str::to_owned);
-        Ok(Goal::Connect {
-            after: Moment::default(),
-            name,
-        })
+        Ok(Goal::Connect { after: None, name })
     }
 
     pub(crate) fn reauthenticate(&mut self, cx: &mut Context<'_>) -> Goal {
         self.retry_after = cx.clock.link;
         Goal::Connect {
-            after: self.owe_handshake(),
+            after: Some(self.owe_handshake()),
             name: None,
         }
     }
@@ -263,6 +264,13 @@ impl State {
         if cx.intent.requests.is_empty() {
             return;
         }
+        // Once a new enough handshake has authenticated, any primary SA that survives will do.
+        let latest = self.primaries.iter().map(|primary| primary.began).max();
+        for (_, goal) in &mut cx.intent.requests {
+            if let Goal::Connect { after, .. } = goal {
+                after.take_if(|after| latest > Some(*after));
+            }
+        }
         let settled = self
             .current()
             .filter(|&position| self.converse(position, cx, |c| c.is_settled()));
@@ -274,7 +282,7 @@ impl State {
             .map_or(Failure::Overtaken, |(failure, _)| failure);
         cx.settle_requests(|goal| match goal {
             Goal::Connect { after, name } => {
-                let primary = settled.filter(|primary| primary.began > *after)?;
+                let primary = settled.filter(|_| after.is_none())?;
                 let mut sas = self
                     .sas
                     .children(&primary.local_sai)
