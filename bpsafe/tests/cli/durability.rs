@@ -141,7 +141,7 @@ fn a_node_that_lost_its_state_is_taken_back() {
 fn a_second_daemon_is_refused_and_disturbs_nothing() {
     let mut a = Node::new("ipn:1.0");
     a.start();
-    a.command(&["run"]).run().exits(1, "in use");
+    a.command(&["run"]).run().exits(1, "already running");
     a.status();
 }
 
@@ -153,6 +153,7 @@ fn a_corrupt_newer_or_foreign_store_is_refused_and_left_untouched() {
     a.wait_for_sas(&b, 1);
     a.stop();
     b.stop();
+    a.edit(|text| text.replace(&a.address.to_string(), "127.0.0.1:0"));
     let path = a.path("state/state.db");
     let good = fs::read(&path).unwrap();
     let mut newer = good.clone();

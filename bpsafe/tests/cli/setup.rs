@@ -90,7 +90,7 @@ fn peer_add_appends_only_what_was_given_and_copies_the_certificate() {
 fn peer_add_refuses_a_duplicate_this_node_and_a_key() {
     let (a, b) = pair();
     let before = config_text(&a);
-    let add = |cert| a.command(&["peer", "add", "--cert"]).arg(cert).run();
+    let add = |cert| a.command(&["peer", "add"]).arg("--cert").arg(cert).run();
     add(b.path("node.crt")).exits(1, "ipn:2.0 is already a peer");
     add(a.path("node.crt")).exits(2, "this node");
     add(b.path("node.key")).exits(2, "node.key");
@@ -137,8 +137,7 @@ fn peer_add_keeps_the_files_encoding_and_line_ends() {
 fn additions_at_the_same_time_see_each_other() {
     let (a, b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
     let add = || {
-        a.command(&["peer", "add", "--cert"])
-            .arg(b.path("node.crt"))
+        a.command(&["peer", "add"]).arg("--cert").arg(b.path("node.crt"))
             .run()
             .code
     };
