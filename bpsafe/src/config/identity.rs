@@ -143,7 +143,7 @@ fn read_key(
             "the permissions of {name} ({mode:04o}) let others read it; run chmod 600 on it"
         )));
     }
-    Ok((path, Arc::new(key)))
+    Ok((path, Arc::new(key.hedged())))
 }
 
 fn require_name(credential: &Credential, node: &NodeId) -> std::result::Result<(), String> {

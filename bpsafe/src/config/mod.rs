@@ -50,14 +50,22 @@ pub(crate) const FILE_NAME: &str = "bpsafe.toml";
 pub(crate) struct Loaded {
     pub(crate) listen: SocketAddr,
     pub(crate) state: PathBuf,
-    /// The routes start with one for each peer, in the same order.
+    /// The peers' own routes come before those of `[[route]]` blocks.
     pub(crate) settings: Settings,
     /// This node's credentials, and their files.
     pub(crate) credentials: Vec<(PathBuf, Credential)>,
-    /// For each peer, what its trust rests on, as the config names it.
-    pub(crate) trusted: Vec<String>,
+    /// One for each peer in `settings`.
+    pub(crate) peers: Vec<PeerNotes>,
     /// What works, but is probably not meant.
     pub(crate) warnings: Vec<ConfigError>,
+}
+
+/// What the agent's settings no longer tell about a `[[peer]]` block.
+pub(crate) struct PeerNotes {
+    /// What its trust rests on, as the config names it.
+    pub(crate) trust: String,
+    /// The index of its route, if it sets one.
+    pub(crate) route: Option<usize>,
 }
 
 pub(crate) fn load(path: &Path) -> Result<Loaded> {
@@ -71,16 +79,18 @@ pub(crate) fn load(path: &Path) -> Result<Loaded> {
     let mut identities = Identities::read(root, &settings.safe.node, &mut warnings)?;
     let mut stores = Stores::default();
     let mut routes = Routes::new(listen);
-    let mut trusted = Vec::new();
+    let mut notes = Vec::new();
 
     let peers = root.blocks("peer", &keys::PEER)?;
     for &table in &peers {
         let nodes = peer::nodes(table)?;
         let trust = stores.trust(table, &nodes, &mut warnings)?;
         let auth = peer::authentication(table, &mut identities, trust)?;
-        routes.add_peer(table, &nodes)?;
-        trusted.push(trust::describe(table)?);
-        let peer = peer::read(table, nodes, auth, &settings)?;
+        notes.push(PeerNotes {
+            trust: trust::describe(table)?,
+            route: routes.add_peer(table, &nodes)?,
+        });
+        let peer = peer::read(table, nodes, auth, &settings, &mut warnings)?;
         settings.safe.peers.push(peer);
     }
     for table in root.blocks("route", &keys::ROUTE)? {
@@ -89,14 +99,14 @@ pub(crate) fn load(path: &Path) -> Result<Loaded> {
     if let Err(error) = settings.safe.validate() {
         return Err(locate(&error, root, &peers)?);
     }
-    settings.routes = routes.finish()?;
+    settings.routes = routes.finish(&settings.safe.peers)?;
 
     Ok(Loaded {
         listen,
         state: node::state(root, &source)?,
         settings,
         credentials: identities.into_credentials(),
-        trusted,
+        peers: notes,
         warnings,
     })
 }

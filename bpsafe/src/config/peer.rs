@@ -9,6 +9,7 @@ use bp_safe_edhoc::credential::Trust;
 use bp_safe_edhoc::{Method, Suite};
 
 use super::identity::Identities;
+use super::source::ConfigError;
 use super::table::{Result, Table, Value};
 use super::{keys, policy};
 use crate::files;
@@ -65,6 +66,7 @@ pub(super) fn read(
     nodes: Peers,
     auth: Authentication,
     settings: &Settings,
+    warnings: &mut Vec<ConfigError>,
 ) -> Result<PeerConfig> {
     let mut peer = PeerConfig::new(nodes, auth);
     peer.service = table.read("service", Value::count)?;
@@ -97,7 +99,8 @@ pub(super) fn read(
     })?;
     policy::rekey(table, &mut peer.rekey)?;
     for sa in table.blocks("sa", &keys::SA)? {
-        peer.policies.push(policy::read(sa, &peer.nodes, settings)?);
+        peer.policies
+            .push(policy::read(sa, &peer.nodes, settings, warnings)?);
     }
     Ok(peer)
 }

@@ -9,6 +9,7 @@ use bp_safe_bpsec::{
 };
 use bp_safe_core::{Lifetime, SaPolicy, Validity};
 
+use super::source::ConfigError;
 use super::table::{Result, Table, Value};
 
 /// The block types that have a name.
@@ -34,7 +35,12 @@ pub(crate) fn target_name(block_type: u64) -> String {
     named.map_or_else(|| block_type.to_string(), |(name, _)| (*name).to_owned())
 }
 
-pub(super) fn read(sa: Table<'_>, peers: &Peers, settings: &Settings) -> Result<SaPolicy> {
+pub(super) fn read(
+    sa: Table<'_>,
+    peers: &Peers,
+    settings: &Settings,
+    warnings: &mut Vec<ConfigError>,
+) -> Result<SaPolicy> {
     let name = sa
         .read("name", Value::text)?
         .unwrap_or_else(|| "default".into());
@@ -55,8 +61,19 @@ pub(super) fn read(sa: Table<'_>, peers: &Peers, settings: &Settings) -> Result<
         traffic.targets = vec![block_type::PREVIOUS_NODE];
     }
     sa.set("targets", &mut traffic.targets, |value| value.list(target))?;
-    sa.set("local", &mut traffic.local, Value::parsed)?;
-    sa.set("remote", &mut traffic.remote, Value::parsed)?;
+    for (key, selector, side) in [
+        ("local", &mut traffic.local, "this node"),
+        ("remote", &mut traffic.remote, "the peer"),
+    ] {
+        let Some(given) = sa.read(key, Value::parsed::<Selector>)? else {
+            continue;
+        };
+        if traffic.mode == Mode::EndToEnd && given.intersection(selector).is_none() {
+            let doubt = format!("{given} has no endpoint of {side}; are local and remote swapped?");
+            warnings.push(sa.error_at(key, doubt));
+        }
+        *selector = given;
+    }
     scopes(sa, &mut traffic.protect)?;
     sa.set("exported", &mut traffic.exported, |value| {
         match value.flag()? {

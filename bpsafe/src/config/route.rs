@@ -1,10 +1,11 @@
 //! Where bundles go: the path settings of `[[peer]]`, and `[[route]]` blocks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 
 use bp_safe_adapter::udp::Route;
 use bp_safe_bpsec::{NodeId, Peers};
+use bp_safe_core::PeerConfig;
 
 use super::address::Address;
 use super::peer;
@@ -20,8 +21,8 @@ const PATH_KEYS: [&str; 4] = ["address", "via", "rate", "max_datagram"];
 pub(super) struct Routes<'a> {
     listen: SocketAddr,
     routes: Vec<(Route, Table<'a>)>,
-    /// The first route to each single node.
-    exact: HashMap<NodeId, usize>,
+    /// The line of the block that routes each single node.
+    routed: HashMap<NodeId, usize>,
     /// Each host name is looked up once.
     resolved: HashMap<Address, SocketAddr>,
 }
@@ -31,46 +32,40 @@ impl<'a> Routes<'a> {
         Self {
             listen,
             routes: Vec::new(),
-            exact: HashMap::new(),
+            routed: HashMap::new(),
             resolved: HashMap::new(),
         }
     }
 
-    pub(super) fn add_peer(&mut self, table: Table<'a>, nodes: &Peers) -> Result<()> {
-        if let Peers::Node(node) = nodes {
-            self.exact.entry(node.clone()).or_insert(self.routes.len());
+    /// Gives the index of the peer's route. One that says nothing of its path gets none, so that a
+    /// `[[route]]` can serve it.
+    pub(super) fn add_peer(&mut self, table: Table<'a>, nodes: &Peers) -> Result<Option<usize>> {
+        if PATH_KEYS.iter().all(|key| table.get(key).is_none()) {
+            return Ok(None);
         }
-        let route = self.read(table, nodes.clone())?;
-        self.routes.push((route, table));
-        Ok(())
+        self.add(table, nodes.clone())?;
+        Ok(Some(self.routes.len() - 1))
     }
 
     pub(super) fn add_route(&mut self, table: Table<'a>) -> Result<()> {
         let value = table.require("to", "\"ipn:3.0\"")?;
         let to = peer::node_or_pattern(value)?;
         if table.get("via").is_none() {
-            table.require("address", "\"192.0.2.1:4556\", or via = \"NODE\",")?;
+            table.require("address", "\"HOST:PORT\" or via = \"NODE\"")?;
         }
-        let earlier = match &to {
-            Peers::Node(node) => self.exact.get(node).copied(),
-            Peers::Pattern(_) => None,
-        };
-        let Some(index) = earlier else {
-            return self.add_peer(table, &to);
-        };
-        // A peer that has no path of its own takes this one.
-        let block = self.routes[index].1;
-        if PATH_KEYS.iter().any(|key| block.get(key).is_some()) {
-            let line = block.line();
-            let clash =
-                format!("the block at line {line} already sets the path to this node; keep one");
-            return Err(value.error(clash));
+        if let Peers::Node(node) = &to
+            && let Some(line) = self.routed.get(node)
+        {
+            let clash = format!("the block at line {line} already sets the path to {node}");
+            return Err(value.error(format_args!("{clash}; keep one")));
         }
-        self.routes[index] = (self.read(table, to)?, table);
-        Ok(())
+        self.add(table, to)
     }
 
-    fn read(&mut self, table: Table<'a>, to: Peers) -> Result<Route> {
+    fn add(&mut self, table: Table<'a>, to: Peers) -> Result<()> {
+        if let Peers::Node(node) = &to {
+            self.routed.insert(node.clone(), table.line());
+        }
         let mut route = Route::new(to, table.read("address", |value| self.address(value))?);
         route.via = table.read("via", Value::parsed)?;
         table.set("max_datagram", &mut route.max_datagram, |value| {
@@ -82,7 +77,8 @@ impl<'a> Routes<'a> {
                 rate => Ok(Some(rate.unwrap_or(u64::MAX))),
             }
         })?;
-        Ok(route)
+        self.routes.push((route, table));
+        Ok(())
     }
 
     fn address(&mut self, value: Value<'_>) -> Result<SocketAddr> {
@@ -98,14 +94,18 @@ impl<'a> Routes<'a> {
     }
 
     /// Checks that each `via` without an `address` names a node that has a block.
-    pub(super) fn finish(self) -> Result<Vec<Route>> {
-        let routes = self.routes.iter().map(|(route, _)| &route.to);
-        let patterns: Vec<_> = routes
-            .filter(|to| matches!(to, Peers::Pattern(_)))
-            .collect();
+    pub(super) fn finish(self, peers: &[PeerConfig]) -> Result<Vec<Route>> {
+        let routed = self.routes.iter().map(|(route, _)| &route.to);
+        let (mut nodes, mut patterns) = (HashSet::new(), Vec::new());
+        for known in routed.chain(peers.iter().map(|peer| &peer.nodes)) {
+            match known {
+                Peers::Node(node) => drop(nodes.insert(node)),
+                Peers::Pattern(_) => patterns.push(known),
+            }
+        }
         for (route, table) in &self.routes {
             if let (Some(via), None) = (&route.via, route.address)
-                && !self.exact.contains_key(via)
+                && !nodes.contains(via)
                 && !patterns.iter().any(|pattern| pattern.contains(via))
             {
                 let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");

@@ -55,7 +55,8 @@ pub(crate) enum Request {
     /// The payload last taken is safe with its reader. Not answered. Without this, the payload goes
     /// back to the front of its queue.
     Acknowledge,
-    /// Answered by [`Reply::Done`] once every acknowledgement is on disk.
+    /// Answered by [`Reply::Done`] once every acknowledgement is on disk, and a payload without
+    /// one is back in its queue.
     Settle,
 }
 

@@ -115,6 +115,7 @@ impl Session {
                 return Ok(());
             }
             Request::Settle => {
+                self.taken = None;
                 if let Some(on_disk) = self.last_acknowledgement.take() {
                     on_disk.await.map_err(Failure::failed)?;
                 }

@@ -99,12 +99,18 @@ struct Applied {
 
 impl Applied {
     fn of(path: PathBuf, loaded: &Loaded) -> Self {
+        let peers = loaded
+            .settings
+            .safe
+            .peers
+            .iter()
+            .map(|peer| peer.nodes.clone());
         let routes = loaded.settings.routes.iter();
         let ends =
             routes.flat_map(|route| [Some(route.to.clone()), route.via.clone().map(Peers::Node)]);
         Self {
             path,
-            linked: ends.flatten().collect(),
+            linked: ends.flatten().chain(peers).collect(),
         }
     }
 }

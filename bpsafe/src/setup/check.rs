@@ -35,15 +35,22 @@ pub(crate) fn run(args: Args) -> Outcome {
     let mut sheet = Sheet::default();
     node(&mut sheet, &loaded);
     let (safe, routes) = (&loaded.settings.safe, &loaded.settings.routes);
-    for ((config, route), trusted) in safe.peers.iter().zip(routes).zip(&loaded.trusted) {
+    for (config, notes) in safe.peers.iter().zip(&loaded.peers) {
         sheet.heading(0, "peer", &config.nodes);
-        path(&mut sheet, route);
-        sheet.row("trust", trusted);
+        match notes.route {
+            Some(index) => path(&mut sheet, &routes[index]),
+            None => sheet.row(
+                "address",
+                "that of a route, or else learnt when the peer calls",
+            ),
+        }
+        sheet.row("trust", &notes.trust);
         authentication(&mut sheet, &config.auth);
         sheet.row("service", config.service.unwrap_or(safe.service));
         peer(&mut sheet, config, &safe.node);
     }
-    for route in routes.iter().skip(safe.peers.len()) {
+    let of_peers = loaded.peers.iter().filter_map(|notes| notes.route).count();
+    for route in &routes[of_peers..] {
         sheet.heading(0, "route", &route.to);
         path(&mut sheet, route);
     }

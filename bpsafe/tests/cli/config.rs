@@ -3,6 +3,9 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
+use bp_safe_core::pki;
+use bp_safe_edhoc::credential::Credential;
+
 use crate::harness::{Node, pair, utf16};
 
 fn check(node: &Node) -> String {
@@ -299,4 +302,26 @@ fn no_error_repeats_a_private_key() {
     let mistaken = a.command(&["check"]).run().exits(2, "this is a PEM file");
     let secret = key.lines().nth(1).unwrap();
     assert!(!pasted.stderr.contains(secret) && !mistaken.stderr.contains(secret));
+}
+
+#[test]
+fn swapped_selectors_get_a_warning() {
+    let (a, _b) = pair();
+    a.append("[[peer.sa]]\nlocal = \"ipn:2.*\"");
+    a.command(&["check"]).run().exits(0, "swapped");
+}
+
+#[test]
+fn ten_thousand_peers_load() {
+    let node = Node::new("ipn:1.0");
+    let own = Credential::parse(&fs::read(node.path("node.crt")).unwrap()).unwrap();
+    let mut blocks = String::new();
+    for number in 2..10_002 {
+        let id = format!("ipn:{number}.0").parse().unwrap();
+        let credential = pki::raw_public_key(&id, own.public_key(), None).unwrap();
+        fs::write(node.path(&number.to_string()), credential.to_file()).unwrap();
+        blocks += &format!("[[peer]]\nnode = \"{id}\"\ncert = \"{number}\"\n");
+    }
+    node.append(&blocks);
+    assert_eq!(check(&node).matches("\npeer: ").count(), 10_000);
 }

@@ -137,7 +137,9 @@ fn peer_add_keeps_the_files_encoding_and_line_ends() {
 fn additions_at_the_same_time_see_each_other() {
     let (a, b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
     let add = || {
-        a.command(&["peer", "add"]).arg("--cert").arg(b.path("node.crt"))
+        a.command(&["peer", "add"])
+            .arg("--cert")
+            .arg(b.path("node.crt"))
             .run()
             .code
     };

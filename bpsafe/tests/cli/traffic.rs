@@ -236,3 +236,30 @@ fn a_relay_checks_each_hop_and_cannot_read_the_payload() {
         assert!(from.peer_status(&to.id)["sas"][0]["operations"].as_u64() > Some(0));
     }
 }
+
+#[test]
+fn peers_without_an_address_use_a_route_or_learn_it() {
+    let (mut a, mut b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
+    for (node, peer) in [(&a, &b), (&b, &a)] {
+        let add = node.command(&["peer", "add", "--start", "on-demand"]);
+        add.arg("--cert").arg(peer.path("node.crt")).run().ok();
+    }
+    a.append(&format!(
+        "[[route]]\nto = \"ipn:**\"\naddress = \"{}\"",
+        b.address
+    ));
+    b.start();
+    a.start();
+    a.deliver(&b, "by the default route");
+    b.deliver(&a, "to where that came from");
+}
+
+#[test]
+fn a_node_without_a_clock_takes_part() {
+    let (mut a, mut b) = pair();
+    a.prepend("clock = \"unset\"");
+    a.append("check_time = false");
+    b.start();
+    a.start();
+    assert_connected(&a, &b);
+}
