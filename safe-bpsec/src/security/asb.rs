@@ -126,7 +126,7 @@ impl<'a> SecurityBlock<'a> {
             if parameters[..at].iter().any(|&(earlier, _)| earlier == id) {
                 return Err(Refusal::MalformedSecurity("a parameter is repeated"));
             }
-            if let Some(place) = ids.iter().position(|&wanted| id == wanted.into()) {
+            if let Some(place) = ids.iter().position(|&wanted| id == u64::from(wanted)) {
                 values[place] = Some(value);
             }
         }

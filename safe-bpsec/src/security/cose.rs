@@ -203,7 +203,7 @@ pub(super) fn read<'a>(
     } else {
         ENCRYPT0
     };
-    if id != expected.into() {
+    if id != u64::from(expected) {
         return Err(Refusal::Unsupported(
             "a COSE message other than Mac0 in a BIB or Encrypt0 in a BCB",
         ));

@@ -11,6 +11,8 @@ mod key;
 mod operation;
 mod signer;
 mod survey;
+#[cfg(test)]
+mod vectors;
 
 pub use asb::SecurityBlock;
 pub(crate) use key::ScheduledKey;

@@ -70,7 +70,7 @@ impl<'a> Operation<'a> {
     pub(super) fn read_tags(&mut self, results: &[(u64, &'a [u8])], id: u8) -> Result<(), Refusal> {
         for (_, value) in results
             .iter()
-            .filter(|(held, _)| *held == id.into())
+            .filter(|(held, _)| *held == u64::from(id))
             .take(MAX_TAGS)
         {
             self.tags.push(bytes(value)?);

@@ -1,12 +1,14 @@
-//! EIDs, patterns, fragments and forwarding, through the public interface.
+//! Bundles, selectors and the data plane, through the public interface.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod eid;
 mod fragments;
 mod pattern;
+mod plane;
 mod set_logic;
 mod transit;
+mod view;
 
 use bp_safe_bpsec::{BundleBuilder, DtnTime, Eid, Timestamp};
 
