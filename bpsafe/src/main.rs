@@ -20,9 +20,11 @@ mod output;
 mod progress;
 mod setup;
 mod sheet;
+mod sim;
 mod status;
 mod text;
 mod units;
+mod vectors;
 
 use std::process::ExitCode;
 
@@ -76,6 +78,10 @@ enum Command {
     Reload(config::ConfigArg),
     /// Explain a bundle or SAFE PDU, given as binary or hex
     Decode(decode::Args),
+    /// Replay the draft's Appendix A with two engines, and compare every byte
+    Vectors(vectors::Args),
+    /// Simulate two nodes on a slow, lossy link, in virtual time
+    Sim(sim::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -99,6 +105,8 @@ impl Command {
             Self::Link(args) => operate::link(args),
             Self::Reload(config) => operate::reload(config),
             Self::Decode(args) => decode::run(args),
+            Self::Vectors(args) => vectors::run(args),
+            Self::Sim(args) => sim::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -12,5 +12,7 @@ mod harness;
 mod manual;
 mod operation;
 mod setup;
+mod sim;
 mod traffic;
 mod usage;
+mod vectors;
