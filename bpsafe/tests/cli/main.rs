@@ -5,14 +5,19 @@
 
 mod config;
 mod decode;
+#[cfg(target_os = "linux")]
+mod dtn7;
 mod durability;
+mod export;
 #[cfg(target_os = "linux")]
 mod flood;
+mod hardy;
 mod harness;
 mod manual;
 mod operation;
 mod setup;
 mod sim;
 mod traffic;
+mod tshark;
 mod usage;
 mod vectors;
