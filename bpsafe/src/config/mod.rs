@@ -19,7 +19,7 @@ use bp_safe_adapter::udp::Settings;
 use bp_safe_edhoc::credential::Credential;
 
 pub(crate) use address::Address;
-pub(crate) use outline::{Outline, state_folder};
+pub(crate) use outline::{Outline, first_fault, state_folder};
 pub(crate) use policy::target_name;
 pub(crate) use source::{ConfigError, Source};
 

@@ -6,19 +6,25 @@ use std::path::{Path, PathBuf};
 use bp_safe_bpsec::{NodeId, Peers};
 use toml::de::DeTable;
 
-use super::source::{ConfigError, Source};
+use super::source::Source;
 use super::table::{Result, Table};
 use super::{keys, node, peer};
 
-/// The state folder, where the daemon listens, and the file's first syntax error if it has one.
+/// The state folder, where the daemon listens.
 ///
-/// A mistake further down the file must not cut the operator off from a running daemon.
-pub(crate) fn state_folder(path: &Path) -> Result<(PathBuf, Option<ConfigError>)> {
+/// Only the top of the file is parsed, and leniently: a mistake must not cut the operator off from
+/// a running daemon, and ten thousand peers must not slow every command.
+pub(crate) fn state_folder(path: &Path) -> Result<PathBuf> {
     let source = Source::read(path)?;
-    let (document, errors) = DeTable::parse_recoverable(source.text());
-    let state = node::state(Table::unchecked_root(&source, document.get_ref()), &source)?;
-    let fault = errors.first().and_then(|_| source.parse().err());
-    Ok((state, fault))
+    let top = source.text().split("\n[[").next().unwrap_or_default();
+    let (document, _) = DeTable::parse_recoverable(top);
+    node::state(Table::unchecked_root(&source, document.get_ref()), &source)
+}
+
+/// The file's first syntax error or unknown top-level key, either of which may hide its `state`.
+pub(crate) fn first_fault(path: &Path) -> Result<()> {
+    let source = Source::read(path)?;
+    Table::root(&source, &source.parse()?).map(drop)
 }
 
 /// Who a config is about.

@@ -128,6 +128,8 @@ fn syntax_fix(message: &str, line: &str) -> &'static str {
         "replace the curly quotes with straight ones (\")"
     } else if line.starts_with("-----") {
         "this is a PEM file, and -c wants the config"
+    } else if line.starts_with("```") {
+        "remove the Markdown fence"
     } else if line.starts_with(';') || line.starts_with("//") {
         "start a comment with #"
     } else if line.starts_with('[') {

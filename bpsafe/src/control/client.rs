@@ -19,23 +19,23 @@ pub(crate) struct Client {
 impl Client {
     /// Connects to the daemon that runs on this config's state folder.
     pub(crate) fn connect(config: &ConfigArg) -> Outcome<Self> {
-        let (state, config_fault) = config::state_folder(&config.path)?;
+        let state = config::state_folder(&config.path)?;
         let error = match socket::connect(&state) {
             Ok(stream) => return Ok(Self { stream }),
             Err(error) => error,
         };
+        config::first_fault(&config.path)?;
         let (config, socket) = (config.path.display(), socket::path(&state));
-        Err(match (config_fault, error.kind()) {
-            (Some(fault), _) => fault.into(),
-            (None, ErrorKind::NotFound | ErrorKind::ConnectionRefused) => Failure::Failed(format!(
+        Err(match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => Failure::Failed(format!(
                 "no daemon is running on {}; start one with: bpsafe run -c {config}",
                 state.display()
             )),
-            (None, ErrorKind::PermissionDenied) => Failure::Failed(format!(
+            ErrorKind::PermissionDenied => Failure::Failed(format!(
                 "{} is for its owner only; run this as the daemon's user",
                 socket.display()
             )),
-            (None, _) => Failure::Failed(format!("cannot reach {}: {error}", socket.display())),
+            _ => Failure::Failed(format!("cannot reach {}: {error}", socket.display())),
         })
     }
 

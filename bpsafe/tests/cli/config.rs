@@ -165,6 +165,7 @@ fn each_fault_is_named_with_its_line_and_its_fix() {
         ("retain = 7d", "with the quotes"),
         ("retain = “7d”", "curly quotes"),
         ("rtt = \"1s\"", "keep one of the two"),
+        ("```", "Markdown fence"),
         ("repeat = 17", "use 1 to 16"),
         ("repeat = 300", "too large"),
         ("start = \"ondemand\"", "did you mean \"on-demand\"?"),

@@ -10,9 +10,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-#[allow(unused_imports)]
 pub(crate) use node::{Node, connected_pair, pair, tapped_pair};
-#[allow(unused_imports)]
 pub(crate) use tap::Tap;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_bpsafe");
