@@ -142,6 +142,20 @@ impl Pair {
         self.pump(side).map(|()| id)
     }
 
+    /// Tells the ledger of SAs that the engine holds, but a failed write keeps from the data plane.
+    pub(super) fn take_stock(&mut self, side: Side) {
+        for sa in self.status(side).into_iter().flat_map(|status| status.sas) {
+            let theirs = &self.hosts[side.other()].config;
+            self.ledger.holds(
+                side,
+                &sa.name,
+                [&sa.local_sai, &sa.peer_sai],
+                &sa.terms,
+                theirs,
+            );
+        }
+    }
+
     /// Tells the ledger once a node's teardowns are over, including those that outlived a crash.
     pub(super) fn end_teardowns(&mut self, side: Side) {
         if self.ledger.is_tearing_down(side)
@@ -162,11 +176,7 @@ impl Pair {
         let mut config = self.hosts[side].config.clone();
         change(&mut config);
         self.note(Some(side), format_args!("is reconfigured"));
-        let current = self
-            .status(side)
-            .map(|status| status.sas)
-            .unwrap_or_default();
-        self.ledger.reconfigured(side, &config, &current);
+        self.ledger.reconfigured(side, &config);
         self.hosts[side].max_pdu = self.hosts[side].max_pdu.max(config.peers[0].max_pdu);
         self.hosts[side].config = config.clone();
         if let Some(process) = &self.hosts[side].process {

@@ -20,6 +20,7 @@ mod host;
 mod link;
 mod mixed;
 mod pair;
+mod pump;
 mod setup;
 mod traffic;
 mod verdict;

@@ -117,8 +117,6 @@ impl Setup {
     }
 
     fn draw_settings(&self, dice: &mut Dice, peer: &mut PeerConfig) {
-        // Now and then the operator has underestimated the round trip.
-        peer.rtt = self.weather.owlt * dice.pick(&[1, 2, 2, 2, 3, 4]);
         peer.start = dice.pick(&[Start::Boot, Start::Boot, Start::OnDemand]);
         peer.retain = self.beats(dice, 30, 500);
         peer.patience = dice.pick(&[2, 4, 8, 16, 16]);
@@ -127,6 +125,8 @@ impl Setup {
 
     /// The settings that can change without excusing a lost bundle.
     pub(super) fn draw_tuning(&self, dice: &mut Dice, peer: &mut PeerConfig) {
+        // Now and then the operator has underestimated the round trip.
+        peer.rtt = self.weather.owlt * dice.pick(&[1, 2, 2, 2, 3, 4]);
         peer.repeat = dice.pick(&[1, 1, 1, 2, 3]);
         peer.max_pdu = dice.pick(&[256, 400, 1200, 32_768, 32_768]);
         peer.padding = dice.maybe(0.2, |dice| dice.pick(&[16, 100, 256]));
@@ -183,7 +183,12 @@ impl Setup {
         peer.policies.push(SaPolicy {
             traffic,
             rekey: self.draw_lifetime(dice),
-            validity: lane.validity,
+            validity: match lane.validity {
+                Validity::Chain { period, .. } if dice.chance(0.2) => {
+                    Validity::Chain { period, ahead: 2 }
+                }
+                other => other,
+            },
         });
     }
 

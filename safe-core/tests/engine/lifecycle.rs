@@ -169,7 +169,8 @@ fn a_crash_in_any_write_of_the_handshake_or_a_rekey_needs_no_new_handshake() -> 
                 config.peers[0].rekey.age = Some(RTT * 20);
                 config.peers[0].policies[0].rekey.age = Some(RTT * 25);
             });
-            assert!(lab.run_until(DAY, |pair| pair.sent().len() >= pdus)?);
+            lab.run_for(Duration::ZERO)?;
+assert!(lab.run_until(DAY, |pair| pair.sent().len() >= pdus)?);
             lab.crash(
                 side,
                 Crash {
@@ -330,6 +331,23 @@ fn reconfiguration_keeps_the_sas_that_it_does_not_affect() -> Checked {
             (names, kept(&lab), lab.report().handshakes),
             (["sa1", "sa3"].into(), before, 1)
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_reauthentication_ends_when_the_peers_earlier_handshake_wins() -> Checked {
+    for (first, lead) in Side::BOTH
+        .into_iter()
+        .flat_map(|side| (0..4).map(move |lead| (side, lead)))
+    {
+        let mut lab = Lab::established()?;
+        lab.on_step(ActivityKind::Ia, 1, Fate::Lose);
+        lab.request(first, Request::Reauthenticate, None)?;
+        lab.run_for(OWLT * lead + OWLT / 2)?;
+        lab.ask(first.other(), Request::Reauthenticate, None)?
+            .unwrap();
+        lab.end_without_loss()?;
     }
     Ok(())
 }

@@ -1,15 +1,16 @@
 //! Every bundle that was sent, and the few causes for which one may be refused on arrival.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::time::Duration;
 
-use bp_safe_bpsec::{DtnTime, Generation, Interval, Sa, Sai, Terms};
+use bp_safe_bpsec::{DtnTime, Generation, Interval, Sai, Terms};
 
-use super::allows;
+use super::{allows, named_allows};
+use crate::Config;
 use crate::sim::pair::Side;
 use crate::sim::traffic::Parcel;
 use crate::time::millis;
-use crate::{Config, SaStatus};
 
 /// A bundle as it left its source.
 pub(in crate::sim) struct Sealed {
@@ -57,33 +58,39 @@ const WITHDRAWN: &str = "a new policy forbids its SA";
 
 impl Ledger {
     /// Notes an SA of `side`, whose peer has the config `theirs` by now.
-    pub(in crate::sim) fn installed(&mut self, side: Side, sa: &Sa, theirs: &Config) {
+    pub(in crate::sim) fn holds(
+        &mut self,
+        side: Side,
+        policy: &str,
+        [local, peer]: [&Sai; 2],
+        terms: &Terms,
+        theirs: &Config,
+    ) {
         let account = &mut self.accounts[side];
-        let mut teardowns = account.teardowns.iter();
-        let torn_down = teardowns.any(|name| name.as_ref().is_none_or(|name| *name == sa.policy));
-        let mut withdrawn = false;
-        if !account.held.contains_key(&sa.local_sai) {
-            self.hold(side, &sa.policy, [&sa.local_sai, &sa.peer_sai], &sa.terms);
-            let mut mirrored = sa.terms.clone();
-            std::mem::swap(&mut mirrored.local, &mut mirrored.remote);
-            withdrawn = theirs.peers[0]
-                .policies
-                .iter()
-                .all(|policy| !allows(policy, &mirrored));
+        if account.held.contains_key(local) {
+            return;
         }
-        if torn_down || withdrawn {
-            let cause = if torn_down { TORN_DOWN } else { WITHDRAWN };
-            self.erase(side, cause, |sai, _| *sai == sa.local_sai);
-        }
-    }
-
-    fn hold(&mut self, side: Side, policy: &str, [local, peer]: [&Sai; 2], terms: &Terms) {
         let held = Held {
             policy: policy.to_owned(),
             peer_sai: peer.clone(),
             terms: terms.clone(),
         };
-        self.accounts[side].held.insert(local.clone(), held);
+        account.held.insert(local.clone(), held);
+        let mut mirrored = terms.clone();
+        mem::swap(&mut mirrored.local, &mut mirrored.remote);
+        if account
+            .teardowns
+            .iter()
+            .any(|name| name.as_ref().is_none_or(|name| name == policy))
+        {
+            self.erase(side, TORN_DOWN, |sai, _| sai == local);
+        } else if theirs.peers[0]
+            .policies
+            .iter()
+            .all(|policy| !allows(policy, &mirrored))
+        {
+            self.erase(side, WITHDRAWN, |sai, _| sai == local);
+        }
     }
 
     /// Gives up, at both ends, the SAs that `side` has held and that are `doomed`.
@@ -96,19 +103,10 @@ impl Ledger {
         }
     }
 
-    /// An SA that a node's new config forbids is erased at both ends. The engine's `current` SAs
-    /// include any that a failing disk has kept from the data plane.
-    pub(in crate::sim) fn reconfigured(
-        &mut self,
-        side: Side,
-        config: &Config,
-        current: &[SaStatus],
-    ) {
-        for sa in current {
-            self.hold(side, &sa.name, [&sa.local_sai, &sa.peer_sai], &sa.terms);
-        }
+    /// An SA that a node's new config forbids is erased at both ends.
+    pub(in crate::sim) fn reconfigured(&mut self, side: Side, config: &Config) {
         self.erase(side, WITHDRAWN, |_, held| {
-            !super::named_allows(config, &held.policy, &held.terms)
+            !named_allows(config, &held.policy, &held.terms)
         });
     }
 
