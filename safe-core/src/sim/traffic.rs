@@ -239,14 +239,13 @@ impl Pair {
         let first = !sealed.settled && (accepted || intact);
         let mut excuse = "";
         if first && !accepted {
-            let retain = host.config.peers[0].retain;
             let held = process
                 .installed
                 .get(&sealed.sai)
                 .map_or(&[][..], |sa| &sa.rx);
             let displaced = held.len() >= MAX_GENERATIONS
                 && held.iter().all(|key| key.generation > sealed.generation);
-            let excused = self.ledger.excuse(to, sealed, self.now, retain);
+            let excused = self.ledger.excuse(to, sealed, self.now, host);
             let excused = excused
                 .or(displaced.then_some("more rekeys overtook it than an SA holds generations"));
             excuse = excused.ok_or_else(|| {

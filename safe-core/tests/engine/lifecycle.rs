@@ -166,11 +166,11 @@ fn a_crash_in_any_write_of_the_handshake_or_a_rekey_needs_no_new_handshake() -> 
     {
         for pdus in 1..12 {
             let mut lab = Lab::with(|config| {
-                config.peers[0].rekey.age = Some(RTT * 20);
-                config.peers[0].policies[0].rekey.age = Some(RTT * 25);
+                config.peers[0].rekey.age = Some(RTT * 7);
+                config.peers[0].policies[0].rekey.age = Some(RTT * 9);
             });
             lab.run_for(Duration::ZERO)?;
-assert!(lab.run_until(DAY, |pair| pair.sent().len() >= pdus)?);
+            assert!(lab.run_until(DAY, |pair| pair.sent().len() >= pdus)?);
             lab.crash(
                 side,
                 Crash {
@@ -180,7 +180,7 @@ assert!(lab.run_until(DAY, |pair| pair.sent().len() >= pdus)?);
                 },
             )?;
             lab.run_until(DAY, |pair| pair.report().first_sa.is_some())?;
-            lab.stream(25)?;
+            lab.stream(5)?;
             lab.converge(&[Flow::plain()])?;
             let report = lab.report();
             assert_eq!(

@@ -6,7 +6,7 @@ use bp_safe_core::{ActivityKind, SaPolicy, Validity};
 
 use crate::support::cbor::cbor;
 use crate::support::puppet::{Message, Puppet, SC, offer, pattern};
-use crate::support::{Lab, RTT, SA, assert_mentions, carries, configs, policy, selector};
+use crate::support::{DAY, Lab, RTT, SA, assert_mentions, carries, configs, policy, selector};
 
 const GCM: &[&str] = &["cose-a256gcm"];
 
@@ -304,4 +304,22 @@ fn text_from_the_peer_reaches_the_operator_escaped() {
         line.contains("way") && !line.contains(char::is_control),
         "{line:?}"
     );
+}
+
+#[test]
+fn a_refused_chain_is_not_proposed_for_ever() -> Checked {
+    let mut chain = whole(Side::A, &["cose-a256gcm", "bcb-aes256gcm"]);
+    chain.validity = Validity::Chain {
+        period: DAY * 365,
+        ahead: 8,
+    };
+    let mut lab = lab(chain, whole(Side::B, &["cose-a128gcm"]));
+    // One proposal at a time, so that some links have rested while others have just been refused.
+    lab.reconfigure(Side::A, |config| {
+        config.capabilities.concurrent_activities = 2
+    })?;
+    lab.run_for(RTT * 16)?;
+    assert!(!lab.send(Side::A, &Flow::plain())?);
+    lab.agree()?;
+    lab.fall_silent()
 }

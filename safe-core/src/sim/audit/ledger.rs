@@ -8,6 +8,7 @@ use bp_safe_bpsec::{DtnTime, Generation, Interval, Sai, Terms};
 
 use super::{allows, named_allows};
 use crate::Config;
+use crate::sim::host::Host;
 use crate::sim::pair::Side;
 use crate::sim::traffic::Parcel;
 use crate::time::millis;
@@ -160,17 +161,20 @@ impl Ledger {
             .contains(&(sai.clone(), generation))
     }
 
-    /// Why the node `to`, which keeps old keys for `retain`, need not accept a bundle at `now`.
+    /// Why the node `to` need not accept a bundle at `now`.
     pub(in crate::sim) fn excuse(
         &self,
         to: Side,
         bundle: &Sealed,
         now: Duration,
-        retain: Duration,
+        host: &Host,
     ) -> Option<&'static str> {
         let account = &self.accounts[to];
-        let outlived =
-            |valid: Interval| account.latest_clock >= Some(DtnTime(valid.end.0 + millis(retain)));
+        let (retain, clock) = (
+            host.config.peers[0].retain,
+            account.latest_clock.max(host.now(now).dtn),
+        );
+        let outlived = |valid: Interval| clock >= Some(DtnTime(valid.end.0 + millis(retain)));
         if let Some(cause) = account.forfeited.get(&bundle.sai) {
             Some(cause)
         } else if now - bundle.at >= retain {
