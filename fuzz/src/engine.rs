@@ -94,6 +94,9 @@ fn request(pair: &mut Pair, side: usize, choice: u8) {
         (3, Some(policy)) => engine.handle_feedback(
             now,
             Feedback::NeedSa {
+                local: engine.endpoint(),
+                remote: peer.eid(),
+                time: now.dtn,
                 peer,
                 policy: policy.into(),
             },

@@ -6,7 +6,7 @@ use std::fmt;
 use bp_safe_crypto::Secret;
 use smallvec::SmallVec;
 
-use crate::{Interval, Mode, NodeId, PolicyError, Protection, Selector};
+use crate::{DtnTime, Eid, Interval, Mode, NodeId, PolicyError, Protection, Selector};
 
 /// Why an SA, or its identifier, cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -253,6 +253,12 @@ pub enum Feedback {
         peer: NodeId,
         /// The name of the policy that covers the bundle.
         policy: String,
+        /// The bundle's source.
+        local: Eid,
+        /// The bundle's destination.
+        remote: Eid,
+        /// The earliest time at which such a bundle needed the SA to be valid, if it is known.
+        time: Option<DtnTime>,
     },
     /// An inbound bundle claims a key that this node lacks. Anyone can forge the claim.
     UnknownKey {

@@ -150,6 +150,9 @@ impl<'a> Job<'a> {
         self.plane.outbox.push(Feedback::NeedSa {
             peer: peer.clone(),
             policy: demand.policy.name.clone(),
+            local: self.ends.local.clone(),
+            remote: self.ends.remote.clone(),
+            time,
         });
         Err(Refusal::NoSa(peer))
     }

@@ -36,8 +36,10 @@ impl Outbox {
     #[cold]
     pub(super) fn push(&self, feedback: Feedback) {
         let mut subject = feedback.clone();
-        if let Feedback::Used { usage, .. } = &mut subject {
-            *usage = Usage::default();
+        match &mut subject {
+            Feedback::Used { usage, .. } => *usage = Usage::default(),
+            Feedback::NeedSa { time, .. } => *time = None,
+            _ => {}
         }
         let is_hint = matches!(
             feedback,
@@ -45,7 +47,12 @@ impl Outbox {
         );
         let queue = &mut *lock(&self.queue);
         if let Some(&place) = queue.places.get(&subject) {
-            queue.items[place] = feedback;
+            match (&mut queue.items[place], feedback) {
+                (Feedback::NeedSa { time: held, .. }, Feedback::NeedSa { time, .. }) => {
+                    *held = time.min(*held)
+                }
+                (held, feedback) => *held = feedback,
+            }
         } else if queue.items.len() < MAX_FEEDBACK && !(is_hint && queue.hints == MAX_HINTS) {
             queue.places.insert(subject, queue.items.len());
             queue.items.push(feedback);

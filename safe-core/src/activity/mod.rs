@@ -4,6 +4,7 @@
 //! without data ends the activity. An error is a message with data like any other.
 
 mod ci;
+mod demand;
 mod en;
 mod index_set;
 mod narrow;
@@ -17,6 +18,7 @@ use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_crypto::EphemeralKey;
 
 pub(crate) use ci::{PeerCapabilities, announcement};
+pub(crate) use demand::{Demand, Flow, Lack};
 pub(crate) use index_set::IndexSet;
 pub(crate) use narrow::admits;
 pub(crate) use sc::Offer;

@@ -72,10 +72,28 @@ fn within_schemes(selector: Selector, peer: &PeerCapabilities) -> Option<Selecto
     selector.intersection(&Selector::Pattern(only.parse::<EidPattern>().ok()?))
 }
 
+/// The bundles that an offer is for.
+pub(crate) struct Reach {
+    pub(super) local: Selector,
+    pub(super) remote: Selector,
+    pub(super) validity: Option<Interval>,
+}
+
+impl Reach {
+    /// All that `rule` gives to the peer, if anything.
+    pub(super) fn of(rule: &Rule, validity: Option<Interval>, cx: &Context<'_>) -> Option<Self> {
+        Some(Self {
+            local: rule.policy.traffic.local.clone(),
+            remote: cx.plan.remote(rule, cx.peer)?,
+            validity,
+        })
+    }
+}
+
 /// The offer for `rule` with the `group`th of its protection groups, or why there is none.
 pub(super) fn offer(
     rule: &Rule,
-    validity: Option<Interval>,
+    reach: Option<Reach>,
     group: usize,
     peer: &PeerCapabilities,
     cx: &Context<'_>,
@@ -105,14 +123,15 @@ pub(super) fn offer(
         Endpoints::of(&narrowed, node, form == Wire::Appendix)
             .ok_or_else(|| format!("no EID pattern expresses {narrowed} on the side of {node}"))
     };
-    let remote = cx
-        .plan
-        .remote(rule, cx.peer)
-        .ok_or("the policy gives this node no endpoints")?;
+    let Reach {
+        local,
+        remote,
+        validity,
+    } = reach.ok_or("the policy gives this node no endpoints")?;
     Ok(Proposal {
         form,
         mode: traffic.mode,
-        initiator: vec![endpoints(traffic.local.clone(), &cx.config().node)?],
+        initiator: vec![endpoints(local, &cx.config().node)?],
         responder: vec![endpoints(remote, cx.peer)?],
         validity,
         targets: traffic.targets.clone(),

@@ -4,7 +4,7 @@ use bp_safe_bpsec::{Generation, Interval, Sai, Terms};
 use bp_safe_crypto::{EphemeralKey, Secret};
 use bp_safe_edhoc::Role;
 
-use super::narrow::{self, Mismatch, admits, protection_groups, subsumes};
+use super::narrow::{self, Mismatch, Reach, admits, protection_groups, subsumes};
 use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
 use crate::config::{Rule, selector_digest};
 use crate::error::Failure;
@@ -39,11 +39,11 @@ impl<'c> Conversation<'_, 'c> {
         &mut self,
         rule: &Rule,
         slot: Slot,
-        validity: Option<Interval>,
+        reach: Option<Reach>,
         group: u16,
     ) -> bool {
         let peer = self.primary.capabilities.clone().unwrap_or_default();
-        let prepared = narrow::offer(rule, validity, group.into(), &peer, self.cx)
+        let prepared = narrow::offer(rule, reach, group.into(), &peer, self.cx)
             .and_then(|proposal| Ok((proposal, self.new_share().map_err(|fault| fault.reason)?)));
         let name = rule.name().to_owned();
         let (proposal, (share, key)) = match prepared {
@@ -102,7 +102,12 @@ impl<'c> Conversation<'_, 'c> {
                 .map_err(Setback::Unacceptable)
         });
         let Err(setback) = accepted else {
-            self.rest(offer.slot, PAUSE_AFTER_SUCCESS);
+            let pause = if offer.slot.is_supplement() {
+                0
+            } else {
+                PAUSE_AFTER_SUCCESS
+            };
+            self.rest(offer.slot, pause);
             return None;
         };
         self.cx.shared.owners.remove(&offer.share.sai);
@@ -137,7 +142,16 @@ impl<'c> Conversation<'_, 'c> {
         let sent = sent
             .ok_or_else(|| Fault::value("the offer is lost"))?
             .items?;
-        let terms = narrow::check_answer(&Proposal::decode(&sent, false)?, &answer, self.cx)?;
+        let sent = Proposal::decode(&sent, false)?;
+        let terms = narrow::check_answer(&sent, &answer, self.cx)?;
+        // A narrowed supplement might not serve its bundle, which would then ask again for ever.
+        if offer.slot.is_supplement()
+            && !subsumes(&terms, &narrow::check_answer(&sent, &sent, self.cx)?)
+        {
+            return Err(Fault::value(
+                "the answer leaves out bundles that wait for this SA",
+            ));
+        }
         self.check_can_create(&theirs.sai)?;
         let (plan, peer) = (self.cx.plan, self.cx.peer);
         let rule = plan

@@ -12,7 +12,13 @@ use crate::wire::proposal::SAI;
 
 /// Private use: keep the receive keys for the retention time.
 const RETIRE: Item = Item(-3, "retire");
-const BY_PEER: &str = "the peer tore it down";
+
+fn by_peer(manner: Manner) -> &'static str {
+    match manner {
+        Manner::Erase => "the peer tore it down",
+        Manner::Retire => "the peer retired it in favour of another",
+    }
+}
 
 /// Data that names the secondary or primary SA `sai` or, with `None`, everything.
 fn naming(sai: Option<&Sai>, manner: Manner) -> Data {
@@ -85,7 +91,7 @@ impl Conversation<'_, '_> {
                 self.sas
                     .get_mut(sai)
                     .into_iter()
-                    .for_each(|sa| sa.finish(Manner::Retire, BY_PEER, self.cx));
+                    .for_each(|sa| sa.finish(Manner::Retire, by_peer(Manner::Retire), self.cx));
             }
         }
     }
@@ -109,7 +115,7 @@ impl Conversation<'_, '_> {
         };
         self.sas.update(
             |sa| sa.local_sai == sai || is_remnant(sa),
-            |sa| sa.finish(manner, BY_PEER, self.cx),
+            |sa| sa.finish(manner, by_peer(manner), self.cx),
         );
         Ok(sai)
     }
@@ -121,7 +127,7 @@ impl Conversation<'_, '_> {
             self.cx.notify(Notice::Closed {
                 name: None,
                 sai: self.primary.local_sai.clone(),
-                reason: BY_PEER,
+                reason: by_peer(manner),
             });
         }
         let begun = Closing {
@@ -139,7 +145,7 @@ impl Conversation<'_, '_> {
             |sa: &Secondary| manner == Manner::Erase && matches!(sa.parent, Parent::Lost(_));
         self.sas.update(
             |sa| sa.is_child_of(parent) || is_remnant(sa),
-            |sa| sa.finish(manner, BY_PEER, self.cx),
+            |sa| sa.finish(manner, by_peer(manner), self.cx),
         );
         if manner == Manner::Erase {
             self.cx.intent.paused.clear();

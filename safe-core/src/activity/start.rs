@@ -5,10 +5,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bp_safe_bpsec::{DtnTime, Interval};
+use bp_safe_bpsec::{DtnTime, Generation, Interval};
 use bp_safe_edhoc::Role;
 
-use super::narrow::{chain_slot, is_within};
+use super::narrow::{Reach, chain_slot, is_within};
 use super::{Conversation, Side, Target, Work};
 use crate::config::{Fingerprint, Plan, Rule, Validity};
 use crate::event::ActivityKind;
@@ -24,6 +24,18 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
+    /// Beyond every chain: the slot of the SAs that are made for single flows.
+    const SUPPLEMENT: DtnTime = DtnTime(u64::MAX);
+
+    pub(crate) fn supplement(fingerprint: Fingerprint) -> Self {
+        let start = Self::SUPPLEMENT;
+        Self { fingerprint, start }
+    }
+
+    pub(crate) fn is_supplement(self) -> bool {
+        self.start == Self::SUPPLEMENT
+    }
+
     /// The slot that `sa` fills.
     pub(crate) fn of(sa: &Secondary, plan: &Plan) -> Self {
         let start = match (
@@ -90,7 +102,8 @@ impl<'c> Conversation<'_, 'c> {
                 group,
             } in self.wishes()
             {
-                if room > 0 && self.begin_sc(rule, slot, validity, group) {
+                if room > 0 && self.begin_sc(rule, slot, Reach::of(rule, validity, self.cx), group)
+                {
                     room -= 1;
                 }
             }
@@ -98,7 +111,7 @@ impl<'c> Conversation<'_, 'c> {
     }
 
     /// Half of the smaller CAS is ours, and an open IA of ours counts.
-    fn room(&self) -> usize {
+    pub(super) fn room(&self) -> usize {
         let theirs = self
             .primary
             .capabilities
@@ -172,14 +185,35 @@ impl<'c> Conversation<'_, 'c> {
                     .link_reached(primary.quiet_since.plus(self.cx.plan.timeout)))
     }
 
-    /// Whether this primary SA has every secondary SA that it is going to get.
+    /// Whether this primary SA has every secondary SA that it is going to get for the present. A
+    /// chain whose period is shorter than the round trip is never without an SC for the future.
     pub(crate) fn is_settled(&mut self) -> bool {
+        let wishes = self.wishes();
         let activities = &self.primary.activities;
+        let offered = activities.offers().map(|offer| offer.slot.start);
+        let answered = activities
+            .iter(Side::Peer)
+            .filter_map(|activity| match &activity.work {
+                Work::Proof(Target::Secondary(sai), Generation(0)) => self.sas.get(sai),
+                _ => None,
+            });
+        let answered = answered.map(|sa| {
+            sa.terms
+                .validity
+                .map_or(DtnTime(0), |validity| validity.start)
+        });
+        let mut pending = wishes
+            .iter()
+            .map(|wish| wish.slot.start)
+            .chain(offered)
+            .chain(answered);
         self.primary.is_usable()
             && self.primary.announced
-            && !activities.any_of(Side::Own, ActivityKind::Sc)
-            && !activities.any_of(Side::Peer, ActivityKind::Sc)
-            && self.wishes().is_empty()
+            && pending.all(|start| self.is_future(start))
+    }
+
+    pub(super) fn is_future(&self, start: DtnTime) -> bool {
+        self.cx.clock.dtn.is_some_and(|now| now < start)
     }
 
     /// The slots that have no SA and have not been asked for.
@@ -272,7 +306,7 @@ impl<'c> Conversation<'_, 'c> {
         };
         self.primary
             .asked
-            .extract_if(slot(0)..=slot(u64::MAX), outdated)
+            .extract_if(slot(0)..Slot::supplement(fingerprint), outdated)
             .for_each(drop);
 
         let starts = std::iter::successors(Some(first), |start| start.checked_add(length));

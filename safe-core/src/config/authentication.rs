@@ -78,13 +78,7 @@ impl Authentication {
         self.verify_at(id_cred, node, time)
     }
 
-    /// Checks that a credential accepted earlier is still trusted. Expiry has its own timer, so a
-    /// node that boots without a clock keeps its SAs.
-    pub(crate) fn recheck(&self, id_cred: &IdCred, node: &NodeId) -> Result<(), CredentialError> {
-        self.verify_at(id_cred, node, Time::Ignore).map(drop)
-    }
-
-    fn verify_at(
+    pub(crate) fn verify_at(
         &self,
         id_cred: &IdCred,
         node: &NodeId,

@@ -28,7 +28,7 @@ pub struct Config {
     pub capabilities: Capabilities,
     /// The lengths of the identifiers and nonces that this node draws.
     pub identifier_lengths: IdentifierLengths,
-    /// How many IV counter values are reserved in the store ahead of use, per SA. A restart skips
+    /// The most IV counter values that are reserved in the store ahead of use, per SA. A restart skips
     /// what is left of them. Default 2^20.
     pub counter_reserve: u64,
     /// The peers. An entry for one node goes before any pattern, and patterns are tried in order.

@@ -1,10 +1,12 @@
 //! The peer's credentials behind our SAs. When one expires or is revoked, its SAs stop.
 
 use bp_safe_bpsec::DtnTime;
-use bp_safe_edhoc::IdCred;
+use bp_safe_edhoc::credential::{CredentialError, Time, Verified};
+use bp_safe_edhoc::{IdCred, PeerIdentity};
 
 use super::State;
 use crate::context::Context;
+use crate::digest::Digest;
 use crate::error::Failure;
 use crate::sa::{Manner, Moment, Parent, Secondary};
 
@@ -13,48 +15,87 @@ pub(crate) struct PeerCredential {
     /// What SAs know it by.
     pub(crate) id: Moment,
     pub(crate) id_cred: IdCred,
+    /// Of the credential itself: a URL or a kid may come to name another.
+    pub(crate) digest: Digest,
     /// The first instant at which it is no longer valid.
     pub(crate) expires: Option<DtnTime>,
 }
 
-impl State {
-    /// `not_after` is the last valid second, in Unix time.
-    pub(super) fn remember_credential(
-        &mut self,
-        id_cred: &IdCred,
-        not_after: Option<u64>,
-    ) -> Moment {
-        let expires = not_after
-            .map(|last| DtnTime::from_unix_ms(last.saturating_add(1).saturating_mul(1000)));
-        if let Some(known) = self
-            .credentials
-            .iter_mut()
-            .find(|known| known.id_cred == *id_cred)
-        {
-            known.expires = expires;
-            return known.id;
+impl PeerCredential {
+    fn note_expiry(&mut self, verified: &Verified) {
+        let after = |last_second: u64| {
+            DtnTime::from_unix_ms(last_second.saturating_add(1).saturating_mul(1000))
+        };
+        self.expires = verified.not_after.map(after);
+    }
+
+    /// Checks that it is still trusted. Expiry has its own timer, so that a node which boots with
+    /// no clock, or with one that is behind, keeps its SAs.
+    fn recheck(&mut self, cx: &Context<'_>) -> Result<(), String> {
+        let auth = &cx.plan.settings.auth;
+        let verified = match auth.verify(&self.id_cred, cx.peer, cx.clock.dtn) {
+            Ok(verified) if auth.check_time => {
+                Ok(verified).inspect(|verified| self.note_expiry(verified))
+            }
+            Err(CredentialError::NoClock { .. } | CredentialError::NotYetValid { .. }) => {
+                auth.verify_at(&self.id_cred, cx.peer, Time::Ignore)
+            }
+            other => other,
+        };
+        let identity = verified.map_err(|cause| cause.to_string())?.identity;
+        match Digest::of(identity.cred()) == self.digest {
+            true => Ok(()),
+            false => Err("another credential has taken its place".to_owned()),
         }
-        let (id, id_cred) = (self.moment.advance(), id_cred.clone());
-        self.credentials.reserve_exact(1);
-        self.credentials.push(PeerCredential {
-            id,
-            id_cred,
-            expires,
+    }
+}
+
+/// Checks the credential that an EDHOC message names, and leaves the result in `verified`.
+pub(super) fn resolve(
+    id_cred: &IdCred,
+    verified: &mut Option<Verified>,
+    cx: &Context<'_>,
+) -> Result<PeerIdentity, CredentialError> {
+    let checked = cx
+        .plan
+        .settings
+        .auth
+        .verify(id_cred, cx.peer, cx.clock.dtn)?;
+    Ok(verified.insert(checked).identity.clone())
+}
+
+impl State {
+    pub(super) fn remember_credential(&mut self, id_cred: &IdCred, verified: &Verified) -> Moment {
+        let digest = Digest::of(verified.identity.cred());
+        let known = self
+            .credentials
+            .iter()
+            .position(|known| known.id_cred == *id_cred && known.digest == digest);
+        let position = known.unwrap_or_else(|| {
+            let (id, id_cred) = (self.moment.advance(), id_cred.clone());
+            self.credentials.reserve_exact(1);
+            self.credentials.push(PeerCredential {
+                id,
+                id_cred,
+                digest,
+                expires: None,
+            });
+            self.credentials.len() - 1
         });
-        id
+        self.credentials[position].note_expiry(verified);
+        self.credentials[position].id
     }
 
     /// Stops the SAs of credentials that the settings no longer trust.
     pub(super) fn recheck_credentials(&mut self, cx: &mut Context<'_>) {
-        let auth = &cx.plan.settings.auth;
         let verdicts: Vec<_> = self
             .credentials
-            .iter()
-            .map(|c| (c.id, auth.recheck(&c.id_cred, cx.peer)))
+            .iter_mut()
+            .map(|c| (c.id, c.recheck(cx)))
             .collect();
         for (id, verdict) in verdicts {
             if let Err(cause) = verdict {
-                self.distrust(id, cause.to_string(), cx);
+                self.distrust(id, cause, cx);
             }
         }
     }

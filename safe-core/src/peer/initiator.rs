@@ -3,6 +3,7 @@
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessage2, Role, Suite};
 
+use super::credentials::resolve;
 use super::handshake::{
     Authenticated, KNOWN_EAD, board, decline, describe, ead_room, error_pdu, failure_of,
     handshake_pdu, refused, riders, sai_of,
@@ -160,15 +161,9 @@ impl State {
     ) -> Result<Summary, Dropped> {
         let mut attempt = self.attempts.remove(position);
         let (suite, method) = (attempt.edhoc.suite(), attempt.edhoc.method());
-        let mut not_after = None;
+        let mut verified = None;
         let read = attempt.edhoc.read_message_2(message, KNOWN_EAD, |id_cred| {
-            let verified = cx
-                .plan
-                .settings
-                .auth
-                .verify(id_cred, cx.peer, cx.clock.dtn)?;
-            not_after = verified.not_after;
-            Ok(verified.identity)
+            resolve(id_cred, &mut verified, cx)
         });
         let rejected = match read {
             Ok(received) => {
@@ -178,7 +173,10 @@ impl State {
                     local_sai: attempt.local_sai,
                     began: attempt.began,
                     peer_held: self.moment.advance(),
-                    credential: self.remember_credential(received.id_cred(), not_after),
+                    credential: self.remember_credential(
+                        received.id_cred(),
+                        &verified.ok_or(Dropped::Unauthentic)?,
+                    ),
                     own_identity: Digest::of(&[]),
                     message_1: None,
                     activities: Activities::default(),

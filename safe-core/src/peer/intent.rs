@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bp_safe_bpsec::{DtnTime, Generation, Sai};
 
 use super::State;
-use crate::activity::{Asked, Slot};
+use crate::activity::{Asked, Demand, Flow, Lack, Slot};
 use crate::config::{Fingerprint, Rule};
 use crate::context::Context;
 use crate::error::{Failure, RequestError};
@@ -15,6 +15,8 @@ use crate::time::{LinkTick, Tick};
 
 /// The most requests that wait, per peer. Past it the oldest fails.
 const MAX_REQUESTS: usize = 64;
+/// The most flows that wait for an SA, per peer. Others ask again with their next bundle.
+const MAX_DEMANDS: usize = 256;
 const BY_OPERATOR: &str = "the operator tore it down";
 
 #[derive(Debug, Default)]
@@ -23,8 +25,8 @@ pub(crate) struct Intent {
     pub(crate) wanted: bool,
     /// The peer seems to hold an SA that we have lost.
     pub(crate) provoked: bool,
-    /// The policies for which a bundle found no SA.
-    pub(crate) demands: BTreeSet<String>,
+    /// The flows in which a bundle found no SA.
+    pub(crate) demands: BTreeMap<Flow, Demand>,
     /// The policies whose SAs an operator has torn down, on either side.
     pub(crate) paused: BTreeSet<Fingerprint>,
     pub(crate) requests: Vec<(RequestId, Goal)>,
@@ -59,6 +61,16 @@ impl Intent {
         !self.wanted
             && self.demands.is_empty()
             && !self.requests.iter().any(|(_, goal)| goal.is_connect())
+    }
+
+    pub(crate) fn demand(&mut self, flow: Flow, time: Option<DtnTime>) {
+        if self.demands.len() < MAX_DEMANDS {
+            let demand = self.demands.entry(flow).or_insert(Demand {
+                time,
+                proposed: false,
+            });
+            demand.time = demand.time.into_iter().chain(time).min();
+        }
     }
 
     fn wanted_generation(&self, sai: &Sai) -> Option<Generation> {
@@ -177,7 +189,7 @@ impl State {
             if awaited.is_empty() {
                 return Err(RequestError::NoSa);
             }
-            cx.intent.demands.remove(name);
+            cx.intent.demands.retain(|flow, _| flow.policy != name);
             cx.intent.paused.insert(rule.fingerprint);
             self.sas
                 .update(|sa| sa.name == name, |sa| sa.tear_down(BY_OPERATOR, cx));
@@ -208,56 +220,56 @@ impl State {
         Ok(Goal::Teardown(awaited))
     }
 
-    /// Lets `rule` be proposed again wherever its rest `is_over`. Says whether that is everywhere.
+    /// Lets `rule` be proposed again wherever its rest `is_over`.
     fn ask_again(
         &mut self,
         rule: &Rule,
         mut is_over: impl FnMut(LinkTick) -> bool,
         cx: &mut Context<'_>,
-    ) -> bool {
+    ) {
         let fingerprint = rule.fingerprint;
         cx.intent.paused.remove(&fingerprint);
         let slots = Slot {
             fingerprint,
             start: DtnTime(0),
-        }..=Slot {
-            fingerprint,
-            start: DtnTime(u64::MAX),
-        };
-        let mut everywhere = true;
+        }..=Slot::supplement(fingerprint);
+        let mut has_rested =
+            |_: &Slot, asked: &mut Asked| matches!(*asked, Asked::Done(until) if is_over(until));
         for primary in &mut self.primaries {
-            let rested = primary.asked.extract_if(slots.clone(), |_, asked| {
-                let Asked::Done(until) = *asked else {
-                    return false;
-                };
-                let over = is_over(until);
-                everywhere &= over;
-                over
-            });
-            rested.for_each(drop);
+            primary
+                .asked
+                .extract_if(slots.clone(), &mut has_rested)
+                .for_each(drop);
         }
-        everywhere
     }
 
     /// Turns each demand into one more proposal, once there is a primary SA to carry it.
     pub(super) fn meet_demands(&mut self, cx: &mut Context<'_>) {
-        if self.current().is_none() {
+        let Some(current) = self.current().filter(|_| !cx.intent.demands.is_empty()) else {
             return;
-        }
-        for name in std::mem::take(&mut cx.intent.demands) {
-            let Some(rule) = cx.plan.rule(&name) else {
-                continue;
+        };
+        let mut demands = std::mem::take(&mut cx.intent.demands);
+        demands.retain(|flow, demand| {
+            let Some(rule) = cx.plan.rule(&flow.policy) else {
+                return false;
             };
-            let (now, mut rests_until) = (cx.clock.link, LinkTick::default());
-            let is_over = |until: LinkTick| {
-                rests_until = rests_until.max(until);
-                until <= now
-            };
-            if !self.ask_again(rule, is_over, cx) {
-                cx.clock.link_reached(rests_until);
-                cx.intent.demands.insert(name);
+            match self.converse(current, cx, |c| c.lack(rule, flow, demand.time)) {
+                Lack::Nothing => false,
+                Lack::Supplement(reach) => {
+                    self.converse(current, cx, |c| c.supplement(rule, reach, demand))
+                }
+                Lack::Policy => {
+                    let (now, mut rests_until) = (cx.clock.link, LinkTick::default());
+                    let is_over = |until: LinkTick| {
+                        rests_until = rests_until.max(until);
+                        until <= now
+                    };
+                    self.ask_again(rule, is_over, cx);
+                    !cx.clock.link_reached(rests_until)
+                }
             }
-        }
+        });
+        cx.intent.demands = demands;
     }
 
     pub(super) fn settle_requests(&mut self, cx: &mut Context<'_>) {

@@ -5,7 +5,7 @@ use bp_safe_edhoc::ErrorMessage;
 
 use super::State;
 use super::handshake::{describe, refused};
-use crate::activity::Target;
+use crate::activity::{Flow, Target};
 use crate::context::Context;
 use crate::digest::Digest;
 use crate::error::Dropped;
@@ -106,9 +106,7 @@ impl State {
             }
             Some(Addressee::Primary(position)) => position,
             _ => {
-                if self.tombstones.is_empty() {
-                    self.suspect_lost_state(cx);
-                }
+                self.suspect_lost_state(cx);
                 return Err(Dropped::UnknownSa);
             }
         };
@@ -206,9 +204,11 @@ impl State {
         Ok((summary, any_new))
     }
 
-    /// The peer uses keys that we lack. If we hold none at all, we have probably lost them.
+    /// The peer uses keys that we lack. If we hold none and remember none, we have lost them.
     fn suspect_lost_state(&self, cx: &mut Context<'_>) {
-        if self.primaries.is_empty() && self.attempts.is_empty() && !cx.intent.provoked {
+        let holds_nothing =
+            self.primaries.is_empty() && self.attempts.is_empty() && self.tombstones.is_empty();
+        if holds_nothing && !cx.intent.provoked {
             cx.intent.provoked = true;
             cx.intent.stirred = true;
         }
@@ -250,8 +250,21 @@ impl State {
                         .for_each(|sa| sa.peer_uses(generation, cx)),
                 }
             }
-            Feedback::NeedSa { policy, .. } if cx.plan.rule(&policy).is_some() => {
-                cx.intent.demands.insert(policy);
+            Feedback::NeedSa {
+                policy,
+                local,
+                remote,
+                time,
+                ..
+            } if cx.plan.rule(&policy).is_some() => {
+                cx.intent.demand(
+                    Flow {
+                        policy,
+                        local,
+                        remote,
+                    },
+                    time,
+                );
             }
             Feedback::UnknownKey { .. } if self.tombstones.is_empty() => {
                 self.suspect_lost_state(cx)

@@ -6,6 +6,7 @@ use bp_safe_edhoc::{
 };
 
 use super::State;
+use super::credentials::resolve;
 use super::handshake::{
     Authenticated, KNOWN_EAD, board, decline, ead_room, error_pdu, handshake_pdu, refused, riders,
     sai_of,
@@ -183,17 +184,11 @@ impl State {
         cx: &mut Context<'_>,
     ) -> Result<Summary, Dropped> {
         let mut response = self.responses.remove(position);
-        let mut not_after = None;
+        let mut verified = None;
         let read = response
             .edhoc
             .read_message_3(message, KNOWN_EAD, |id_cred| {
-                let verified = cx
-                    .plan
-                    .settings
-                    .auth
-                    .verify(id_cred, cx.peer, cx.clock.dtn)?;
-                not_after = verified.not_after;
-                Ok(verified.identity)
+                resolve(id_cred, &mut verified, cx)
             });
         let rejected = match read {
             Ok(received) => {
@@ -203,7 +198,10 @@ impl State {
                     peer_sai: response.peer_sai,
                     began: response.began,
                     peer_held: response.began,
-                    credential: self.remember_credential(received.id_cred(), not_after),
+                    credential: self.remember_credential(
+                        received.id_cred(),
+                        &verified.ok_or(Dropped::Unauthentic)?,
+                    ),
                     own_identity: response.own_identity,
                     message_1: Some(response.message_1),
                     activities: response.activities,

@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 
 use bp_safe_bpsec::Terms;
+use bp_safe_edhoc::Role;
 
 use super::State;
 use crate::activity::{Asked, Slot, admits};
 use crate::config::{Plan, Rule};
 use crate::context::Context;
 use crate::digest::Digest;
-use crate::sa::{Manner, Moment, Parent, Phase, ReceiveKey, Secondary};
+use crate::sa::{Manner, Moment, Parent, Phase, Primary, ReceiveKey, Secondary};
 use crate::time::Clock;
 
 /// Where the DTN time stands in an SA's validity interval.
@@ -196,17 +197,27 @@ impl State {
         };
         self.responses
             .retain(|response| is_ours(response.own_identity));
-        if before.is_some() {
-            // A message_1 that is waiting may offer what the settings no longer allow.
-            self.attempts.clear();
-            self.retry_after = cx.clock.link;
-        }
-        self.attempts.retain(|a| {
-            auth.methods.contains(&a.edhoc.method()) && auth.suites.contains(&a.edhoc.suite())
+        // A waiting message_1 may offer what the settings no longer allow. Otherwise it stands, or
+        // reloads that came more often than the round trip would never let a handshake finish.
+        self.attempts.retain_mut(|attempt| {
+            let offered = |plan: &Plan| {
+                plan.settings
+                    .auth
+                    .usable_suites(attempt.edhoc.method(), Role::Initiator)
+            };
+            let suites = offered(plan);
+            let stands = suites.contains(&attempt.edhoc.suite())
+                && before.is_none_or(|before| offered(before) == suites);
+            attempt.doubt = None;
+            stands
         });
+        self.retry_after = self.retry_after.min(cx.clock.link);
         let newest = self.primaries.iter().rfind(|primary| primary.is_open());
-        if newest.is_some_and(|primary| {
+        let is_outdated = |primary: &Primary| {
             !is_ours(primary.own_identity) || !auth.suites.contains(&primary.suite)
+        };
+        if newest.is_some_and(|primary| {
+            is_outdated(primary) && self.owes_handshake < Some(primary.began)
         }) {
             self.owe_handshake();
         }

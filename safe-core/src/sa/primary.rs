@@ -235,16 +235,10 @@ impl Primary {
 
     /// A PDU under `generation` has authenticated.
     pub(crate) fn heard(&mut self, generation: Generation, cx: &mut Context<'_>) {
-        match &mut self.handshake {
-            Handshake::AwaitingMessage4 {
-                timer: timer @ Some(_),
-                ..
-            } => {
-                *timer = None;
-                self.activities.restart_timers(cx);
-            }
-            Handshake::SentMessage4 { .. } => self.handshake = Handshake::Over,
-            _ => {}
+        if let Handshake::AwaitingMessage4 { timer, .. } = &mut self.handshake
+            && timer.take().is_some()
+        {
+            self.activities.restart_timers(cx);
         }
         self.prove(generation, cx);
         for keys in self

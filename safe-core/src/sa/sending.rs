@@ -4,9 +4,14 @@ use bp_safe_bpsec::{Algorithm, Key, TxKey, Usage};
 
 use crate::config::Lifetime;
 
-/// Bytes reserved at a time. Half of it must exceed the largest bundle, or a sender could be
-/// refused before it has asked for more.
-const BYTE_RESERVE: u64 = 2 << 30;
+/// The first reservation. It is small, because each restart uses one up, also of an idle key.
+const FIRST_RESERVE: Usage = Usage {
+    operations: 1 << 16,
+    bytes: 128 << 20,
+};
+/// Each later one is this many times all that the key was allowed before, up to a cap.
+const GROWTH: u64 = 4;
+const MAX_BYTE_RESERVE: u64 = 2 << 30;
 
 #[derive(Clone, Debug)]
 pub(crate) struct SendKey {
@@ -33,13 +38,6 @@ fn hard_limit(algorithm: Algorithm) -> Usage {
     }
 }
 
-fn reserve(operations: u64) -> Usage {
-    Usage {
-        operations,
-        bytes: BYTE_RESERVE,
-    }
-}
-
 fn soft_limit(lifetime: Lifetime) -> Usage {
     Usage {
         operations: lifetime.operations.unwrap_or(u64::MAX),
@@ -63,7 +61,15 @@ impl SendKey {
     /// Takes a report from the data plane, and reserves the next block.
     pub(crate) fn record(&mut self, usage: Usage, algorithm: Algorithm, block: u64) {
         self.used = each(self.used, usage, u64::max);
-        let wanted = each(self.used, reserve(block), u64::saturating_add);
+        let grown = each(self.allowed, self.skipped, |allowed, skipped| {
+            allowed.saturating_sub(skipped).saturating_mul(GROWTH)
+        });
+        let cap = Usage {
+            operations: block,
+            bytes: MAX_BYTE_RESERVE,
+        };
+        let reserve = each(each(grown, FIRST_RESERVE, u64::max), cap, u64::min);
+        let wanted = each(self.used, reserve, u64::saturating_add);
         // What was once allowed may have been used, so a smaller block cannot take it back.
         self.allowed = each(
             self.allowed,
@@ -155,6 +161,13 @@ mod tests {
         assert!(!key.is_worn(ALGORITHM, lifetime));
         key.record(operations(1100), ALGORITHM, 256);
         assert!(key.is_worn(ALGORITHM, lifetime));
+    }
+
+    #[test]
+    fn a_thousand_restarts_do_not_wear_out_an_idle_key() {
+        let mut key = fresh();
+        (0..1000).for_each(|_| key.skip_reserved(ALGORITHM, 1 << 24));
+        assert!(!key.is_worn(ALGORITHM, Lifetime::default()));
     }
 
     #[test]

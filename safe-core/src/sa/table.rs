@@ -61,13 +61,15 @@ impl Secondaries {
         }
     }
 
-    /// Makes room for one more SA, if need be at the cost of the longest-retired one.
+    /// Makes room for one more SA, if need be at the cost of the oldest that has retired or expired.
     pub(crate) fn make_room(&mut self) -> Result<(), Fault> {
         if self.held.len() < MAX_SECONDARIES {
             return Ok(());
         }
-        let retired = self.iter().filter(|sa| sa.phase == Phase::Retired);
-        let oldest = retired
+        let spent = self
+            .iter()
+            .filter(|sa| sa.phase == Phase::Retired || sa.expired.is_some());
+        let oldest = spent
             .min_by_key(|sa| sa.born)
             .map(|sa| sa.local_sai.clone());
         let oldest = oldest.ok_or_else(|| Fault::mismatch("SAs", "one more", MAX_SECONDARIES))?;

@@ -77,7 +77,7 @@ structs! {
     }
     Attempt { edhoc, local_sai, began, message_1, timer; try_next_method, doubt }
     Response { edhoc, local_sai, peer_sai, began, message_1, own_identity, turn, message_2, timer, activities }
-    PeerCredential { id, id_cred, expires }
+    PeerCredential { id, id_cred, digest, expires }
     Tombstone { local_sai, message_1, last_pdu, unheard, since; answers, limiter }
     BuiltPdu { bytes, summary }
     Summary { steps }

@@ -194,6 +194,19 @@ fn a_peers_sas_stop_when_its_credential_expires() -> Checked {
 }
 
 #[test]
+fn turning_the_time_check_on_stops_the_sas_of_an_expired_credential() -> Checked {
+    for (turned_on, expired) in [(DAY, DAY * 10), (DAY * 11, Duration::ZERO)] {
+        let mut lab = lab_with_certificates(false).connected()?;
+        lab.run_for(turned_on)?;
+        lab.reconfigure(Side::B, |config| config.peers[0].auth.check_time = true)?;
+        lab.run_for(expired)?;
+        assert_eq!(lab.sas(Side::B).count(), 0);
+        assert_mentions(&lab.failures(Side::B), &["expired"]);
+    }
+    Ok(())
+}
+
+#[test]
 fn a_node_without_a_clock_refuses_certificates_unless_told_to_skip_the_check() -> Checked {
     let mut lab = lab_with_certificates(true);
     lab.set_clock(Side::B, None)?;

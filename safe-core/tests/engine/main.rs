@@ -4,6 +4,7 @@
 
 mod authentication;
 mod delivery;
+mod demands;
 mod derivations;
 mod encodings;
 mod floods;
@@ -11,5 +12,6 @@ mod killers;
 mod lifecycle;
 mod mixed;
 mod negotiation;
+mod reloads;
 mod stored;
 mod support;

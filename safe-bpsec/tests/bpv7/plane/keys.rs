@@ -233,9 +233,14 @@ fn every_missing_sa_is_asked_for_once() {
     policies[1].name = "second".into();
     let link = Link::without_sas(&policies);
     (0..3).for_each(|_| assert_eq!(link.try_protect(&plain(0)), Err(Refusal::NoSa(node(2)))));
+    let bytes = plain(0);
+    let bundle = bp_safe_bpsec::Bundle::parse(&bytes).unwrap();
     let needs = ["test", "second"].map(|name| Feedback::NeedSa {
         peer: node(2),
         policy: name.into(),
+        local: bundle.source().clone(),
+        remote: bundle.destination().clone(),
+        time: Some(bundle.timestamp().time),
     });
     assert_eq!(link.sender.take_feedback(), needs);
     assert!(!link.sender.has_feedback());
