@@ -4,12 +4,13 @@
 //! bundle was created before the first interval of a chain. Proposing the policy again would only
 //! bring the same SA, so the offer is cut to the bundle, as in IKEv2 (RFC 7296 §2.9).
 
-use bp_safe_bpsec::{DtnTime, Eid, Interval, Selector};
+use bp_safe_bpsec::{DtnTime, Eid, Interval, Selector, Terms};
 
 use super::narrow::{Reach, chain_slot};
 use super::{Asked, Conversation, Side, Slot};
 use crate::config::{Rule, Validity};
 use crate::event::ActivityKind;
+use crate::time::LinkTick;
 
 /// The bundles of one policy and pair of endpoints that found no SA.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +26,8 @@ pub(crate) struct Demand {
     /// The earliest time at which the SA must be valid, if the node has a clock.
     pub(crate) time: Option<DtnTime>,
     pub(crate) proposed: bool,
+    /// When the rests end that the policy was taking as the demand was first looked at.
+    pub(crate) due: Option<LinkTick>,
 }
 
 /// What a flow lacks.
@@ -44,6 +47,30 @@ fn narrowest(eid: &Eid, within: &Selector) -> Option<Selector> {
         .intersection(within)
 }
 
+/// `whole` cut at the boundaries of the policy's chain, if it has one.
+fn pieces(whole: Option<Interval>, policy: Validity) -> impl Iterator<Item = Option<Interval>> {
+    let from = move |start| match (whole, policy) {
+        (Some(whole), Validity::Chain { period, .. }) => {
+            chain_slot(period, start).intersection(&whole)
+        }
+        _ => whole.filter(|whole| whole.start == start),
+    };
+    let first = whole.and_then(|whole| from(whole.start));
+    let pieces = std::iter::successors(first, move |last| {
+        from(last.end).filter(|next| next != last)
+    });
+    pieces.map(Some).chain(whole.is_none().then_some(None))
+}
+
+/// Whether an SA with `terms` serves the bundle that a supplement was `offered` for. Taking one
+/// that does not would have the bundle ask again for ever.
+pub(super) fn serves(terms: &Terms, offered: &Terms) -> bool {
+    let start = |terms: &Terms| terms.validity.map(|validity| validity.start);
+    start(terms) == start(offered)
+        && offered.local.is_subset(&terms.local)
+        && offered.remote.is_subset(&terms.remote)
+}
+
 impl Conversation<'_, '_> {
     pub(crate) fn lack(&self, rule: &Rule, flow: &Flow, time: Option<DtnTime>) -> Lack {
         let children = self.sas.children(&self.primary.local_sai);
@@ -58,13 +85,15 @@ impl Conversation<'_, '_> {
             return Lack::Nothing;
         }
         let validity = match (rule.policy.validity, time) {
-            (Validity::Chain { period, .. }, Some(time)) => Some(chain_slot(period, time)),
+            (Validity::Chain { period, .. }, Some(time)) => {
+                Some(Interval::new(time, chain_slot(period, time).end))
+            }
             (Validity::Chain { .. }, None) => return Lack::Nothing,
             (Validity::Interval(interval), _) if !is_valid(Some(interval)) => return Lack::Nothing,
             (Validity::Interval(interval), _) => Some(interval),
             (Validity::Always, _) => None,
         };
-        // One SA serves the whole backlog, up to the next interval that is held.
+        // A backlog reaches up to the next interval that is held.
         let later = matching
             .iter()
             .filter_map(|terms| Some((terms.validity?.start, terms)));
@@ -75,7 +104,7 @@ impl Conversation<'_, '_> {
             (Some((end, terms)), Some(time)) => Some(Reach {
                 local: terms.local.clone(),
                 remote: terms.remote.clone(),
-                validity: Some(Interval::new(validity.map_or(time, |slot| slot.start), end)),
+                validity: Some(Interval::new(time, end)),
             }),
             _ if others.is_empty() => None,
             _ => Reach::of(rule, validity, self.cx).and_then(|whole| {
@@ -89,7 +118,7 @@ impl Conversation<'_, '_> {
         reach.map_or(Lack::Policy, Lack::Supplement)
     }
 
-    /// Proposes a supplement, one at a time for each policy, and only when no other SC might bring
+    /// Proposes a supplement, for one flow of a policy at a time, and only when no other SC might bring
     /// the SA. Says whether the demand still waits.
     pub(crate) fn supplement(&mut self, rule: &Rule, reach: Reach, demand: &mut Demand) -> bool {
         let slot = Slot::supplement(rule.fingerprint);
@@ -100,8 +129,10 @@ impl Conversation<'_, '_> {
             Some(&Asked::Done(until)) if !self.cx.clock.link_reached(until) => return true,
             _ => 0,
         };
-        let is_underway =
-            |slot: Slot| slot.fingerprint == rule.fingerprint && !self.is_future(slot.start);
+        let is_underway = |slot: Slot| {
+            slot.fingerprint == rule.fingerprint
+                && (slot.is_supplement() || !self.is_future(slot.start))
+        };
         let activities = &self.primary.activities;
         let is_busy = activities.offers().any(|offer| is_underway(offer.slot))
             || activities.any_of(Side::Peer, ActivityKind::Sc);
@@ -114,6 +145,17 @@ impl Conversation<'_, '_> {
         }
         self.cx.intent.paused.remove(&rule.fingerprint);
         demand.proposed = true;
-        self.begin_sc(rule, slot, Some(reach), group)
+        let mut pieces = pieces(reach.validity, rule.policy.validity).take(self.room());
+        pieces.all(|validity| {
+            self.begin_sc(
+                rule,
+                slot,
+                Some(Reach {
+                    validity,
+                    ..reach.clone()
+                }),
+                group,
+            )
+        })
     }
 }

@@ -73,6 +73,7 @@ fn within_schemes(selector: Selector, peer: &PeerCapabilities) -> Option<Selecto
 }
 
 /// The bundles that an offer is for.
+#[derive(Clone)]
 pub(crate) struct Reach {
     pub(super) local: Selector,
     pub(super) remote: Selector,
@@ -243,7 +244,27 @@ pub(super) fn narrow(
             };
             Some(common.ok_or_else(|| at(5)(fault()))?)
         }
-        (Validity::Chain { period, .. }, None) => cx.clock.dtn.map(|now| chain_slot(period, now)),
+        (Validity::Chain { period, .. }, offered) => {
+            let one_period = |offered: Interval| {
+                Interval::new(
+                    offered.start,
+                    offered
+                        .end
+                        .min(DtnTime(offered.start.0.saturating_add(millis(period)))),
+                )
+            };
+            let cut = offered
+                .map(one_period)
+                .or(cx.clock.dtn.map(|now| chain_slot(period, now)));
+            let fault = || {
+                Fault::mismatch(
+                    VALIDITY,
+                    "all time",
+                    "one period, but there is no clock to tell which",
+                )
+            };
+            Some(cut.ok_or_else(|| at(5)(fault()))?)
+        }
         (_, offered) => offered,
     };
     let answer = Proposal {
@@ -346,15 +367,18 @@ pub(super) fn is_within(inner: Option<Interval>, outer: Option<Interval>) -> boo
 /// Whether an SA with `terms` may serve `rule`.
 pub(crate) fn admits(plan: &Plan, rule: &Rule, peer: &NodeId, terms: &Terms) -> bool {
     let traffic = &rule.policy.traffic;
-    let validity = match rule.policy.validity {
-        Validity::Interval(interval) => Some(interval),
-        _ => None,
+    let is_timely = match rule.policy.validity {
+        Validity::Always => true,
+        Validity::Interval(interval) => is_within(terms.validity, Some(interval)),
+        Validity::Chain { period, .. } => terms
+            .validity
+            .is_some_and(|v| v.end.0.saturating_sub(v.start.0) <= millis(period)),
     };
     terms.mode == traffic.mode
         && traffic.protect.contains(&terms.protection)
         && contains_all(&terms.targets, &traffic.targets)
         && contains_all(&traffic.targets, &terms.targets)
-        && is_within(terms.validity, validity)
+        && is_timely
         && terms.local.is_subset(&traffic.local)
         && plan
             .remote(rule, peer)

@@ -4,6 +4,7 @@ use bp_safe_bpsec::{Generation, Interval, Sai, Terms};
 use bp_safe_crypto::{EphemeralKey, Secret};
 use bp_safe_edhoc::Role;
 
+use super::demand::serves;
 use super::narrow::{self, Mismatch, Reach, admits, protection_groups, subsumes};
 use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
 use crate::config::{Rule, selector_digest};
@@ -144,9 +145,8 @@ impl<'c> Conversation<'_, 'c> {
             .items?;
         let sent = Proposal::decode(&sent, false)?;
         let terms = narrow::check_answer(&sent, &answer, self.cx)?;
-        // A narrowed supplement might not serve its bundle, which would then ask again for ever.
         if offer.slot.is_supplement()
-            && !subsumes(&terms, &narrow::check_answer(&sent, &sent, self.cx)?)
+            && !serves(&terms, &narrow::check_answer(&sent, &sent, self.cx)?)
         {
             return Err(Fault::value(
                 "the answer leaves out bundles that wait for this SA",

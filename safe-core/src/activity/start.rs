@@ -3,6 +3,7 @@
 //! Nothing is queued. Whatever finds no room within CAS is found wanting again later.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bp_safe_bpsec::{DtnTime, Generation, Interval};
@@ -30,6 +31,12 @@ impl Slot {
     pub(crate) fn supplement(fingerprint: Fingerprint) -> Self {
         let start = Self::SUPPLEMENT;
         Self { fingerprint, start }
+    }
+
+    /// Every slot of one policy.
+    pub(crate) fn all(fingerprint: Fingerprint) -> RangeInclusive<Self> {
+        let start = DtnTime(0);
+        Self { fingerprint, start }..=Self::supplement(fingerprint)
     }
 
     pub(crate) fn is_supplement(self) -> bool {
@@ -61,6 +68,15 @@ pub(crate) enum Asked {
     Next(u16),
     /// It has been answered. Traffic may ask again from this time on.
     Done(LinkTick),
+}
+
+impl Asked {
+    pub(crate) fn rests_until(self) -> Option<LinkTick> {
+        match self {
+            Self::Done(until) => Some(until),
+            Self::Open | Self::Next(_) => None,
+        }
+    }
 }
 
 /// An SA to propose.

@@ -68,6 +68,7 @@ impl Intent {
             let demand = self.demands.entry(flow).or_insert(Demand {
                 time,
                 proposed: false,
+                due: None,
             });
             demand.time = demand.time.into_iter().chain(time).min();
         }
@@ -116,7 +117,7 @@ impl State {
             None => &cx.plan.rules,
         };
         for rule in rules {
-            self.ask_again(rule, |_| true, cx);
+            self.ask_again(rule, LinkTick(u64::MAX), cx);
         }
         cx.intent.wanted = true;
         self.retry_after = cx.clock.link;
@@ -220,25 +221,26 @@ impl State {
         Ok(Goal::Teardown(awaited))
     }
 
-    /// Lets `rule` be proposed again wherever its rest `is_over`.
-    fn ask_again(
-        &mut self,
-        rule: &Rule,
-        mut is_over: impl FnMut(LinkTick) -> bool,
-        cx: &mut Context<'_>,
-    ) {
-        let fingerprint = rule.fingerprint;
-        cx.intent.paused.remove(&fingerprint);
-        let slots = Slot {
-            fingerprint,
-            start: DtnTime(0),
-        }..=Slot::supplement(fingerprint);
-        let mut has_rested =
-            |_: &Slot, asked: &mut Asked| matches!(*asked, Asked::Done(until) if is_over(until));
+    fn end_of_rests(&self, rule: &Rule) -> LinkTick {
+        let asked = self
+            .primaries
+            .iter()
+            .flat_map(|primary| primary.asked.range(Slot::all(rule.fingerprint)));
+        asked
+            .filter_map(|(_, asked)| asked.rests_until())
+            .max()
+            .unwrap_or_default()
+    }
+
+    /// Lets `rule` be proposed again wherever its rest ends `by` then.
+    fn ask_again(&mut self, rule: &Rule, by: LinkTick, cx: &mut Context<'_>) {
+        cx.intent.paused.remove(&rule.fingerprint);
+        let has_rested =
+            |_: &Slot, asked: &mut Asked| asked.rests_until().is_some_and(|until| until <= by);
         for primary in &mut self.primaries {
             primary
                 .asked
-                .extract_if(slots.clone(), &mut has_rested)
+                .extract_if(Slot::all(rule.fingerprint), has_rested)
                 .for_each(drop);
         }
     }
@@ -259,13 +261,12 @@ impl State {
                     self.converse(current, cx, |c| c.supplement(rule, reach, demand))
                 }
                 Lack::Policy => {
-                    let (now, mut rests_until) = (cx.clock.link, LinkTick::default());
-                    let is_over = |until: LinkTick| {
-                        rests_until = rests_until.max(until);
-                        until <= now
-                    };
-                    self.ask_again(rule, is_over, cx);
-                    !cx.clock.link_reached(rests_until)
+                    let due = *demand.due.get_or_insert_with(|| self.end_of_rests(rule));
+                    let is_due = cx.clock.link_reached(due);
+                    if is_due {
+                        self.ask_again(rule, due, cx);
+                    }
+                    !is_due
                 }
             }
         });

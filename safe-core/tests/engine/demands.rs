@@ -1,5 +1,7 @@
 //! Bundles that a policy covers get an SA, also when the policy's ordinary SAs do not cover them.
 
+use std::time::Duration;
+
 use bp_safe_bpsec::Mode;
 use bp_safe_core::sim::harness::{Checked, Fate, Flow, Request, Side};
 use bp_safe_core::{ActivityKind, Validity};
@@ -52,7 +54,7 @@ fn a_bundle_from_the_broader_side_brings_back_one_of_several_sas() -> Checked {
 }
 
 #[test]
-fn one_sa_serves_the_bundles_created_before_a_chain_was_negotiated() -> Checked {
+fn bundles_created_before_a_chain_was_negotiated_get_their_intervals_in_one_flight() -> Checked {
     let chain = Validity::Chain {
         period: DAY,
         ahead: 2,
@@ -66,7 +68,12 @@ fn one_sa_serves_the_bundles_created_before_a_chain_was_negotiated() -> Checked 
     lab.script(|_| Fate::Pass);
     lab.run_for(RTT * 30)?;
     assert_eq!(lab.undelivered(), 0);
-    assert_eq!(lab.sending(Side::B).len(), 3 + 1);
+    assert_eq!(lab.sending(Side::B).len(), 3 + 4);
+    let proposals = lab
+        .sent()
+        .iter()
+        .filter(|sent| carries(sent, ActivityKind::Sc, 0));
+    assert_eq!(proposals.count(), 2);
     Ok(())
 }
 
@@ -77,6 +84,7 @@ fn a_chain_that_is_always_being_extended_still_settles() -> Checked {
         ahead: 20,
     };
     let mut lab = Lab::with(|config| config.peers[0].policies[0].validity = chain);
+    lab.run_for(Duration::ZERO)?;
     lab.ask(Side::A, Request::Connect, None)?.unwrap();
     lab.ask(Side::A, Request::Reauthenticate, None)?.unwrap();
     lab.run_for(RTT * 10)?;
