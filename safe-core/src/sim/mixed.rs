@@ -195,7 +195,8 @@ impl Run<'_> {
             }
         }
         let failing = Side::BOTH.map(|side| pair.hosts[side].disk_fails_until);
-        pair.run_for(failing[0].max(failing[1]).saturating_sub(pair.now()))?;
+        let mended = failing[0].max(failing[1]).max(pair.link.closed_until);
+        pair.run_for(mended.saturating_sub(pair.now()))?;
 
         let boots = Side::BOTH
             .into_iter()
