@@ -14,6 +14,7 @@ mod hardy;
 mod harness;
 mod manual;
 mod operation;
+mod pki;
 mod setup;
 mod sim;
 mod traffic;

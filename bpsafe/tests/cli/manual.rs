@@ -38,7 +38,7 @@ fn the_demo_tells_the_whole_story_and_leaves_nothing_behind() {
     assert_eq!(fs::read_dir(&scratch).unwrap().count(), 0);
 }
 
-fn page(name: &str) -> String {
+pub(crate) fn page(name: &str) -> String {
     fs::read_to_string(
         Path::new(env!("CARGO_MANIFEST_DIR"))
             .join("../docs")
@@ -47,7 +47,7 @@ fn page(name: &str) -> String {
     .unwrap()
 }
 
-fn code_blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
+pub(crate) fn code_blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
     let blocks = page.split("```").skip(1).step_by(2);
     blocks
         .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))

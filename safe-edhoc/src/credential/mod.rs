@@ -23,6 +23,7 @@ mod path;
 mod profile;
 mod reference;
 mod signature;
+mod stand_in;
 mod time;
 mod trust;
 

@@ -14,6 +14,7 @@ use super::certificate::Certificate;
 use super::crl::Revocations;
 use super::file::{self, Content};
 use super::signature::{self, Verifier};
+use super::stand_in::StandIn;
 use super::{CredentialError, Profile, Time};
 
 /// The CAs that the operator supplied, by subject.
@@ -83,24 +84,14 @@ impl<'a> Rules<'a> {
         if candidates.anchors.is_empty() {
             return Err(self.explain(&Error::UnknownIssuer, leaf, &candidates));
         }
-        // `webpki` always checks time. To skip that, go to an instant at which the whole path was
-        // valid: the latest start on it, which each failed attempt moves closer to.
-        let mut at = match self.time {
+        let at = match self.time {
             Time::Unix(now) => now,
-            Time::Ignore => leaf.period.not_before,
+            // Every stand-in is valid at every instant.
+            Time::Ignore => 0,
             Time::Unknown => return Err(CredentialError::NoClock),
         };
-        loop {
-            match self.search(leaf, &candidates, at) {
-                Ok(verdict) => return verdict,
-                Err(Error::CertNotValidYet { not_before, .. })
-                    if self.time == Time::Ignore && not_before.as_secs() > at =>
-                {
-                    at = not_before.as_secs();
-                }
-                Err(error) => return Err(self.explain(&error, leaf, &candidates)),
-            }
-        }
+        self.search(leaf, &candidates, at)
+            .map_err(|error| self.explain(&error, leaf, &candidates))?
     }
 
     fn candidates(
@@ -146,17 +137,24 @@ impl<'a> Rules<'a> {
         candidates: &Candidates<'_>,
         at: u64,
     ) -> Result<Result<Option<u64>, CredentialError>, Error> {
-        fn ders<'c>(certificates: &[&'c Certificate]) -> Vec<CertificateDer<'c>> {
-            certificates
-                .iter()
-                .map(|c| c.der.as_slice().into())
-                .collect()
-        }
-        let (untrusted, anchor_ders) = (ders(&candidates.untrusted), ders(&candidates.anchors));
+        let stand_ins = candidates
+            .untrusted
+            .iter()
+            .map(|c| StandIn::new(c, self.time));
+        let stand_ins: Vec<_> = stand_ins
+            .collect::<Result<_, _>>()
+            .map_err(|_| Error::BadDer)?;
+        let untrusted: Vec<CertificateDer<'_>> =
+            stand_ins.iter().map(|c| c.der[..].into()).collect();
+        let anchor_ders: Vec<CertificateDer<'_>> = candidates
+            .anchors
+            .iter()
+            .map(|c| c.der[..].into())
+            .collect();
         let (leaf_der, intermediates) = untrusted.split_first().ok_or(Error::BadDer)?;
         let anchors = anchor_ders.iter().map(webpki::anchor_from_trusted_cert);
         let anchors: Vec<TrustAnchor<'_>> = anchors.collect::<Result<_, _>>()?;
-        let verifiers = Verifier::all(&candidates.untrusted);
+        let verifiers = Verifier::all(&stand_ins);
         let algorithms: Vec<&dyn SignatureVerificationAlgorithm> =
             verifiers.iter().map(|v| v as _).collect();
 
@@ -164,11 +162,8 @@ impl<'a> Rules<'a> {
         let judge = |path: &VerifiedPath<'_>| {
             let mut cas = Vec::new();
             for intermediate in path.intermediate_certificates() {
-                let found = candidates
-                    .untrusted
-                    .iter()
-                    .find(|c| c.der == *intermediate.der());
-                cas.push(*found.ok_or(Error::UnknownIssuer)?);
+                let found = stand_ins.iter().find(|c| c.der == *intermediate.der());
+                cas.push(found.ok_or(Error::UnknownIssuer)?.certificate);
             }
             // By address, since a renewed root makes an equal anchor with another validity.
             let mut pairs = anchors.iter().zip(&candidates.anchors);
@@ -196,9 +191,6 @@ impl<'a> Rules<'a> {
         );
         match (outcome, verdict.take()) {
             (Ok(_), Some(verdict)) => Ok(verdict),
-            (Err(error @ Error::CertNotValidYet { .. }), _) if self.time == Time::Ignore => {
-                Err(error)
-            }
             (Err(_), Some(Err(refusal))) => Ok(Err(refusal)),
             (outcome, _) => Err(outcome.err().unwrap_or(Error::UnknownIssuer)),
         }

@@ -12,6 +12,7 @@ use super::asn1::{self, IntegerPair, KeyInfo};
 use super::certificate::Certificate;
 use super::error::Fault;
 use super::key;
+use super::stand_in::StandIn;
 
 /// What [`ALGORITHMS`] holds, in words.
 pub(super) const SUPPORTED: &str =
@@ -131,19 +132,15 @@ pub(super) fn is_valid(
 }
 
 /// One algorithm, for the validation of one path.
-///
-/// `webpki` sees a natively signed C509 certificate as the X.509 certificate with the same
-/// content. When it asks about the signature of such a stand-in, the signature is checked over
-/// the CBOR that the issuer really signed. One validator so serves both formats.
 #[derive(Debug)]
 pub(super) struct Verifier<'a> {
     algorithm: &'static Algorithm,
-    certificates: &'a [&'a Certificate],
+    certificates: &'a [StandIn<'a>],
 }
 
 impl<'a> Verifier<'a> {
     /// Every algorithm, for a path among `certificates`.
-    pub(super) fn all(certificates: &'a [&'a Certificate]) -> Vec<Self> {
+    pub(super) fn all(certificates: &'a [StandIn<'a>]) -> Vec<Self> {
         ALGORITHMS
             .iter()
             .map(|algorithm| Self {
@@ -161,13 +158,10 @@ impl SignatureVerificationAlgorithm for Verifier<'_> {
         message: &[u8],
         signature: &[u8],
     ) -> Result<(), InvalidSignature> {
-        let native = self.certificates.iter().find_map(|certificate| {
-            let native = certificate.native_body()?;
-            let stand_in = asn1::Signed::from_der(&certificate.der).ok()?;
-            (stand_in.signature.raw_bytes() == signature && stand_in.body.to_der().ok()? == message)
-                .then_some(native)
-        });
-        let message = native.unwrap_or(message);
+        let mut certificates = self.certificates.iter();
+        let message = certificates
+            .find_map(|c| c.signed_for(message, signature))
+            .ok_or(InvalidSignature)?;
         self.algorithm
             .1
             .verify(key, message, signature)

@@ -91,8 +91,8 @@ fn no_change_to_a_pinned_id_cred_is_accepted() {
 fn no_change_to_a_chain_or_a_list_is_accepted() {
     let pki = Pki::new();
     let trust = pki.trusting("root");
-    for kind in [X5chain, C5c] {
-        assert_damage_is_refused(&trust, &pki.party("node sub").id_cred(kind), in_days(0));
+    for (kind, time) in [(X5chain, Time::Ignore), (C5c, in_days(0))] {
+        assert_damage_is_refused(&trust, &pki.party("node sub").id_cred(kind), time);
     }
     pki.write("list", pki.crl("root", &["sub"]));
     let list = pki.run("crl -in list -outform DER");

@@ -341,6 +341,8 @@ fn a_native_certificate_chains_to_an_x509_ca() {
     let verified = verify(&trust, &chain(25, &[&native, sub]), in_days(0)).unwrap();
     assert_eq!(verified.identity.cred(), [&[0x8b], &native[..]].concat());
 
+    verify(&trust, &chain(25, &[&native, sub]), Time::Ignore).unwrap();
+
     // The signature is over the CBOR, and serves for no other type.
     let retyped = [&[3], &native[1..]].concat();
     refused(

@@ -87,15 +87,15 @@ fn every_certificate_on_the_path_must_be_in_date() {
 
 #[test]
 #[ignore = "needs openssl"]
-fn ignoring_time_accepts_a_chain_that_was_valid_once() {
+fn ignoring_time_skips_the_dates_and_nothing_else() {
     let pki = Pki::new();
     pki.write(
         "ca.cnf",
         "[own]\ndatabase=index\nnew_certs_dir=.\nrand_serial=yes\npolicy=any\n[any]\nCN=supplied\n",
     );
-    // The intermediate was renewed after it issued the node's certificate.
+    // The intermediate was renewed after the node's certificate had expired.
     for (name, issuer, extensions, from, to) in [
-        ("sub", "root", CA, 2005, 2010),
+        ("sub", "root", CA, 2007, 2010),
         ("node", "sub", LEAF, 2001, 2006),
     ] {
         pki.write("index", "");
@@ -114,6 +114,19 @@ fn ignoring_time_accepts_a_chain_that_was_valid_once() {
         "expired at 2006-01-01T00:00:00Z",
     );
     assert_eq!(verify(&trust, &node, Time::Ignore).unwrap().not_after, None);
+
+    // The dates are still signed.
+    let (genuine, sub) = (pki.der("node"), pki.der("sub"));
+    let mut extended = genuine.clone();
+    extended[genuine.windows(6).position(|w| w == b"060101").unwrap()] = b'4';
+    refused(
+        verify(
+            &trust,
+            &chain(33, &[&extended, &genuine, &sub]),
+            Time::Ignore,
+        ),
+        "bad signature",
+    );
 
     trust.add_crls(&pki.crl("sub", &["node"])).unwrap();
     refused(verify(&trust, &node, Time::Ignore), "revoked");
