@@ -53,6 +53,9 @@ const MOMENTS: [Moment; 5] = [
     Moment::BeforeSend,
 ];
 
+/// A run takes about 200 PDUs. Past this many the ends were in a livelock, even if it ended.
+const MAX_PDUS: u64 = 10_000;
+
 struct Run<'a> {
     pair: &'a mut Pair,
     setup: Setup,
@@ -73,7 +76,11 @@ pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
     };
     run.storm()?;
     run.calm()?;
-    run.rest()
+    run.rest()?;
+    match pair.report().pdus {
+        ..=MAX_PDUS => Ok(()),
+        pdus => Err(pair.violation("silence", format_args!("the run took {pdus} PDUs"))),
+    }
 }
 
 impl Run<'_> {
