@@ -30,7 +30,7 @@ pub enum SaError {
 }
 
 /// A security association identifier. Each side chooses its own. Clones are cheap.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Sai(SmallVec<[u8; 16]>);
 
 impl Sai {
@@ -48,6 +48,14 @@ impl Sai {
     /// The identifier's bytes.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
+    }
+}
+
+/// Every verdict has one, and the derived form would copy it byte by byte.
+impl Clone for Sai {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
     }
 }
 

@@ -8,12 +8,10 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use bp_safe_bpsec::{DtnTime, NodeId, Peers};
 use bp_safe_core::{Authentication, Config, Engine, Event, Now, PeerConfig, Start, pki};
 use bp_safe_crypto::rand_core::SeedableRng;
-use bp_safe_crypto::{Curve, EphemeralKey, IdentityKey, KeyType, PrivateKey, PublicKey};
+use bp_safe_crypto::{Curve, EphemeralKey, IdentityKey, KeyType, PrivateKey};
 use bp_safe_edhoc::credential::{Credential, CredentialKind, Trust};
 use bp_safe_edhoc::{Method, Suite};
 use rand_chacha::ChaCha20Rng;
@@ -22,12 +20,14 @@ use crate::measure::{Case, time};
 
 const CLOCK: DtnTime = DtnTime(820_000_000_000);
 
+/// As the daemon loads its key, so that AWS-LC does the signing.
+fn identity_key(rng: &mut ChaCha20Rng) -> PrivateKey {
+    PrivateKey::generate(KeyType::P256, rng).unwrap().hedged()
+}
+
 fn configs(rng: &mut ChaCha20Rng) -> [Config; 2] {
     let nodes = ["ipn:1.0", "ipn:2.0"].map(|id| {
-        let (node, key) = (
-            id.parse::<NodeId>().unwrap(),
-            PrivateKey::generate(KeyType::P256, rng).unwrap(),
-        );
+        let (node, key) = (id.parse::<NodeId>().unwrap(), identity_key(rng));
         let validity = pki::default_validity(CLOCK.to_unix_ms() / 1000);
         let certificate = Credential::parse(
             pki::self_signed(&node, &key, validity, rng)
@@ -93,8 +93,10 @@ pub(crate) fn engines() -> Case {
     })
 }
 
-fn operations(public: PublicKey, sign: impl Fn(&[u8]) -> Vec<u8> + 'static) -> Case {
+/// The same keys and calls that the engines use, and nothing else.
+pub(crate) fn public_key_operations() -> Case {
     let mut rng = ChaCha20Rng::seed_from_u64(2);
+    let key = identity_key(&mut rng);
     Box::new(move || {
         time(1, || {
             for _ in 0..2 {
@@ -104,28 +106,9 @@ fn operations(public: PublicKey, sign: impl Fn(&[u8]) -> Vec<u8> + 'static) -> C
                     ours.agree(theirs.public()).unwrap(),
                     theirs.agree(ours.public()).unwrap(),
                 ));
-                public.verify(ours.public(), &sign(ours.public())).unwrap();
+                let signature = key.sign(ours.public()).unwrap();
+                key.public_key().verify(ours.public(), &signature).unwrap();
             }
         })
-    })
-}
-
-/// Through the backend that the engines use, which signs as RFC 6979 says.
-pub(crate) fn public_key_operations() -> Case {
-    let key = PrivateKey::generate(KeyType::P256, &mut ChaCha20Rng::seed_from_u64(3)).unwrap();
-    operations(key.public_key().clone(), move |message| {
-        key.sign(message).unwrap()
-    })
-}
-
-/// With the randomised signatures of AWS-LC instead, which the engines cannot use.
-pub(crate) fn with_randomised_signatures() -> Case {
-    let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
-    let public = PublicKey::new(KeyType::P256, key.public_key().as_ref()).unwrap();
-    operations(public, move |message| {
-        key.sign(&SystemRandom::new(), message)
-            .unwrap()
-            .as_ref()
-            .to_vec()
     })
 }

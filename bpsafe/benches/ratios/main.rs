@@ -35,6 +35,8 @@ struct Bench {
     raw: String,
     /// The other ratios, with their figures.
     further: String,
+    /// What it takes to set up a constellation.
+    costs: String,
 }
 
 impl Bench {
@@ -80,25 +82,33 @@ impl Bench {
         });
     }
 
-    /// Must come first: memory that earlier cases freed would be used again, and not show.
-    fn constellation(&mut self, load: Load) -> impl Fn() -> Case + use<> {
+    /// Notes the time and memory that `work` takes to set up 100,000 of `what`.
+    fn cost<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> T {
         let (before, start) = (resident_bytes(), Instant::now());
-        let plane = Rc::new(ours::constellation(GCM));
+        let result = work();
         write!(
-            self.raw,
-            "  100,000 SAs and policies: set up in {:.2?}",
+            self.costs,
+            "  100,000 {what}: set up in {:.0?}",
             start.elapsed()
         )
         .unwrap();
         if let (Some(before), Some(after)) = (before, resident_bytes()) {
             write!(
-                self.raw,
-                ", {} resident bytes for each",
-                (after - before) / 100_000
+                self.costs,
+                ", {} resident bytes each",
+                after.saturating_sub(before) / 100_000
             )
             .unwrap();
         }
-        writeln!(self.raw).unwrap();
+        self.costs.push('\n');
+        result
+    }
+
+    /// Must come first: memory that earlier cases freed would be used again, and not show.
+    fn constellation(&mut self, load: Load) -> impl Fn() -> Case + use<> {
+        let setup = ours::Setup::constellation(GCM);
+        let plane = Rc::new(self.cost("policies", || setup.with_policies()));
+        self.cost("SAs", || setup.install(&plane));
         let mut turn = 0;
         let scattered = move || {
             turn = (turn + 7919) % ours::CONSTELLATION_PEERS;
@@ -137,6 +147,7 @@ fn main() {
         filter,
         raw: String::new(),
         further: String::new(),
+        costs: String::new(),
     };
     let (small, large) = (Load::new(GCM, 1 << 10), Load::new(GCM, 64 << 10));
     let wants_scale =
@@ -172,12 +183,6 @@ fn main() {
     bench.target("two_threads_vs_one", || threads(&[2, 2]));
 
     bench.further("two_threads_two_sas_vs_one", || threads(&[2, 3]));
-    bench.further("handshake_vs_randomised_signing", || {
-        [
-            handshake::engines(),
-            handshake::with_randomised_signatures(),
-        ]
-    });
     bench.further("accept_1k_vs_hardy_payload_only", || {
         [ours::accept(small), references::hardy_decrypt(small)]
     });
@@ -237,5 +242,8 @@ fn main() {
         "\nNanoseconds for each operation, as tenth percentile and median; backend {}",
         bp_safe_crypto::BACKEND
     );
-    print!("{heading}\n{}\n{}", bench.raw, bench.further);
+    print!(
+        "{heading}\n{}\n{}\n{}",
+        bench.raw, bench.further, bench.costs
+    );
 }

@@ -1,6 +1,7 @@
 //! Our whole-bundle calls.
 
 use std::hint::black_box;
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
@@ -61,24 +62,15 @@ fn node(number: u32) -> NodeId {
     Eid::ipn(0, number, 0).node().unwrap()
 }
 
-/// The plane of node `own`, with a policy and an SA for each of `services` with each of `peers`.
-fn plane(
-    algorithm: Algorithm,
+/// A node with a policy and an SA for each of `services` with each of `peers`.
+pub(crate) struct Setup {
     own: u32,
-    peers: impl Iterator<Item = u32>,
-    services: &[u64],
-) -> DataPlane {
-    let plane = DataPlane::new(node(own));
-    let secret = |len| Secret::new(vec![KEY_BYTE; len]);
-    let key = Key::new(
-        Generation(0),
-        secret(algorithm.key_len()),
-        secret(algorithm.base_iv_len()),
-    );
-    let mut entries = Vec::new();
-    for peer in peers {
-        let mut policies = Vec::new();
-        for &service in services {
+    entries: Vec<(u32, Vec<Policy>)>,
+}
+
+impl Setup {
+    fn new(algorithm: Algorithm, own: u32, peers: Range<u32>, services: Range<u64>) -> Self {
+        let policy = |peer: u32, service: u64| {
             let selector = |number| {
                 format!("ipn:0.{number}.{service}")
                     .parse::<Selector>()
@@ -86,50 +78,87 @@ fn plane(
             };
             let mut policy = Policy::new("bench", selector(own), selector(peer));
             policy.protect = vec![algorithm.into()];
-            let sai =
-                Sai::new(&(u64::from(own + peer) * SERVICES + service).to_be_bytes()).unwrap();
-            let (local, remote) = (policy.local.clone(), policy.remote.clone());
+            policy
+        };
+        let entry = |peer| {
+            (
+                peer,
+                services
+                    .clone()
+                    .map(|service| policy(peer, service))
+                    .collect(),
+            )
+        };
+        Self {
+            own,
+            entries: peers.map(entry).collect(),
+        }
+    }
+
+    /// Node 1 with ten services for each of 10,000 peers.
+    pub(crate) fn constellation(algorithm: Algorithm) -> Self {
+        Self::new(algorithm, 1, 2..2 + CONSTELLATION_PEERS, 0..SERVICES)
+    }
+
+    pub(crate) fn with_policies(&self) -> DataPlane {
+        let plane = DataPlane::new(node(self.own));
+        let entries = self
+            .entries
+            .iter()
+            .map(|(peer, policies)| (Peers::Node(node(*peer)), policies.clone()));
+        plane.set_policies(entries.collect());
+        plane
+    }
+
+    pub(crate) fn install(&self, plane: &DataPlane) {
+        let all = self
+            .entries
+            .iter()
+            .flat_map(|(peer, policies)| policies.iter().map(move |p| (*peer, p.clone())));
+        for ((peer, policy), id) in all.zip(0_u64..) {
+            let (algorithm, secret) = (policy.protect[0].algorithm, |len| {
+                Secret::new(vec![KEY_BYTE; len])
+            });
+            let key = Key::new(
+                Generation(0),
+                secret(algorithm.key_len()),
+                secret(algorithm.base_iv_len()),
+            );
+            let tx = TxKey::new(key.clone(), Usage::default(), UNLIMITED, UNLIMITED);
             let terms = Terms::new(
                 policy.mode,
-                local,
-                remote,
-                policy.targets.clone(),
+                policy.local,
+                policy.remote,
+                policy.targets,
                 algorithm.into(),
                 None,
             );
-            let tx = TxKey::new(key.clone(), Usage::default(), UNLIMITED, UNLIMITED);
+            let sai = Sai::new(&id.to_be_bytes()).unwrap();
             plane
                 .install(Sa::new(
                     node(peer),
-                    "bench",
+                    policy.name,
                     sai.clone(),
                     sai,
                     terms,
                     Some(tx),
-                    vec![key.clone()],
+                    vec![key],
                 ))
                 .unwrap();
-            policies.push(policy);
         }
-        entries.push((Peers::Node(node(peer)), policies));
     }
-    plane.set_policies(entries);
+}
+
+/// The plane of node `own`, with an SA for service 7 with each of `peers`.
+fn plane(algorithm: Algorithm, own: u32, peers: Range<u32>) -> DataPlane {
+    let setup = Setup::new(algorithm, own, peers, 7..8);
+    let plane = setup.with_policies();
+    setup.install(&plane);
     plane
 }
 
-/// Node 1 with one SA, to node 2.
-pub(crate) fn sender(algorithm: Algorithm) -> DataPlane {
-    plane(algorithm, 1, 2..3, &[7])
-}
-
-/// Node 1 with 100,000 policies and SAs: ten services with each of 10,000 peers.
-pub(crate) fn constellation(algorithm: Algorithm) -> DataPlane {
-    plane(
-        algorithm,
-        1,
-        2..2 + CONSTELLATION_PEERS,
-        &Vec::from_iter(0..SERVICES),
-    )
+fn sender(algorithm: Algorithm) -> DataPlane {
+    plane(algorithm, 1, 2..3)
 }
 
 fn protect_one(plane: &DataPlane, buffer: &mut Buffer) {
@@ -169,7 +198,7 @@ pub(crate) fn protected(load: Load) -> Vec<u8> {
 
 /// Every bundle is new, so the replay check passes and records it.
 pub(crate) fn accept(load: Load) -> Case {
-    let (sender, receiver) = (sender(load.algorithm), plane(load.algorithm, 2, 1..2, &[7]));
+    let (sender, receiver) = (sender(load.algorithm), plane(load.algorithm, 2, 1..2));
     let mut buffers = vec![Buffer::default(); load.batch()];
     let mut sequence = 0;
     Box::new(move || {
@@ -191,7 +220,7 @@ pub(crate) fn accept(load: Load) -> Case {
 /// counter. The time runs from the first thread's start to the last one's end.
 pub(crate) fn protect_in_threads(load: Load, peers: &'static [u32]) -> Case {
     const EACH: usize = 1000;
-    let plane = plane(load.algorithm, 1, 2..4, &[7]);
+    let plane = plane(load.algorithm, 1, 2..4);
     Box::new(move || {
         let ready = AtomicUsize::new(0);
         let work = |peer: u32| {

@@ -16,6 +16,10 @@ const MAX_DEPTH: usize = 16;
 #[inline]
 pub(crate) fn is_deterministic(mut bytes: &[u8]) -> bool {
     while let Some((&first, rest)) = bytes.split_first() {
+        if let 0x00..=0x17 | 0x80..=0x97 = first {
+            bytes = rest;
+            continue;
+        }
         let (value, least, rest) = match (first & 0x1f, rest) {
             (value @ 0..24, _) => (value.into(), 0, rest),
             (24, [a, rest @ ..]) => ((*a).into(), 24, rest),

@@ -58,7 +58,10 @@ impl Crc {
         let sum = if let Some(copy) = copy.get_mut(..block.len()) {
             copy.copy_from_slice(block);
             copy[value].fill(0);
-            crc_fast::checksum(algorithm, copy)
+            match self {
+                Self::Crc32c => crc_fast::crc32_iscsi(copy).into(),
+                _ => crc_fast::checksum(algorithm, copy),
+            }
         } else {
             let mut digest = Digest::new(algorithm);
             digest.update(&block[..value.start]);

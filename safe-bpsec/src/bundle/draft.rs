@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 
 use bp_safe_crypto::Tag;
-use smallvec::SmallVec;
 
 use super::buffer::{HEADROOM, TAILROOM};
 use super::{BEGIN, Buffer, Crc, END, Header, Layout, Span, block_type, canonical};
@@ -24,9 +23,10 @@ pub(crate) struct Scratch {
     pub(crate) output: Vec<u8>,
 }
 
-/// Holds the block data that a draft has changed.
+/// Holds a draft's blocks, and the data that it has changed.
 #[derive(Default)]
 pub(crate) struct Store {
+    slots: Vec<Slot>,
     arena: Vec<u8>,
     /// Takes a decrypted payload, and then changes places with the buffer's storage. A failed
     /// decryption thus costs no ciphertext, and a successful one no copy.
@@ -78,7 +78,6 @@ pub(crate) struct Draft<'s> {
     primary: Span,
     /// Where in the arena the primary block's canonical form is, if it was received in another.
     canonical_primary: Option<Span>,
-    slots: SmallVec<[Slot; 6]>,
     /// Follows the payload's data.
     payload_tag: Option<Tag>,
     store: &'s mut Store,
@@ -101,10 +100,11 @@ impl<'s> Draft<'s> {
             data: entry.data,
             encoded: Some(entry.encoded),
         });
+        store.slots.clear();
+        store.slots.extend(slots);
         Self {
             primary: layout.primary_span,
             canonical_primary,
-            slots: slots.collect(),
             payload_tag: None,
             store,
         }
@@ -122,12 +122,15 @@ impl<'s> Draft<'s> {
     /// In wire order, which ends with the payload.
     #[inline]
     pub(crate) fn slots(&self) -> &[Slot] {
-        &self.slots
+        &self.store.slots
     }
 
     #[inline]
     pub(crate) fn slot(&self, number: u64) -> Option<&Slot> {
-        self.slots.iter().find(|slot| slot.header.number == number)
+        self.store
+            .slots
+            .iter()
+            .find(|slot| slot.header.number == number)
     }
 
     #[inline]
@@ -165,7 +168,7 @@ impl<'s> Draft<'s> {
     #[inline]
     pub(crate) fn insert(&mut self, header: Header, data: &[u8]) {
         let data = self.store.push(data);
-        self.slots.insert(
+        self.store.slots.insert(
             0,
             Slot {
                 header,
@@ -181,11 +184,12 @@ impl<'s> Draft<'s> {
     #[inline]
     pub(crate) fn remove(&mut self, number: u64) {
         if let Some(at) = self
+            .store
             .slots
             .iter()
             .position(|slot| slot.header.number == number)
         {
-            self.slots.remove(at);
+            self.store.slots.remove(at);
         }
     }
 
@@ -198,6 +202,7 @@ impl<'s> Draft<'s> {
     #[inline]
     pub(crate) fn set_crc(&mut self, number: u64, change: impl FnOnce(Crc) -> Crc) {
         if let Some(slot) = self
+            .store
             .slots
             .iter_mut()
             .find(|slot| slot.header.number == number)
@@ -212,6 +217,7 @@ impl<'s> Draft<'s> {
     #[inline]
     fn relocate(&mut self, number: u64, place: Place, data: Span) {
         if let Some(slot) = self
+            .store
             .slots
             .iter_mut()
             .find(|slot| slot.header.number == number)
@@ -260,7 +266,7 @@ impl<'s> Draft<'s> {
         len: usize,
         open: impl FnOnce(&mut [u8]) -> bool,
     ) -> bool {
-        let Store { arena, spare } = &mut *self.store;
+        let Store { arena, spare, .. } = &mut *self.store;
         let (place, storage, start) = if slot.header.block_type == block_type::PAYLOAD {
             let start = HEADROOM + slot.data.range().start;
             fit(spare, start + len + TAILROOM);
@@ -282,7 +288,7 @@ impl<'s> Draft<'s> {
     /// Writes the edits to `buffer`. Blocks that were not edited keep their bytes.
     #[inline]
     pub(crate) fn commit(&mut self, buffer: &mut Buffer, frame: &mut Vec<u8>) {
-        let Some((&payload, extensions)) = self.slots.split_last() else {
+        let Some((&payload, extensions)) = self.store.slots.split_last() else {
             return;
         };
         frame.clear();

@@ -96,9 +96,18 @@ impl Header {
     /// Appends the three fields, unframed.
     #[inline]
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
-        item::head(out, UINT, self.block_type);
-        item::head(out, UINT, self.number);
-        item::head(out, UINT, self.flags);
+        let Self {
+            block_type,
+            number,
+            flags,
+        } = self;
+        if block_type.max(number).max(flags) < 24 {
+            // Such a number is its own encoding.
+            return out.extend_from_slice(&[block_type as u8, number as u8, flags as u8]);
+        }
+        for field in [block_type, number, flags] {
+            item::head(out, UINT, field);
+        }
     }
 
     /// Appends all of a block that comes before its `len` bytes of data.
@@ -156,7 +165,7 @@ pub(crate) struct Layout {
     pub(crate) primary: Primary,
     pub(crate) primary_span: Span,
     /// In wire order, which ends with the payload.
-    pub(crate) blocks: SmallVec<[Entry; 6]>,
+    pub(crate) blocks: SmallVec<[Entry; 4]>,
     pub(crate) payload: Span,
 }
 

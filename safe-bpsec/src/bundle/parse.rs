@@ -10,7 +10,7 @@ use super::{
     BEGIN, Bundle, Crc, END, Entry, FragmentPosition, Header, Layout, Primary, Span, Timestamp,
     VERSION, block_type,
 };
-use crate::item::Items;
+use crate::item::{self, Items};
 use crate::{DtnTime, Eid};
 
 /// Why bytes are not a bundle, or not a security block.
@@ -91,25 +91,29 @@ impl<'a> Cursor<'a> {
     }
 
     /// Reads the field `what` with `read`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<T>(
         &mut self,
         what: &'static str,
         read: impl FnOnce(&mut Decoder<'a>) -> Result<T, Error>,
     ) -> Result<T, BundleError> {
         let at = self.position();
-        read(&mut self.0).map_err(|error| describe(at, what, &error))
+        match read(&mut self.0) {
+            Ok(value) => Ok(value),
+            Err(error) => Err(describe(at, what, error)),
+        }
     }
 
     /// Reads the next element of the array `items`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn field<T>(
         &mut self,
         items: &mut Items,
         what: &'static str,
         read: impl FnOnce(&mut Decoder<'a>) -> Result<T, Error>,
     ) -> Result<T, BundleError> {
-        self.read(what, |d| items.expect(d).and_then(|()| read(d)))
+        self.read(what, |d| items.expect(d))?;
+        self.read(what, read)
     }
 
     /// Demands the end of the input.
@@ -126,7 +130,7 @@ impl<'a> Cursor<'a> {
 }
 
 #[cold]
-fn describe(at: usize, what: &str, error: &Error) -> BundleError {
+fn describe(at: usize, what: &str, error: Error) -> BundleError {
     if error.is_end_of_input() {
         return BundleError::new(at, format_args!("the input ends inside {what}"));
     }
@@ -134,6 +138,7 @@ fn describe(at: usize, what: &str, error: &Error) -> BundleError {
 }
 
 impl Layout {
+    #[inline]
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, BundleError> {
         if bytes.len() > Bundle::MAX_LEN {
             return Err(BundleError::new(
@@ -209,14 +214,14 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
     let start = c.position();
     let mut items = c.read("the primary block", Items::open)?;
     let at = c.position();
-    let version = c.field(&mut items, "the version", Decoder::u64)?;
+    let version = c.field(&mut items, "the version", item::read_uint)?;
     if version != VERSION {
         return Err(BundleError::new(
             at,
             format_args!("the bundle has version {version}, not 7"),
         ));
     }
-    let flags = c.field(&mut items, "the bundle flags", Decoder::u64)?;
+    let flags = c.field(&mut items, "the bundle flags", item::read_uint)?;
     let primary = Primary {
         flags,
         crc: crc_type(c, &mut items)?,
@@ -224,12 +229,12 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
         source: c.field(&mut items, "the source", Eid::decode)?,
         report_to: c.field(&mut items, "the report-to EID", Eid::decode)?,
         timestamp: c.field(&mut items, "the creation timestamp", timestamp)?,
-        lifetime: c.field(&mut items, "the lifetime", Decoder::u64)?,
+        lifetime: c.field(&mut items, "the lifetime", item::read_uint)?,
         fragment: match flags & Bundle::IS_FRAGMENT {
             0 => None,
             _ => Some(FragmentPosition {
-                offset: c.field(&mut items, "the fragment offset", Decoder::u64)?,
-                total_len: c.field(&mut items, "the total payload length", Decoder::u64)?,
+                offset: c.field(&mut items, "the fragment offset", item::read_uint)?,
+                total_len: c.field(&mut items, "the total payload length", item::read_uint)?,
             }),
         },
     };
@@ -241,9 +246,9 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
 fn timestamp(d: &mut Decoder<'_>) -> Result<Timestamp, Error> {
     let mut pair = Items::open(d)?;
     pair.expect(d)?;
-    let time = DtnTime(d.u64()?);
+    let time = DtnTime(item::read_uint(d)?);
     pair.expect(d)?;
-    let sequence = d.u64()?;
+    let sequence = item::read_uint(d)?;
     pair.close(d)?;
     Ok(Timestamp { time, sequence })
 }
@@ -253,12 +258,14 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
     let start = c.position();
     let mut items = c.read("a block", Items::open)?;
     let header = Header {
-        block_type: c.field(&mut items, "a block type", Decoder::u64)?,
-        number: c.field(&mut items, "a block number", Decoder::u64)?,
-        flags: c.field(&mut items, "a block's flags", Decoder::u64)?,
+        block_type: c.field(&mut items, "a block type", item::read_uint)?,
+        number: c.field(&mut items, "a block number", item::read_uint)?,
+        flags: c.field(&mut items, "a block's flags", item::read_uint)?,
     };
     let crc = crc_type(c, &mut items)?;
-    let len = c.field(&mut items, "a block's data", Decoder::bytes)?.len();
+    let len = c
+        .field(&mut items, "a block's data", item::read_bytes)?
+        .len();
     let data = Span::new(c.position() - len, c.position());
     end_block(c, items, crc, start)?;
     Ok(Entry {
@@ -272,7 +279,7 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
 #[inline]
 fn crc_type(c: &mut Cursor<'_>, items: &mut Items) -> Result<Crc, BundleError> {
     let at = c.position();
-    let code = c.field(items, "a CRC type", Decoder::u64)?;
+    let code = c.field(items, "a CRC type", item::read_uint)?;
     Crc::from_code(code)
         .ok_or_else(|| BundleError::new(at, format_args!("CRC type {code} is not 0, 1 or 2")))
 }
@@ -289,7 +296,7 @@ fn end_block(
         return c.read("a block without a CRC", |d| items.close(d));
     }
     let at = c.position();
-    if c.field(&mut items, "a CRC", Decoder::bytes)?.len() != crc.width() {
+    if c.field(&mut items, "a CRC", item::read_bytes)?.len() != crc.width() {
         return Err(BundleError::new(at, "a CRC's length does not fit its type"));
     }
     let value = c.position() - crc.width();

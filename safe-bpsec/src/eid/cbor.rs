@@ -49,10 +49,13 @@ impl Eid {
     pub(crate) fn decode(d: &mut Decoder<'_>) -> Result<Self, Error> {
         let mut pair = Items::open(d)?;
         pair.expect(d)?;
-        let scheme = d.u64()?;
+        let scheme = item::read_uint(d)?;
         pair.expect(d)?;
         let eid = match scheme {
             IPN => decode_ipn(d)?,
+            DTN if d.input().get(d.position()) == Some(&0) => {
+                item::read_uint(d).map(|_| Self::NULL)?
+            }
             DTN => decode_dtn(d)?,
             _ => decode_other(d, scheme)?,
         };
@@ -66,13 +69,13 @@ fn decode_ipn(d: &mut Decoder<'_>) -> Result<Eid, Error> {
     let at = d.position();
     let mut parts = Items::open(d)?;
     parts.expect(d)?;
-    let first = d.u64()?;
+    let first = item::read_uint(d)?;
     parts.expect(d)?;
-    let second = d.u64()?;
+    let second = item::read_uint(d)?;
     if !parts.next(d)? {
         return Ok(Eid::from_fqnn(first, second));
     }
-    let service = d.u64()?;
+    let service = item::read_uint(d)?;
     parts.close(d)?;
     match (first.try_into(), second.try_into()) {
         (Ok(allocator), Ok(node)) => Ok(Eid::ipn(allocator, node, service)),

@@ -145,10 +145,15 @@ impl EidPattern {
     /// Whether any item matches `eid`.
     pub fn matches(&self, eid: &Eid) -> bool {
         match eid.ipn_parts() {
-            Some(parts) => self
-                .ipn_items()
-                .iter()
-                .any(|item| item.iter().zip(parts).all(|(ranges, x)| ranges.contains(x))),
+            Some([allocator, node, service]) => {
+                self.ipn_items()
+                    .iter()
+                    .any(|[allocators, nodes, services]| {
+                        nodes.contains(node)
+                            && services.contains(service)
+                            && allocators.contains(allocator)
+                    })
+            }
             None => self.has_scheme(eid.scheme()),
         }
     }

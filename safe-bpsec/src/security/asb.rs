@@ -32,36 +32,66 @@ pub struct SecurityBlock<'a> {
 }
 
 impl<'a> SecurityBlock<'a> {
-    /// Reads a security block's data. An error's offset counts from the start of `data`.
-    pub fn parse(data: &'a [u8]) -> Result<Self, BundleError> {
-        let c = &mut Cursor::new(data);
-        let targets = c.read("the security targets", targets)?;
-        let context = c.read("the security context id", Decoder::i64)?;
-        let flags = c.read("the security context flags", Decoder::u64)?;
-        let at = c.position();
-        let source = c.read("the security source", Eid::decode)?;
-        let mut block = Self {
-            targets,
-            context,
-            source,
-            encoded_source: c.since(at),
+    #[inline]
+    pub(super) fn empty() -> Self {
+        Self {
+            targets: SmallVec::new(),
+            context: 0,
+            source: Eid::NULL,
+            encoded_source: &[],
             pairs: SmallVec::new(),
             ends: SmallVec::new(),
-        };
+        }
+    }
+
+    /// Reads a security block's data. An error's offset counts from the start of `data`.
+    pub fn parse(data: &'a [u8]) -> Result<Self, BundleError> {
+        let mut block = Self::empty();
+        block.read(data)?;
+        Ok(block)
+    }
+
+    /// Fills an empty block where it lies. A block is large enough for a move to cost time.
+    pub(super) fn read(&mut self, data: &'a [u8]) -> Result<(), BundleError> {
+        let c = &mut Cursor::new(data);
+        c.read("the security targets", |d| self.read_targets(d))?;
+        self.context = c.read("the security context id", item::read_int)?;
+        let flags = c.read("the security context flags", item::read_uint)?;
+        let at = c.position();
+        self.source = c.read("the security source", Eid::decode)?;
+        self.encoded_source = c.since(at);
         if flags & HAS_PARAMETERS == 0 {
-            block.ends.push(0);
+            self.ends.push(0);
         } else {
-            c.read("the security parameters", |d| block.read_pairs(d))?;
+            c.read("the security parameters", |d| self.read_pairs(d))?;
         }
         let mut results = c.read("the security results", Items::open)?;
-        for _ in 0..block.targets.len() {
+        for _ in 0..self.targets.len() {
             c.field(&mut results, "a target's security results", |d| {
-                block.read_pairs(d)
+                self.read_pairs(d)
             })?;
         }
         c.read("the security results", |d| results.close(d))?;
-        c.finish("the security block")?;
-        Ok(block)
+        c.finish("the security block")
+    }
+
+    #[inline]
+    fn read_targets(&mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
+        let mut list = Items::open(d)?;
+        while list.next(d)? {
+            let number = item::read_uint(d)?;
+            if self.targets.len() > Bundle::MAX_BLOCKS {
+                return Err(Error::message("there are more than a bundle has blocks"));
+            }
+            if self.targets.contains(&number) {
+                return Err(Error::message("a block is listed twice"));
+            }
+            self.targets.push(number);
+        }
+        match self.targets.is_empty() {
+            true => Err(Error::message("the list is empty")),
+            false => Ok(()),
+        }
     }
 
     fn read_pairs(&mut self, d: &mut Decoder<'a>) -> Result<(), Error> {
@@ -73,7 +103,7 @@ impl<'a> SecurityBlock<'a> {
             }
             let mut pair = Items::open(d)?;
             pair.expect(d)?;
-            let id = d.u64()?;
+            let id = item::read_uint(d)?;
             pair.expect(d)?;
             self.pairs.push((id, value(d)?));
             pair.close(d)?;
@@ -180,25 +210,6 @@ fn write_pairs(out: &mut Vec<u8>, pairs: &[Pair<'_>]) {
     }
 }
 
-fn targets(d: &mut Decoder<'_>) -> Result<SmallVec<[u64; 2]>, Error> {
-    let mut targets = SmallVec::new();
-    let mut list = Items::open(d)?;
-    while list.next(d)? {
-        let number = d.u64()?;
-        if targets.len() > Bundle::MAX_BLOCKS {
-            return Err(Error::message("there are more than a bundle has blocks"));
-        }
-        if targets.contains(&number) {
-            return Err(Error::message("a block is listed twice"));
-        }
-        targets.push(number);
-    }
-    match targets.is_empty() {
-        true => Err(Error::message("the list is empty")),
-        false => Ok(targets),
-    }
-}
-
 /// Steps over one value, and returns its encoding.
 #[inline]
 pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
@@ -206,7 +217,7 @@ pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
     match d.input().get(start) {
         // Nearly all values are small integers or short byte strings.
         Some(0x00..=0x17) => d.set_position(start + 1),
-        Some(0x40..=0x58) => drop(d.bytes()?),
+        Some(0x40..=0x58) => drop(item::read_bytes(d)?),
         _ => return item::skip(d, MAX_VALUE_LEN),
     }
     Ok(&d.input()[start..d.position()])

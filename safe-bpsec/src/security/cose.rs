@@ -286,7 +286,7 @@ impl<'a> Headers<'a> {
         while map.next(d)? {
             let label = match d.datatype()? {
                 Type::String => d.str().map(|_| None)?,
-                _ => Some(d.i64()?),
+                _ => Some(item::read_int(d)?),
             };
             let value = asb::value(d)?;
             if let Some(label) = label {
@@ -320,7 +320,7 @@ impl<'a> Message<'a> {
         let mut fields = Items::open(d)?;
         fields.expect(d)?;
         let mut message = Self {
-            protected: d.bytes()?,
+            protected: item::read_bytes(d)?,
             headers: Headers::default(),
             protected_count: 0,
             tag: None,
@@ -333,7 +333,7 @@ impl<'a> Message<'a> {
         d.null()?;
         if service == Service::Integrity {
             fields.expect(d)?;
-            message.tag = Some(d.bytes()?);
+            message.tag = Some(item::read_bytes(d)?);
         }
         fields.close(d)?;
         Ok(message)

@@ -2,9 +2,9 @@
 
 use super::key::split_iv;
 use super::operation::{self, Hint, Operation};
-use super::{SecurityBlock, begin_pair, begin_result};
+use super::{PAIR, SecurityBlock, begin_result};
 use crate::algorithm::{GCM_CONTEXT, NONCE_LEN};
-use crate::item::{self, ARRAY, BYTES, UINT};
+use crate::item::{self, ARRAY, BYTES};
 use crate::{Generation, Refusal};
 
 const IV: u8 = 1;
@@ -17,13 +17,10 @@ const DEFAULT_VARIANT: i64 = 3;
 
 #[inline]
 pub(super) fn write_parameters(out: &mut Vec<u8>, iv: &[u8; NONCE_LEN], variant: i64, flags: u8) {
-    item::head(out, ARRAY, 3);
-    begin_pair(out, IV);
-    item::string(out, BYTES, iv);
-    begin_pair(out, AES_VARIANT);
-    item::int(out, variant);
-    begin_pair(out, SCOPE_FLAGS);
-    item::head(out, UINT, flags.into());
+    // Every id, length and value here is below 24, and so fits its head.
+    out.extend_from_slice(&[ARRAY | 3, PAIR, IV, BYTES | NONCE_LEN as u8]);
+    out.extend_from_slice(iv);
+    out.extend_from_slice(&[PAIR, AES_VARIANT, variant as u8, PAIR, SCOPE_FLAGS, flags]);
 }
 
 #[inline]

@@ -74,16 +74,18 @@ impl Site<'_> {
     }
 }
 
+/// The head of a parameter or result.
+const PAIR: u8 = ARRAY | 2;
+
 /// Begins a parameter or result. Its value follows.
 #[inline]
 fn begin_pair(out: &mut Vec<u8>, id: u8) {
     // Every id of the three contexts is below 24, and so is its own encoding.
-    out.extend_from_slice(&[ARRAY | 2, id]);
+    out.extend_from_slice(&[PAIR, id]);
 }
 
 /// Begins a target's results, of which we always give one.
 #[inline]
 fn begin_result(out: &mut Vec<u8>, id: u8) {
-    out.push(ARRAY | 1);
-    begin_pair(out, id);
+    out.extend_from_slice(&[ARRAY | 1, PAIR, id]);
 }

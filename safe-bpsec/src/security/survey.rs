@@ -12,7 +12,41 @@ pub(crate) struct Found<'a> {
     pub(crate) block: SecurityBlock<'a>,
 }
 
-impl Found<'_> {
+impl<'a> Found<'a> {
+    #[inline]
+    fn empty(header: Header) -> Self {
+        Self {
+            header,
+            block: SecurityBlock::empty(),
+        }
+    }
+
+    /// Reads the block's data, and checks its targets against sections 3.6 to 3.8.
+    #[inline]
+    fn read(&mut self, draft: &Draft<'_>, data: &'a [u8]) -> Result<(), Refusal> {
+        if self.block.read(data).is_err() {
+            return Err(Refusal::MalformedSecurity(
+                "its data is not an abstract security block",
+            ));
+        }
+        for &target in self.block.targets() {
+            let target_type = match draft.slot(target) {
+                Some(slot) => slot.header.block_type,
+                None if target == 0 => block_type::PRIMARY,
+                None => return Err(NO_SUCH_TARGET),
+            };
+            if let (_, block_type::BCB)
+            | (block_type::BIB, block_type::BIB)
+            | (block_type::BCB, block_type::PRIMARY) = (self.header.block_type, target_type)
+            {
+                return Err(Refusal::Conflict(
+                    "a security block targets a block that it must not",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     #[inline]
     pub(crate) fn service(&self) -> Service {
         match self.header.block_type {
@@ -35,8 +69,8 @@ impl<'a> Survey<'a> {
     #[inline]
     pub(crate) fn read_bcbs(&mut self, draft: &Draft<'_>, bundle: &'a [u8]) -> Result<(), Refusal> {
         for slot in of_type(draft, block_type::BCB) {
-            let found = read(draft, slot.header, slot.received(bundle))?;
-            self.add(found)?;
+            self.add(draft, slot.header, slot.received(bundle))?;
+            self.check_newest()?;
         }
         Ok(())
     }
@@ -51,8 +85,8 @@ impl<'a> Survey<'a> {
     ) -> Result<(), Refusal> {
         for slot in of_type(draft, block_type::BIB).filter(|slot| !is_encrypted(slot.header.number))
         {
-            match read(draft, slot.header, draft.data(bundle, slot)) {
-                Ok(found) => self.add(found)?,
+            match self.add(draft, slot.header, draft.data(bundle, slot)) {
+                Ok(()) => self.check_newest()?,
                 Err(reason) => self.garbled.push((slot.header, reason)),
             }
         }
@@ -60,19 +94,26 @@ impl<'a> Survey<'a> {
     }
 
     #[inline]
-    fn add(&mut self, found: Found<'a>) -> Result<(), Refusal> {
-        if found
-            .block
-            .targets()
-            .iter()
-            .any(|&target| self.covers(target))
-        {
-            return Err(Refusal::Conflict(
+    fn add(&mut self, draft: &Draft<'_>, header: Header, data: &'a [u8]) -> Result<(), Refusal> {
+        let place = self.blocks.len();
+        self.blocks.push(Found::empty(header));
+        let outcome = self.blocks[place].read(draft, data);
+        outcome.inspect_err(|_| self.blocks.truncate(place))
+    }
+
+    /// Section 3.2: an operation is unique.
+    #[inline]
+    fn check_newest(&self) -> Result<(), Refusal> {
+        let Some((newest, earlier)) = self.blocks.split_last() else {
+            return Ok(());
+        };
+        let mut taken = earlier.iter().flat_map(|found| found.block.targets());
+        match taken.any(|target| newest.block.targets().contains(target)) {
+            true => Err(Refusal::Conflict(
                 "two security blocks give one service to the same target",
-            ));
+            )),
+            false => Ok(()),
         }
-        self.blocks.push(found);
-        Ok(())
     }
 
     /// The block that has an operation on `target`, and the target's place in it.
@@ -102,28 +143,6 @@ fn of_type<'d>(draft: &'d Draft<'_>, block_type: u64) -> impl Iterator<Item = &'
         .slots()
         .iter()
         .filter(move |slot| slot.header.block_type == block_type)
-}
-
-/// Reads a security block, and checks its targets against sections 3.6 to 3.8.
-#[inline]
-fn read<'a>(draft: &Draft<'_>, header: Header, data: &'a [u8]) -> Result<Found<'a>, Refusal> {
-    let block = SecurityBlock::parse(data)
-        .map_err(|_| Refusal::MalformedSecurity("its data is not an abstract security block"))?;
-    for &target in block.targets() {
-        let target_type = match target {
-            0 => block_type::PRIMARY,
-            _ => draft.slot(target).ok_or(NO_SUCH_TARGET)?.header.block_type,
-        };
-        if let (_, block_type::BCB)
-        | (block_type::BIB, block_type::BIB)
-        | (block_type::BCB, block_type::PRIMARY) = (header.block_type, target_type)
-        {
-            return Err(Refusal::Conflict(
-                "a security block targets a block that it must not",
-            ));
-        }
-    }
-    Ok(Found { header, block })
 }
 
 /// Takes the operations on the targets that `is_gone` out of the security block `number`, and
@@ -161,7 +180,8 @@ pub(crate) fn split_bib(
     moves: impl Fn(u64) -> bool,
 ) -> Result<u64, Refusal> {
     let moved = {
-        let found = read(draft, header, draft.target_data(bundle, header.number))?;
+        let mut found = Found::empty(header);
+        found.read(draft, draft.target_data(bundle, header.number))?;
         // A result that authenticates its block's number would not verify in another block.
         let is_bound = |operation: Operation<'_>| {
             operation
