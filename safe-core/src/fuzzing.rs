@@ -53,9 +53,12 @@ pub fn reencode_message(bytes: &[u8]) -> Option<Vec<u8>> {
     let kind = message.summary().kind?;
     let items = message.body?.items.ok()?;
     let proposal = Proposal::decode(&items, message.step == 1).ok()?;
-    Some(
+    let share = Share::decode(&items).ok()?;
+    // We read an SC without a nonce, or with no protection that we support, but never send one.
+    let sendable = !share.nonce.is_empty() && !proposal.protections.is_empty();
+    sendable.then(|| {
         proposal
-            .encode(&Share::decode(&items).ok()?)
-            .encode(message.index, message.step, kind),
-    )
+            .encode(&share)
+            .encode(message.index, message.step, kind)
+    })
 }
