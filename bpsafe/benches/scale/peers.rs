@@ -237,7 +237,7 @@ fn timers_and_writes(hub: &Hub, peers: &[Member]) {
     while timers.len() < SAMPLE {
         let started = Instant::now();
         let (transmits, deadline) = hub.work(elapsed);
-        let without_store = started.elapsed() - hub.take_writes().iter().sum();
+        let without_store = started.elapsed() - hub.take_writes().iter().sum::<Duration>();
         timers.extend(
             transmits
                 .iter()
