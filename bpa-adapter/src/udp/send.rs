@@ -27,6 +27,9 @@ pub enum SendError {
     /// The payload is larger than [`MAX_PAYLOAD`].
     #[error("a payload of {0} bytes is past the limit of 64 MiB")]
     TooLarge(usize),
+    /// The destination is on this node, or on none.
+    #[error("{0} is not an endpoint of another node")]
+    NotRemote(Eid),
     /// The destination is on no peer, and no route leads to it.
     #[error("there is no route to {0}; add its node as a peer")]
     NoRoute(Eid),
@@ -128,10 +131,11 @@ fn prepare(
     if payload.len() > MAX_PAYLOAD {
         return Err(SendError::TooLarge(payload.len()));
     }
-    let peer = to
-        .node()
-        .filter(|peer| peer != node.id() && routes.path(peer).is_some());
-    let peer = peer.ok_or_else(|| SendError::NoRoute(to.clone()))?;
+    let peer = to.node().filter(|peer| peer != node.id());
+    let peer = peer.ok_or_else(|| SendError::NotRemote(to.clone()))?;
+    if routes.path(&peer).is_none() {
+        return Err(SendError::NoRoute(to.clone()));
+    }
     let charge = node
         .budgets
         .outbound

@@ -136,6 +136,10 @@ async fn a_send_that_cannot_go_is_refused_at_once_and_leaves_nothing() {
         SendError::Reserved(_)
     ));
     assert!(matches!(
+        send(app(1), app(1), 1).await,
+        SendError::NotRemote(_)
+    ));
+    assert!(matches!(
         send(app(1), app(3), 1).await,
         SendError::NoRoute(_)
     ));
