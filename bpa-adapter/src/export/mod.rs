@@ -119,5 +119,6 @@ fn describe(path: &Path, error: &std::io::Error) -> String {
     format!("cannot export keys to {path:?}: {error}")
 }
 
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests;
