@@ -69,11 +69,17 @@ pub(crate) fn mac(load: Load) -> Case {
     })
 }
 
-/// Times `work` on one input, which it leaves as it is.
+/// Times `work` on a batch of copies of `input`, so that it meets the same caches as we do.
 fn repeat<T>(load: Load, input: Vec<u8>, work: impl Fn(&[u8]) -> T + 'static) -> Case {
+    let mut copies = vec![input.clone(); load.batch()];
     Box::new(move || {
-        time(load.batch(), || {
-            (0..load.batch()).for_each(|_| drop(black_box(work(black_box(&input)))))
+        copies
+            .iter_mut()
+            .for_each(|copy| copy.copy_from_slice(&input));
+        time(copies.len(), || {
+            copies
+                .iter()
+                .for_each(|copy| drop(black_box(work(black_box(copy)))))
         })
     })
 }

@@ -7,14 +7,45 @@ use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
 
+use super::Primary;
+use crate::Eid;
 use crate::item::{self, ARRAY, BYTES, Items, TEXT, UINT};
 
 /// Arrays nested deeper than this are kept as they came. A primary block has three levels.
 const MAX_DEPTH: usize = 16;
 
-/// Whether every head in the well-formed `bytes` is definite and as short as it can be.
+/// Whether `encoded`, from which `primary` was read, is in deterministic form.
 #[inline]
-pub(crate) fn is_deterministic(mut bytes: &[u8]) -> bool {
+pub(crate) fn is_canonical(primary: &Primary, encoded: &[u8]) -> bool {
+    encoded.len() == least_len(primary) || is_deterministic(encoded)
+}
+
+/// No encoding of the block is shorter, and one that is as short has no head to spare. The usual
+/// block reaches this length, which is quicker to see than that each of its heads is shortest.
+#[inline]
+fn least_len(primary: &Primary) -> usize {
+    let width = |value: u64| match value {
+        0..24 => 1,
+        24..0x100 => 2,
+        0x100..0x1_0000 => 3,
+        0x1_0000..0x1_0000_0000 => 5,
+        _ => 9,
+    };
+    let eid = |eid: &Eid| {
+        3 + eid
+            .ipn_parts()
+            .map_or(0, |[_, node, service]| width(node) + width(service))
+    };
+    let eids = eid(&primary.destination) + eid(&primary.source) + eid(&primary.report_to);
+    let times = width(primary.timestamp.time.0)
+        + width(primary.timestamp.sequence)
+        + width(primary.lifetime);
+    // The two array heads, the version and the CRC type take a byte each.
+    4 + width(primary.flags) + eids + times + primary.crc.fields() as usize + primary.crc.width()
+}
+
+/// Whether every head in the well-formed `bytes` is definite and as short as it can be.
+fn is_deterministic(mut bytes: &[u8]) -> bool {
     while let Some((&first, rest)) = bytes.split_first() {
         if let 0x00..=0x17 | 0x80..=0x97 = first {
             bytes = rest;
@@ -108,6 +139,43 @@ pub(crate) fn insert_head(out: &mut Vec<u8>, start: usize, major: u8, value: u64
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::bundle::Layout;
+    use crate::{BundleBuilder, Crc, DtnTime, Timestamp};
+
+    #[test]
+    fn the_least_length_is_reached_by_the_usual_block_and_never_undercut() {
+        for crc in [Crc::None, Crc::Crc16, Crc::Crc32c] {
+            for n in [
+                0,
+                23,
+                24,
+                255,
+                256,
+                65_535,
+                65_536,
+                u32::MAX.into(),
+                1 << 32,
+            ] {
+                for (source, is_usual) in
+                    [(Eid::ipn(0, n as u32, n), true), (Eid::ipn(1, 1, n), false)]
+                {
+                    let builder = BundleBuilder::new(
+                        source,
+                        Eid::ipn(0, 2, n),
+                        Timestamp::new(DtnTime(n), n),
+                    );
+                    let layout =
+                        Layout::parse(&builder.flags(n).lifetime(n).primary_crc(crc).build(b""))
+                            .unwrap();
+                    let (least, len) = (
+                        least_len(&layout.primary),
+                        layout.primary_span.range().len(),
+                    );
+                    assert!(least <= len && (least == len) == is_usual, "{layout:?}");
+                }
+            }
+        }
+    }
 
     #[test]
     fn loose_encodings_become_the_shortest() {

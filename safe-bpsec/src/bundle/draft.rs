@@ -88,7 +88,7 @@ impl<'s> Draft<'s> {
     pub(crate) fn new(bundle: &[u8], layout: &Layout, store: &'s mut Store) -> Self {
         store.arena.clear();
         let primary = &bundle[layout.primary_span.range()];
-        let canonical_primary = (!canonical::is_deterministic(primary)).then(|| {
+        let canonical_primary = (!canonical::is_canonical(&layout.primary, primary)).then(|| {
             canonical::encode(&mut store.arena, primary);
             layout.primary.crc.fill(&mut store.arena);
             Span::new(0, store.arena.len())

@@ -276,7 +276,7 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
     })
 }
 
-#[inline]
+#[inline(always)]
 fn crc_type(c: &mut Cursor<'_>, items: &mut Items) -> Result<Crc, BundleError> {
     let at = c.position();
     let code = c.field(items, "a CRC type", item::read_uint)?;
@@ -285,7 +285,7 @@ fn crc_type(c: &mut Cursor<'_>, items: &mut Items) -> Result<Crc, BundleError> {
 }
 
 /// Reads and checks the CRC, if any, and leaves the block that began at `start`.
-#[inline]
+#[inline(always)]
 fn end_block(
     c: &mut Cursor<'_>,
     mut items: Items,

@@ -45,17 +45,30 @@ impl Eid {
     }
 
     /// Reads an EID, without allocating if it is `ipn` or null. Errors carry their position.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode(d: &mut Decoder<'_>) -> Result<Self, Error> {
+        // A bundle has four EIDs, and nearly all are `[2, [node, service]]` or `[1, 0]`.
+        let at = d.position();
+        match d.input().get(at..) {
+            Some([0x82, 2, 0x82, ..]) => {
+                d.set_position(at + 3);
+                Ok(Self::from_fqnn(item::read_uint(d)?, item::read_uint(d)?))
+            }
+            Some([0x82, 1, 0, ..]) => {
+                d.set_position(at + 3);
+                Ok(Self::NULL)
+            }
+            _ => Self::decode_any(d),
+        }
+    }
+
+    fn decode_any(d: &mut Decoder<'_>) -> Result<Self, Error> {
         let mut pair = Items::open(d)?;
         pair.expect(d)?;
         let scheme = item::read_uint(d)?;
         pair.expect(d)?;
         let eid = match scheme {
             IPN => decode_ipn(d)?,
-            DTN if d.input().get(d.position()) == Some(&0) => {
-                item::read_uint(d).map(|_| Self::NULL)?
-            }
             DTN => decode_dtn(d)?,
             _ => decode_other(d, scheme)?,
         };

@@ -175,18 +175,21 @@ impl Associations {
         Some((flow, flow.sas.get(flow.place(rank))?))
     }
 
-    /// The flows that may meet `demand` for a bundle between `ends`.
+    /// Visits the flows that may meet `demand` for a bundle between `ends`.
     #[inline]
-    pub(super) fn flows(&self, demand: &Demand<'_>, ends: Ends<'_>) -> SmallVec<[&Flow; 2]> {
-        let mut flows = SmallVec::new();
+    pub(super) fn visit_flows<'a>(
+        &'a self,
+        demand: &Demand<'_>,
+        ends: Ends<'_>,
+        mut visit: impl FnMut(&'a Flow),
+    ) {
         if let Some(index) = self.by_peer.get(&demand.peer) {
-            for &id in index.matching(ends).iter() {
+            index.visit(ends, |id| {
                 if let Some(flow) = self.flow(id).filter(|flow| flow.terms.satisfy(demand)) {
-                    flows.push(flow);
+                    visit(flow);
                 }
-            }
+            });
         }
-        flows
     }
 
     /// Adds or replaces a validated SA, and returns any use of its sending key to report.

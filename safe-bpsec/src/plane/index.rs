@@ -22,6 +22,13 @@ pub(super) struct Entry {
     pub(super) remote: Selector,
 }
 
+impl Entry {
+    #[inline]
+    fn matches(&self, ends: Ends<'_>) -> bool {
+        self.remote.matches(ends.remote) && self.local.matches(ends.local)
+    }
+}
+
 /// Ids, filed under a local and a remote selector.
 pub(super) enum PairIndex {
     Few(Vec<Entry>),
@@ -80,28 +87,33 @@ impl PairIndex {
         }
     }
 
-    /// The ids that match, in ascending order.
+    /// Visits each id that matches, once. Ids that were inserted in ascending order come in it.
     #[inline]
-    pub(super) fn matching(&self, ends: Ends<'_>) -> SmallVec<[u32; 4]> {
-        let mut ids = SmallVec::new();
-        let mut check = |entry: &Entry| {
-            if entry.remote.matches(ends.remote) && entry.local.matches(ends.local) {
-                ids.push(entry.id);
-            }
-        };
+    pub(super) fn visit(&self, ends: Ends<'_>, mut visit: impl FnMut(u32)) {
         match self {
-            Self::Few(entries) => entries.iter().for_each(check),
-            Self::Many(indexes) => indexes.shorter_list(ends, &mut check),
+            Self::Few(entries) => {
+                for entry in entries.iter().filter(|entry| entry.matches(ends)) {
+                    visit(entry.id);
+                }
+            }
+            Self::Many(indexes) => indexes.matching(ends).iter().copied().for_each(visit),
         }
-        if ids.len() > 1 {
-            ids.sort_unstable();
-            ids.dedup();
-        }
-        ids
     }
 }
 
 impl Indexes {
+    fn matching(&self, ends: Ends<'_>) -> SmallVec<[u32; 4]> {
+        let mut ids = SmallVec::new();
+        self.shorter_list(ends, &mut |entry| {
+            if entry.matches(ends) {
+                ids.push(entry.id);
+            }
+        });
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
+
     /// Visits every entry that may match. Either index yields them all, and one may be crowded
     /// while the other is not: so both are read in step until one ends.
     fn shorter_list(&self, ends: Ends<'_>, visit: &mut impl FnMut(&Entry)) {

@@ -1,6 +1,7 @@
 //! Applies policies and SAs to bundles (draft section 9.2).
 
 mod accept;
+mod acceptance;
 mod associations;
 mod index;
 mod keys;
@@ -24,6 +25,9 @@ use associations::Associations;
 use index::Ends;
 use policies::{Demands, Policies};
 use report::{Counters, Outbox};
+
+/// The payload's block number.
+const PAYLOAD: u64 = 1;
 
 /// An interaction point between the bundle agent and BPSec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

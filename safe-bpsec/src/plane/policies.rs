@@ -116,15 +116,28 @@ impl Policies {
         }
     }
 
+    /// Visits the rules in `index` that cover a bundle, each with the peer that it names.
+    #[inline]
+    fn covering<'a>(
+        &'a self,
+        index: &PairIndex,
+        ends: Ends<'_>,
+        mut visit: impl FnMut(&'a Rule, NodeId),
+    ) {
+        index.visit(ends, |id| {
+            let rule = &self.rules[id as usize];
+            if let Some(peer) = self.peer(rule, ends) {
+                visit(rule, peer);
+            }
+        });
+    }
+
     /// Adds the end-to-end demands on a bundle.
     #[inline]
     pub(super) fn end_to_end<'a>(&'a self, ends: Ends<'_>, demands: &mut Demands<'a>) {
-        for id in self.end_to_end.matching(ends) {
-            let rule = &self.rules[id as usize];
-            if let Some(peer) = self.peer(rule, ends) {
-                claim(demands, rule, peer);
-            }
-        }
+        self.covering(&self.end_to_end, ends, |rule, peer| {
+            claim(demands, rule, peer)
+        });
     }
 
     /// Adds the demands on a bundle that crosses the link to `neighbour`.
@@ -138,35 +151,35 @@ impl Policies {
             .by_neighbour
             .get(neighbour)
             .unwrap_or(&self.one_hop_patterns);
-        for id in index.matching(ends) {
-            let rule = &self.rules[id as usize];
-            if let Some(peer) = self.peer(rule, ends).filter(|peer| peer == neighbour) {
+        self.covering(index, ends, |rule, peer| {
+            if peer == *neighbour {
                 claim(demands, rule, peer);
             }
-        }
+        });
     }
 
-    /// The one-hop policies, of whichever neighbour, that cover a bundle. Equal ones count once.
-    pub(super) fn any_one_hop(&self, ends: Ends<'_>) -> impl Iterator<Item = &Policy> {
-        let ids = self
-            .any_neighbour
-            .matching(ends)
-            .into_iter()
-            .chain(self.one_hop_patterns.matching(ends));
-        let rules = ids.map(|id| &self.rules[id as usize]);
-        rules
-            .filter(move |rule| self.peer(rule, ends).is_some())
-            .map(|rule| &rule.policy)
+    /// A one-hop policy, of whichever neighbour, that covers a bundle. It is an exported one only
+    /// if all are.
+    pub(super) fn any_one_hop(&self, ends: Ends<'_>) -> Option<&Policy> {
+        let mut found: Option<&Policy> = None;
+        for index in [&self.any_neighbour, &self.one_hop_patterns] {
+            self.covering(index, ends, |rule, _| {
+                if found.is_none_or(|policy| policy.exported) {
+                    found = Some(&rule.policy);
+                }
+            });
+        }
+        found
     }
 
     pub(super) fn has_end_to_end(&self, ends: Ends<'_>) -> bool {
-        let ids = self.end_to_end.matching(ends);
-        ids.into_iter()
-            .any(|id| self.peer(&self.rules[id as usize], ends).is_some())
+        let mut found = false;
+        self.covering(&self.end_to_end, ends, |_, _| found = true);
+        found
     }
 
     pub(super) fn has_one_hop(&self, ends: Ends<'_>) -> bool {
-        self.any_one_hop(ends).next().is_some()
+        self.any_one_hop(ends).is_some()
     }
 }
 
@@ -218,7 +231,7 @@ impl Demand<'_> {
     }
 
     /// The blocks to protect, in wire order.
-    #[inline]
+    #[inline(always)]
     pub(super) fn targets(&self, draft: &Draft<'_>) -> Targets {
         let is_won = |block_type: u64| {
             let place = self

@@ -5,13 +5,11 @@ use smallvec::SmallVec;
 use super::associations::{Association, Flow};
 use super::keys::SendKey;
 use super::policies::{Demand, Demands, Targets};
-use super::{Job, Point, Verdict};
+use super::{Job, PAYLOAD, Point, Verdict};
 use crate::algorithm::GCM_CONTEXT;
 use crate::bundle::{Draft, Header, Scratch};
 use crate::security::{Signer, Survey, shortest, split_bib};
 use crate::{Block, Buffer, Bundle, Feedback, Refusal, Scope, Service, Usage, block_type};
-
-const PAYLOAD: u64 = 1;
 
 /// A demand, with the key that will meet it.
 struct Step<'a> {
@@ -131,20 +129,24 @@ impl<'a> Job<'a> {
         demand: &Demand<'_>,
     ) -> Result<(&'a Flow, &'a Association, &'a SendKey), Refusal> {
         let time = self.binding_time().or(self.now);
-        let flows = self.tables.sas.flows(demand, self.ends);
-        let sendable = |&flow: &&'a Flow| {
-            flow.valid_at(time)
-                .find_map(|sa| Some((flow, sa, sa.keys.tx.as_ref()?)))
-        };
-        if let Some(best) = flows
-            .iter()
-            .filter_map(sendable)
-            .max_by_key(|(_, sa, _)| sa.rank())
-        {
+        let mut best: Option<(&Flow, &Association, &SendKey)> = None;
+        let mut has_intervals = false;
+        self.tables.sas.visit_flows(demand, self.ends, |flow| {
+            has_intervals |= flow.has_intervals();
+            let sendable = flow
+                .valid_at(time)
+                .find_map(|sa| Some((sa, sa.keys.tx.as_ref()?)));
+            if let Some((sa, key)) = sendable
+                && best.is_none_or(|(_, held, _)| sa.rank() > held.rank())
+            {
+                best = Some((flow, sa, key));
+            }
+        });
+        if let Some(best) = best {
             return Ok(best);
         }
         let peer = demand.peer.clone();
-        if time.is_none() && flows.iter().any(|flow| flow.has_intervals()) {
+        if time.is_none() && has_intervals {
             return Err(Refusal::NoClock(peer));
         }
         self.plane.outbox.push(Feedback::NeedSa {

@@ -87,23 +87,15 @@ impl<'a> Job<'a> {
         }
 
         let mut sas = SmallVec::<[&Association; 4]>::new();
-        let flows = self.tables.sas.flows(demand, self.ends);
-        for flow in flows
-            .iter()
-            .filter(|flow| flow.terms.protection.admits(&operation.protection))
-        {
-            let created = self.layout.primary.timestamp.time;
+        let present = self.now.or(Some(self.layout.primary.timestamp.time));
+        self.tables.sas.visit_flows(demand, self.ends, |flow| {
+            let add = |sa| sas.push(sa);
             match self.binding_time() {
-                Some(time) => flow
-                    .valid_at(Some(time))
-                    .take(MAX_TRIALS)
-                    .for_each(|sa| sas.push(sa)),
-                None => flow
-                    .around(self.now.or(Some(created)))
-                    .take(MAX_TRIALS)
-                    .for_each(|sa| sas.push(sa)),
+                _ if !flow.terms.protection.admits(&operation.protection) => {}
+                Some(time) => flow.valid_at(Some(time)).take(MAX_TRIALS).for_each(add),
+                None => flow.around(present).take(MAX_TRIALS).for_each(add),
             }
-        }
+        });
         let mut others = sas
             .iter()
             .copied()
@@ -171,7 +163,10 @@ impl<'a> Job<'a> {
 
     /// As [`Self::diagnose`], where the operation names no SA. None if its key is not held.
     fn diagnose_unnamed(&self, demand: &Demand<'_>, operation: &Operation<'_>) -> Option<Refusal> {
-        let mut flows = self.tables.sas.flows(demand, self.ends);
+        let mut flows = Vec::new();
+        self.tables
+            .sas
+            .visit_flows(demand, self.ends, |flow| flows.push(flow));
         flows.first()?;
         if let Some(refusal) = mismatch(flows.iter().map(|flow| &flow.terms.protection), operation)
         {

@@ -94,6 +94,7 @@ impl<'a> SecurityBlock<'a> {
         }
     }
 
+    #[inline(always)]
     fn read_pairs(&mut self, d: &mut Decoder<'a>) -> Result<(), Error> {
         let limit = self.pairs.len() + MAX_PAIRS;
         let mut list = Items::open(d)?;
@@ -152,12 +153,17 @@ impl<'a> SecurityBlock<'a> {
     ) -> Result<[Option<&'a [u8]>; N], Refusal> {
         let parameters = self.parameters();
         let mut values = [None; N];
+        let mut highest = None;
         for (at, &(id, value)) in parameters.iter().enumerate() {
-            if parameters[..at].iter().any(|&(earlier, _)| earlier == id) {
+            // Ids usually ascend, and then none can be a repeat.
+            if Some(id) <= highest && parameters[..at].iter().any(|&(earlier, _)| earlier == id) {
                 return Err(Refusal::MalformedSecurity("a parameter is repeated"));
             }
-            if let Some(place) = ids.iter().position(|&wanted| id == u64::from(wanted)) {
-                values[place] = Some(value);
+            highest = highest.max(Some(id));
+            for (held, wanted) in values.iter_mut().zip(ids) {
+                if id == u64::from(wanted) {
+                    *held = Some(value);
+                }
             }
         }
         Ok(values)
@@ -211,7 +217,7 @@ fn write_pairs(out: &mut Vec<u8>, pairs: &[Pair<'_>]) {
 }
 
 /// Steps over one value, and returns its encoding.
-#[inline]
+#[inline(always)]
 pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
     let start = d.position();
     match d.input().get(start) {

@@ -261,3 +261,17 @@ fn a_bad_sa_is_refused_and_leaves_the_old_one() {
     assert!(matches!(link.sender.install(sa), Err(SaError::Terms(_))));
     assert_eq!(link.accept(&link.protect(&plain(0))).unwrap(), plain(0));
 }
+
+#[test]
+fn the_keys_tried_for_one_bundle_are_bounded() {
+    for algorithm in KINDS {
+        let link = Link::on_payload(algorithm);
+        let [within, past] = [0, 1].map(|sequence| link.protect(&plain(sequence)));
+        let newer = |id| link.install(halves(&policy(algorithm, &[PAYLOAD]), (1, 2), id));
+        (2..=128).for_each(newer);
+        link.accept(&within).unwrap();
+        newer(129);
+        // A block that names its SA needs no search.
+        assert_eq!(link.accept(&past).is_ok(), algorithm.context() == 3);
+    }
+}
