@@ -2,8 +2,11 @@ use std::time::Duration;
 
 use bp_safe_bpsec::block_type::{BCB, BIB, BUNDLE_AGE, HOP_COUNT, PAYLOAD};
 use bp_safe_bpsec::{
-    Block, Buffer, Bundle, Crc, FragmentError, Reassembler, ReassemblyError, fragment,
+    Block, Buffer, Bundle, Crc, FragmentError, Reassembler, ReassemblyError, add_age, fragment,
+    prepare_forward,
 };
+use hardy_bpv7::bpsec::key::KeySet;
+use hardy_bpv7::bundle::ParsedBundle;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
@@ -233,4 +236,33 @@ fn the_largest_payload_is_joined_from_its_end() {
         join(&mut reassembler(), cut(&bundle, 1400).iter().rev()),
         [bundle]
     );
+}
+
+#[test]
+fn other_implementations_read_our_forwarded_fragments() {
+    for crc in [Crc::Crc16, Crc::Crc32c] {
+        let data = payload(2000);
+        let mut bundle = builder(0)
+            .primary_crc(crc)
+            .block_crc(crc)
+            .block(HOP_COUNT, 0, &[0x82, 9, 1])
+            .build(&data);
+        prepare_forward(&mut bundle, &"ipn:9.0".parse().unwrap()).unwrap();
+        add_age(&mut bundle, Duration::from_millis(70)).unwrap();
+        let mut joined: Vec<u8> = Vec::new();
+        for part in cut(&bundle, 400) {
+            let hardy = ParsedBundle::parse_with_keys(&part, &KeySet::EMPTY).unwrap();
+            assert!(!hardy.non_canonical);
+            assert_eq!(hardy.bundle.previous_node, Some("ipn:9.0".parse().unwrap()));
+            assert_eq!(hardy.bundle.hop_count.map(|hops| hops.count), Some(2));
+            assert_eq!(hardy.bundle.age, Some(Duration::from_millis(70)));
+
+            let mut theirs = bp7::Bundle::try_from(&part[..]).unwrap();
+            assert!(theirs.crc_valid());
+            assert_eq!(theirs.primary.fragmentation_offset, joined.len() as u64);
+            assert_eq!(theirs.primary.total_data_length, 2000);
+            joined.extend(theirs.payload().unwrap());
+        }
+        assert_eq!(joined, data);
+    }
 }
