@@ -17,13 +17,10 @@ impl Job<'_> {
         buffer: &mut Buffer,
         scratch: &mut Scratch,
     ) -> Result<Verdict, Refusal> {
-        let policies = &self.tables.policies;
         let mut demands = Demands::new();
-        match self.point {
-            Point::EndToEnd => policies.end_to_end(self.ends, &mut demands),
-            Point::OneHop(Some(neighbour)) => policies.one_hop(neighbour, self.ends, &mut demands),
-            Point::OneHop(None) => {}
-        }
+        self.tables
+            .policies
+            .demands(self.point, self.ends, &mut demands);
         let outcome = match self.point {
             Point::OneHop(None) => self.accept_from_anyone(buffer, scratch),
             _ if demands.is_empty() => self.uncovered(),
@@ -56,7 +53,7 @@ impl Job<'_> {
         let mut likeliest: Option<Refusal> = None;
         for neighbour in self.security_sources(buffer) {
             let mut demands = Demands::new();
-            policies.one_hop(&neighbour, self.ends, &mut demands);
+            policies.demands(Point::OneHop(Some(&neighbour)), self.ends, &mut demands);
             if demands.is_empty() {
                 continue;
             }

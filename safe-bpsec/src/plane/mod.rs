@@ -255,15 +255,9 @@ impl DataPlane {
 
     fn covers(&self, point: Point<'_>, ends: Ends<'_>) -> bool {
         let policies = &self.read().policies;
-        match point {
-            Point::EndToEnd => policies.has_end_to_end(ends),
-            Point::OneHop(None) => policies.has_one_hop(ends),
-            Point::OneHop(Some(neighbour)) => {
-                let mut demands = Demands::new();
-                policies.one_hop(neighbour, ends, &mut demands);
-                !demands.is_empty()
-            }
-        }
+        let mut demands = Demands::new();
+        policies.demands(point, ends, &mut demands);
+        !demands.is_empty() || point == Point::OneHop(None) && policies.has_one_hop(ends)
     }
 
     /// Whether an application may send between these endpoints: a policy of either mode covers

@@ -3,6 +3,7 @@
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
+use super::Point;
 use super::index::{Ends, Entry, PairIndex};
 use crate::bundle::{Draft, Layout};
 use crate::{EidPattern, Mode, NodeId, Peers, Policy, Refusal, Service, block_type};
@@ -132,27 +133,26 @@ impl Policies {
         });
     }
 
-    /// Adds the end-to-end demands on a bundle.
+    /// Adds the demands on a bundle at `point`. There are none if it names no neighbour.
     #[inline]
-    pub(super) fn end_to_end<'a>(&'a self, ends: Ends<'_>, demands: &mut Demands<'a>) {
-        self.covering(&self.end_to_end, ends, |rule, peer| {
-            claim(demands, rule, peer)
-        });
-    }
-
-    /// Adds the demands on a bundle that crosses the link to `neighbour`.
-    pub(super) fn one_hop<'a>(
+    pub(super) fn demands<'a>(
         &'a self,
-        neighbour: &NodeId,
+        point: Point<'_>,
         ends: Ends<'_>,
         demands: &mut Demands<'a>,
     ) {
-        let index = self
-            .by_neighbour
-            .get(neighbour)
-            .unwrap_or(&self.one_hop_patterns);
+        let (index, neighbour) = match point {
+            Point::EndToEnd => (&self.end_to_end, None),
+            Point::OneHop(None) => return,
+            Point::OneHop(Some(node)) => (
+                self.by_neighbour
+                    .get(node)
+                    .unwrap_or(&self.one_hop_patterns),
+                Some(node),
+            ),
+        };
         self.covering(index, ends, |rule, peer| {
-            if peer == *neighbour {
+            if neighbour.is_none_or(|neighbour| *neighbour == peer) {
                 claim(demands, rule, peer);
             }
         });

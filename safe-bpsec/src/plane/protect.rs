@@ -43,13 +43,9 @@ impl<'a> Job<'a> {
     ) -> Result<Verdict, Refusal> {
         let policies = &self.tables.policies;
         let mut demands = Demands::new();
-        match self.point {
-            Point::EndToEnd => policies.end_to_end(self.ends, &mut demands),
-            Point::OneHop(Some(next)) => policies.one_hop(next, self.ends, &mut demands),
-            Point::OneHop(None) if policies.has_one_hop(self.ends) => {
-                return Err(Refusal::UnknownNextHop);
-            }
-            Point::OneHop(None) => {}
+        policies.demands(self.point, self.ends, &mut demands);
+        if self.point == Point::OneHop(None) && policies.has_one_hop(self.ends) {
+            return Err(Refusal::UnknownNextHop);
         }
         if demands.is_empty() {
             return self.uncovered();

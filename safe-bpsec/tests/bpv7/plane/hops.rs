@@ -211,3 +211,26 @@ fn a_block_that_travels_on_gets_a_crc_again() {
         );
     }
 }
+
+#[test]
+fn a_host_can_ask_what_is_covered() {
+    let Link { sender, receiver } = Link::new(&[policy(KINDS[3], &[PAYLOAD])]);
+    let (ours, theirs, neighbour) = (Eid::ipn(0, 1, 7), Eid::ipn(0, 2, 7), node(2));
+    assert!(sender.may_send(&ours, &theirs) && !sender.may_send(&theirs, &ours));
+    assert!(receiver.covers_inbound(Point::EndToEnd, &ours, &theirs));
+    assert!(!sender.covers_outbound(Point::OneHop(None), &ours, &theirs));
+
+    let sender = Link::new(&[hop_policy(KINDS[0], &[PREVIOUS_NODE])]).sender;
+    let stranger = node(9);
+    let points = [
+        Point::EndToEnd,
+        Point::OneHop(None),
+        Point::OneHop(Some(&neighbour)),
+        Point::OneHop(Some(&stranger)),
+    ];
+    assert_eq!(
+        points.map(|point| sender.covers_outbound(point, &ours, &theirs)),
+        [false, true, true, false]
+    );
+    assert!(sender.may_send(&ours, &theirs));
+}

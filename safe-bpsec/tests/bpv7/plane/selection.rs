@@ -109,7 +109,8 @@ fn without_a_creation_time_an_acceptor_takes_any_sa_of_a_long_chain() {
 #[test]
 fn an_sa_serves_only_within_its_terms_and_its_policy() {
     let policy = policy(COSE, &[PAYLOAD, 192]);
-    let changes: [(fn(&mut Sa), bool); 9] = [
+    type Change = fn(&mut Sa);
+    let changes: [(Change, bool); 9] = [
         (|sa| sa.policy = "an older name".into(), true),
         (|sa| sa.terms.remote = "ipn:2.[5-9]".parse().unwrap(), true),
         (|sa| sa.terms.remote = "ipn:2.8".parse().unwrap(), false),
