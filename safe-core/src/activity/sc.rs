@@ -7,7 +7,7 @@ use bp_safe_edhoc::Role;
 use super::demand::serves;
 use super::narrow::{self, Mismatch, Reach, admits, protection_groups, subsumes};
 use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
-use crate::config::{Rule, selector_digest};
+use crate::config::{Fingerprint, Rule, selector_digest};
 use crate::error::Failure;
 use crate::event::ActivityKind;
 use crate::sa::{Manner, Parent, Phase, Secondary};
@@ -173,6 +173,13 @@ impl<'c> Conversation<'_, 'c> {
             [&offer.share.sai, &theirs.sai],
             prk,
         )?;
+        if let Some(sa) = self
+            .sas
+            .get_mut(&offer.share.sai)
+            .filter(|_| offer.slot.is_supplement())
+        {
+            sa.fingerprint = Fingerprint::STAND_IN;
+        }
         self.peer_uses(&Target::Secondary(offer.share.sai.clone()), Generation(0));
         Ok(())
     }
@@ -298,33 +305,39 @@ impl<'c> Conversation<'_, 'c> {
         Ok(())
     }
 
-    /// Retires the SAs that the newly confirmed `sai` makes redundant. Equal ones are left to the
-    /// IA initiator, or each side might retire another.
+    /// Retires what is redundant now that `sai` is confirmed. Of two equal SAs only the IA
+    /// initiator retires one, or each side might retire another.
     pub(super) fn retire_redundant(&mut self, sai: &Sai) {
         let Some(new) = self.sas.get(sai).filter(|sa| sa.is_live() && sa.proven) else {
             return;
         };
-        let (name, fingerprint, terms) = (new.name.clone(), new.fingerprint, new.terms.clone());
-        let (parent, decides) = (
-            &self.primary.local_sai,
-            self.primary.role == Role::Initiator,
-        );
-        let redundant = |old: &Secondary| {
-            let is_rival = old.name == name
+        let is_stand_in = |sa: &Secondary| sa.fingerprint == Fingerprint::STAND_IN;
+        let rivals = self.sas.iter().filter(|old| {
+            old.name == new.name
                 && old.local_sai != *sai
                 && old.is_live()
-                && old.is_child_of(parent);
-            is_rival
-                && subsumes(&terms, &old.terms)
-                && if subsumes(&old.terms, &terms) {
-                    decides
-                } else {
-                    old.fingerprint != fingerprint
-                }
-        };
-        let closing = Phase::Closing(Manner::Retire);
-        self.sas.update(redundant, |old| {
-            old.stop(closing, "another SA serves its policy", self.cx)
+                && old.parent == new.parent
         });
+        let losers = rivals.filter_map(|old| {
+            match (
+                subsumes(&new.terms, &old.terms),
+                subsumes(&old.terms, &new.terms),
+            ) {
+                (true, true) if self.primary.role == Role::Initiator => Some(old),
+                (true, false) if is_stand_in(old) => Some(old),
+                (false, true) if is_stand_in(new) && old.send.is_some() => Some(new),
+                _ => None,
+            }
+        });
+        let losers: Vec<_> = losers.map(|sa| sa.local_sai.clone()).collect();
+        for loser in losers {
+            if let Some(sa) = self.sas.get_mut(&loser) {
+                sa.stop(
+                    Phase::Closing(Manner::Retire),
+                    "another SA serves its policy",
+                    self.cx,
+                );
+            }
+        }
     }
 }

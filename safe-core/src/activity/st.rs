@@ -100,7 +100,7 @@ impl Conversation<'_, '_> {
     fn close_secondary(&mut self, peer_sai: &Sai, manner: Manner) -> Result<Sai, Fault> {
         let sa = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
         let sa = sa.ok_or_else(|| Fault::unknown_sa(peer_sai))?;
-        let (sai, name, fingerprint) = (sa.local_sai.clone(), sa.name.clone(), sa.fingerprint);
+        let (sai, name) = (sa.local_sai.clone(), sa.name.clone());
         // Neither side proposes the policy again until traffic or an operator asks for it.
         let slot = Slot::of(sa, self.cx.plan);
         self.primary
@@ -108,7 +108,10 @@ impl Conversation<'_, '_> {
             .entry(slot)
             .or_insert(Asked::Done(self.cx.clock.link));
         if manner == Manner::Erase {
-            self.cx.intent.paused.insert(fingerprint);
+            self.cx
+                .intent
+                .paused
+                .extend(self.cx.plan.rule(&name).map(|rule| rule.fingerprint));
         }
         let is_remnant = |sa: &Secondary| {
             manner == Manner::Erase && sa.name == name && sa.phase == Phase::Retired

@@ -149,6 +149,13 @@ impl Activities {
         self.open.insert(id, Box::new(activity));
     }
 
+    pub(crate) fn awaits_answer_to(&self, step: Step) -> bool {
+        let open = self
+            .open
+            .get(&(Side::sending(step.step), ActivityIndex(step.index)));
+        open.is_some_and(|activity| activity.step == step)
+    }
+
     pub(crate) fn has_begun(&self, side: Side, index: ActivityIndex) -> bool {
         match side {
             Side::Own => index < self.next,

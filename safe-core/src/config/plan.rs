@@ -19,6 +19,12 @@ const TIMEOUT_MARGIN_MS: u64 = 250;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Fingerprint(pub(crate) u64);
 
+impl Fingerprint {
+    /// Of an SA that a policy allows, but that is not the one it asks for: a supplement, or one
+    /// made before the policy changed. It gives way to any SA that covers more.
+    pub(crate) const STAND_IN: Self = Self(0);
+}
+
 /// One policy, with what is precomputed from it.
 #[derive(Debug)]
 pub(crate) struct Rule {

@@ -123,6 +123,20 @@ impl State {
 }
 
 fn expire_timers(primary: &mut Primary, patience: u32, cx: &mut Context<'_>) {
+    if let Handshake::AwaitingMessage4 {
+        message_3,
+        timer: None,
+        ..
+    } = &primary.handshake
+        && !message_3
+            .summary
+            .steps
+            .iter()
+            .any(|step| primary.activities.awaits_answer_to(*step))
+    {
+        // All that message_4 could have told us has come another way.
+        primary.handshake = Handshake::Over;
+    }
     let patience = match &primary.handshake {
         Handshake::AwaitingMessage4 {
             timer: Some(_),

@@ -220,8 +220,7 @@ impl State {
                 cx.fail_requests(Failure::NoAnswer, |goal| matches!(goal, Goal::Teardown(_)));
             }
             (Some(End::GivenUp), _) => {
-                reason = "the peer does not answer";
-                self.give_up(&primary, cx);
+                reason = self.give_up(&primary, cx);
             }
             _ => {}
         }
@@ -260,7 +259,8 @@ impl State {
     }
 
     /// The peer may still hold `primary`, and only a new handshake can tell it that we do not.
-    fn give_up(&mut self, primary: &Primary, cx: &mut Context<'_>) {
+    /// Returns the reason for the log.
+    fn give_up(&mut self, primary: &Primary, cx: &mut Context<'_>) -> &'static str {
         self.owe_handshake();
         let refusal = match &primary.handshake {
             Handshake::AwaitingMessage4 { presented, .. } if presented.refused_at.is_some() => {
@@ -275,10 +275,12 @@ impl State {
                 if self.strikes as usize >= cx.plan.settings.auth.identities.len() {
                     cx.fail_requests(failure, Goal::is_connect);
                 }
+                "the peer refused the handshake"
             }
             None => {
                 self.strikes = self.strikes.saturating_add(1);
                 cx.fail_requests(Failure::NoAnswer, |goal| !goal.is_connect());
+                "the peer does not answer"
             }
         }
     }

@@ -37,7 +37,7 @@ impl PeerCredential {
             Ok(verified) if auth.check_time => {
                 Ok(verified).inspect(|verified| self.note_expiry(verified))
             }
-            Err(CredentialError::NoClock { .. } | CredentialError::NotYetValid { .. }) => {
+            Err(CredentialError::NoClock | CredentialError::NotYetValid { .. }) => {
                 auth.verify_at(&self.id_cred, cx.peer, Time::Ignore)
             }
             other => other,

@@ -7,7 +7,7 @@ use bp_safe_edhoc::Role;
 
 use super::State;
 use crate::activity::{Asked, Slot, admits};
-use crate::config::{Plan, Rule};
+use crate::config::{Fingerprint, Plan, Rule};
 use crate::context::Context;
 use crate::digest::Digest;
 use crate::sa::{Manner, Moment, Parent, Phase, Primary, ReceiveKey, Secondary};
@@ -38,6 +38,15 @@ impl Secondary {
                 self.stop(Phase::Closing(Manner::Erase), reason, cx)
             }
             _ => self.finish(Manner::Erase, reason, cx),
+        }
+    }
+
+    /// Erases our keys, but only retires the SA at the peer. An erasure would also take the peer's
+    /// other keys for that policy, and stop it from proposing the policy again.
+    fn discard(&mut self, reason: &'static str, cx: &mut Context<'_>) {
+        self.tear_down(reason, cx);
+        if self.phase != Phase::Retired {
+            self.phase = Phase::Closing(Manner::Retire);
         }
     }
 }
@@ -119,12 +128,8 @@ impl State {
                 }
             }
             if cx.clock.reached(sa.expired.get_or_insert(now).plus(retain)) {
-                sa.tear_down("its validity has ended", cx);
-                // The peer may have no clock, so it is told; but as a retirement, which unlike an
-                // erasure leaves the rest of the policy's chain wanted.
-                if sa.phase != Phase::Retired {
-                    sa.phase = Phase::Closing(Manner::Retire);
-                }
+                // The peer may have no clock, so it is told.
+                sa.discard("its validity has ended", cx);
             }
         }
     }
@@ -163,8 +168,10 @@ impl State {
                 plan.rule(&sa.name),
                 before.and_then(|before| before.rule(&sa.name)),
             );
-            new.zip(old)
-                .is_some_and(|(new, old)| new.policy.rekey == old.policy.rekey && fits(new, sa))
+            new.zip(old).is_some_and(|(new, old)| {
+                (new.fingerprint, new.policy.rekey) == (old.fingerprint, old.policy.rekey)
+                    && fits(new, sa)
+            })
         };
         self.sas.update(
             |sa| !sa.receive.is_empty() && !is_unaffected(sa),
@@ -174,8 +181,13 @@ impl State {
                 .chain(&plan.rules)
                 .find(|rule| fits(rule, sa))
             {
-                Some(rule) => rule.name().clone_into(&mut sa.name),
-                None => sa.tear_down("no policy allows it any longer", cx),
+                Some(rule) => {
+                    rule.name().clone_into(&mut sa.name);
+                    if rule.fingerprint != sa.fingerprint {
+                        sa.fingerprint = Fingerprint::STAND_IN;
+                    }
+                }
+                None => sa.discard("no policy allows it any longer", cx),
             },
         );
 

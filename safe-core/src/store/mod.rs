@@ -41,7 +41,12 @@ pub(crate) enum Saved {
 }
 
 fn record(key: Vec<u8>, fill: impl FnOnce(&mut Writer)) -> Write {
-    let mut w = Writer::default();
+    // Most records fit, which saves growing the buffer and wiping the old one.
+    let mut w = Writer::with_capacity(match key.first() {
+        Some(&PEER) => 1024,
+        Some(&SECONDARY) => 384,
+        _ => 32,
+    });
     fill(w.uint(VERSION));
     let value = Some(Secret::new(w.finish()));
     Write { key, value }

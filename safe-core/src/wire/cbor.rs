@@ -14,15 +14,22 @@ pub(crate) const MAX_ITEMS: usize = 256;
 #[derive(Default)]
 struct Buffer(Zeroizing<Vec<u8>>);
 
+impl Buffer {
+    #[cold]
+    fn grow(&mut self, more: usize) {
+        let mut grown = Vec::with_capacity((self.0.len() + more).next_power_of_two().max(64));
+        grown.extend_from_slice(&self.0);
+        self.0 = Zeroizing::new(grown);
+    }
+}
+
 impl minicbor::encode::Write for Buffer {
     type Error = Infallible;
 
+    #[inline]
     fn write_all(&mut self, bytes: &[u8]) -> Result<(), Infallible> {
-        let needed = self.0.len() + bytes.len();
-        if needed > self.0.capacity() {
-            let mut grown = Vec::with_capacity(needed.next_power_of_two().max(64));
-            grown.extend_from_slice(&self.0);
-            self.0 = Zeroizing::new(grown);
+        if bytes.len() > self.0.capacity() - self.0.len() {
+            self.grow(bytes.len());
         }
         self.0.extend_from_slice(bytes);
         Ok(())
@@ -44,6 +51,10 @@ macro_rules! forward {
 }
 
 impl Writer {
+    pub(crate) fn with_capacity(capacity: usize) -> Self {
+        Self(Buffer(Zeroizing::new(Vec::with_capacity(capacity))))
+    }
+
     forward! {
         uint(value: u64) => u64(value);
         int(value: i64) => i64(value);
