@@ -20,7 +20,7 @@ const TO: Eid = Eid::ipn(0, 2, 1);
 
 /// Payload size, count, and how many may be under way. UDP has no flow control of its own.
 const RUNS: [(usize, usize, usize); 3] =
-    [(1024, 1000, 1), (1024, 100_000, 2000), (60_000, 8000, 64)];
+    [(1024, 1000, 1), (1024, 50_000, 2000), (60_000, 4000, 64)];
 
 /// The bytes under way between the bare sockets: what their default buffers hold.
 const BARE_WINDOW: usize = 64 << 10;

@@ -104,6 +104,10 @@ pub(crate) fn measure(count: u32) {
 
     let before = resident_bytes();
     let hub = Hub::open(config(), folder.path());
+    println!(
+        "memory_per_policy_bytes {}",
+        (resident_bytes() - before) / sas
+    );
     let busy: Duration = peers
         .chunks(BATCH)
         .map(|batch| shake_hands(&hub, &own, batch))
@@ -206,16 +210,18 @@ fn restart_and_idle(config: Config, folder: &Path) {
     )
     .unwrap();
     println!("restart_ms {}", micros(started.elapsed()) / 1000.0);
-    std::thread::sleep(Duration::from_secs(1));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
+    // An answer shows that the engine's thread has done its first round.
+    runtime.block_on(agent.status()).unwrap();
+    std::thread::sleep(IDLE);
     let before = agent_cpu_time();
     std::thread::sleep(IDLE);
     println!(
         "idle_cpu_us_per_s {}",
         micros(agent_cpu_time() - before) / IDLE.as_secs_f64()
     );
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .build()
-        .unwrap();
     runtime.block_on(agent.shutdown()).unwrap();
 }
 
