@@ -86,7 +86,10 @@ async fn a_bundle_that_arrives_before_its_key_is_delivered_after_it() {
         until(async || {
             peer.listen();
             peer.answer().await;
-            peer.protect(rule.0).is_some()
+            // Trying to protect would ask for an SA, and so start a second handshake.
+            let status = peer.host.engine.status(peer.host.now());
+            let mut peers = status.peers.iter();
+            peers.any(|a| !a.sas.is_empty() && a.activities.is_empty())
         })
         .await;
         let Some((_, Verdict::Protected { sai, .. })) = peer.protect(rule.0) else {
