@@ -26,8 +26,8 @@ struct Own {
 /// What this node can present.
 pub(super) struct Identities {
     own: Vec<Own>,
-    /// Each credential in its usual forms.
-    usual: Vec<Identity>,
+    /// For each credential its usual forms, the shortest first.
+    usual: Vec<Vec<Identity>>,
     /// Built once for each form, and shared by all peers.
     by_kind: HashMap<CredentialKind, Vec<Identity>>,
 }
@@ -72,10 +72,11 @@ impl Identities {
             if let Err(error) = credential.check(&pki::profile(), now) {
                 warnings.push(value.error(format_args!("peers may refuse {name}: {error}")));
             }
-            for &kind in credential.default_kinds() {
+            let forms = credential.default_kinds().iter().map(|&kind| {
                 let identity = credential.identity(kind, Arc::clone(key));
-                usual.push(identity.map_err(|e| value.error(format_args!("{name}: {e}")))?);
-            }
+                identity.map_err(|error| value.error(format_args!("{name}: {error}")))
+            });
+            usual.push(forms.collect::<Result<_>>()?);
             own.push(Own {
                 path,
                 credential,
@@ -89,10 +90,16 @@ impl Identities {
         })
     }
 
-    /// What to present to a peer, in order, given its `tx_credentials`.
-    pub(super) fn presented(&mut self, kinds: Option<Value<'_>>) -> Result<Vec<Identity>> {
-        let Some(value) = kinds else {
-            return Ok(self.usual.clone());
+    /// What to present to a peer, in order.
+    pub(super) fn presented(&mut self, peer: Table<'_>) -> Result<Vec<Identity>> {
+        let Some(value) = peer.get("tx_credentials") else {
+            let mut usual = self.usual.clone();
+            // A peer whose certificate we lack probably lacks ours, and a hash that it does not
+            // know costs a whole handshake.
+            if peer.get("cert").or(peer.get("known")).is_none() {
+                usual.iter_mut().for_each(|forms| forms.reverse());
+            }
+            return Ok(usual.concat());
         };
         let mut presented = Vec::new();
         for kind in value.list(Value::parsed)? {

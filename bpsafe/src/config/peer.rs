@@ -40,7 +40,7 @@ pub(super) fn authentication(
     identities: &mut Identities,
     trust: Arc<Trust>,
 ) -> Result<Authentication> {
-    let presented = identities.presented(peer.get("tx_credentials"))?;
+    let presented = identities.presented(peer)?;
     let Some(first) = presented.first() else {
         return Err(peer.error_at("tx_credentials", "name the form of this node's credential"));
     };

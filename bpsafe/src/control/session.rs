@@ -142,7 +142,6 @@ impl Session {
         loop {
             match self.unless_abandoned(sending.changed()).await? {
                 Progress::Sending { sent, total } => {
-                    let (sent, total) = (sent as u64, total as u64);
                     self.reply(&Reply::Progress { sent, total }).await?;
                 }
                 Progress::Sent => return Ok(()),

@@ -293,7 +293,6 @@ fn one_block_admits_a_fleet_and_revocation_stops_only_one_of_it() {
     let authority = Authority::new();
     let mut ground = authority.ground();
     ground.start();
-    // The ground station starts with its thumbprint, which they do not know, and so do they.
     let [one, two] = ["ipn:101.0", "ipn:102.0"].map(|id| {
         let mut probe = authority.node(id);
         call(&probe, &ground, "ca = \"root.crt\"");
@@ -301,6 +300,11 @@ fn one_block_admits_a_fleet_and_revocation_stops_only_one_of_it() {
         exchange(&probe, &ground);
         probe
     });
+    assert_eq!(
+        ground.counter("failures"),
+        0,
+        "a hash went before the chain"
+    );
 
     authority.revoke(&one, &ground);
     let before = ground.peer_status(&two.id)["sas"][0]["local_sai"].clone();

@@ -17,7 +17,6 @@ pub(crate) struct Tap {
 #[derive(Default)]
 struct Shared {
     seen: Mutex<Vec<Vec<u8>>>,
-    blocked: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -36,11 +35,8 @@ impl Tap {
                 let Ok(length) = socket.recv(&mut buffer) else {
                     continue;
                 };
-                let blocked = state.blocked.load(Ordering::SeqCst);
                 state.seen.lock().unwrap().push(buffer[..length].to_vec());
-                if !blocked {
-                    socket.send_to(&buffer[..length], target).unwrap();
-                }
+                socket.send_to(&buffer[..length], target).unwrap();
             }
         });
         Self {
@@ -50,14 +46,9 @@ impl Tap {
         }
     }
 
-    /// Every datagram so far, forwarded or not.
+    /// Every datagram so far.
     pub(crate) fn datagrams(&self) -> Vec<Vec<u8>> {
         self.shared.seen.lock().unwrap().clone()
-    }
-
-    /// While blocked, datagrams are recorded and not forwarded.
-    pub(crate) fn block(&self, blocked: bool) {
-        self.shared.blocked.store(blocked, Ordering::SeqCst);
     }
 }
 
