@@ -136,8 +136,17 @@ async fn no_bundle_is_lost_to_rekeys_under_traffic() {
     let rekeys = async {
         for turn in 0..REKEYS {
             let (station, peer) = if turn % 2 == 0 { (&a, B) } else { (&b, A) };
-            let before = net.traffic().len();
             tokio::join!(station.rekey(peer, "0"), station.rekey(peer, "1"));
+            // The responder changes over later, and until then a new request would join this rekey.
+            for side in [&a, &b] {
+                until(async || {
+                    let peer = side.agent.status().await.unwrap().engine.peers.remove(0);
+                    let generations = peer.sas.iter().map(|sa| sa.generation);
+                    peer.activities.is_empty() && generations.eq([Generation(turn + 1); 2])
+                })
+                .await;
+            }
+            let before = net.traffic().len();
             until(async || net.traffic().len() > before + 10).await;
         }
     };
@@ -151,13 +160,6 @@ async fn no_bundle_is_lost_to_rekeys_under_traffic() {
         while !missing.is_empty() {
             missing.remove(&soon(station.app.receive()).await[..]);
         }
-        let status = station.agent.status().await.unwrap();
-        let generations: Vec<_> = status.engine.peers[0]
-            .sas
-            .iter()
-            .map(|sa| sa.generation)
-            .collect();
-        assert_eq!(generations, [Generation(REKEYS); 2]);
     }
     assert!(
         net.traffic()
