@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use bp_safe_crypto::HashAlg;
 use subtle::ConstantTimeEq;
 
+use super::meter::Meter;
 use super::replay::{Mark, Pool, Window};
 use crate::security::ScheduledKey;
 use crate::{Algorithm, Generation, Key, SaError, TxKey, Usage};
@@ -44,75 +45,11 @@ fn schedule(algorithm: Algorithm, key: &Key) -> Result<ScheduledKey, SaError> {
         .ok_or(SaError::KeyLength(key.generation))
 }
 
-fn add(a: Usage, b: Usage) -> Usage {
-    Usage {
-        operations: a.operations.saturating_add(b.operations),
-        bytes: a.bytes.saturating_add(b.bytes),
-    }
-}
-
-fn max(a: Usage, b: Usage) -> Usage {
-    Usage {
-        operations: a.operations.max(b.operations),
-        bytes: a.bytes.max(b.bytes),
-    }
-}
-
-/// The one thing that sending threads write in common, on a cache line of its own.
-#[derive(Default)]
-#[repr(align(64))]
-struct SharedMeter(Mutex<Meter>);
-
-#[derive(Default)]
-struct Meter {
-    used: Usage,
-    allowed: Usage,
-    report_at: Usage,
-    /// Whether `report_at` has been reported.
-    reported: bool,
-    /// Whether `used` has been reported as it stands.
-    is_known: bool,
-}
-
-impl Meter {
-    /// The use to report, once for each `report_at`.
-    #[inline]
-    fn due(&mut self) -> Option<Usage> {
-        let reached = self.used.operations >= self.report_at.operations
-            || self.used.bytes >= self.report_at.bytes;
-        (reached && !self.reported).then(|| {
-            (self.reported, self.is_known) = (true, true);
-            self.used
-        })
-    }
-}
-
 pub(super) struct SendKey {
     pub(super) generation: Generation,
     pub(super) scheduled: ScheduledKey,
     id: KeyId,
-    meter: Box<SharedMeter>,
-}
-
-impl SendKey {
-    /// Sets aside `wanted`. Returns its first counter if it is allowed, and any use to report.
-    #[inline]
-    pub(super) fn reserve(&self, wanted: Usage) -> (Option<u64>, Option<Usage>) {
-        let mut meter = lock(&self.meter.0);
-        let after = add(meter.used, wanted);
-        if after.operations > meter.allowed.operations || after.bytes > meter.allowed.bytes {
-            // Telling the same figure again would have a host that retries on each install spin.
-            let is_news = !std::mem::replace(&mut meter.is_known, true);
-            return (None, is_news.then_some(meter.used));
-        }
-        let first = meter.used.operations + 1;
-        (meter.used, meter.is_known) = (after, false);
-        (Some(first), meter.due())
-    }
-
-    pub(super) fn used(&self) -> Usage {
-        lock(&self.meter.0).used
-    }
+    pub(super) meter: Meter,
 }
 
 pub(super) struct ReceiveKey {
@@ -130,13 +67,10 @@ impl ReceiveKey {
         let (window, usage) = &mut *lock(&self.seen);
         let is_new = mark.is_none_or(|mark| window.admit(mark));
         if is_new {
-            *usage = add(
-                *usage,
-                Usage {
-                    operations: 1,
-                    bytes: len as u64,
-                },
-            );
+            *usage = usage.plus(Usage {
+                operations: 1,
+                bytes: len as u64,
+            });
         }
         is_new
     }
@@ -158,7 +92,7 @@ impl Keys {
     pub(super) fn received(&self) -> Usage {
         self.rx
             .iter()
-            .fold(Usage::default(), |sum, key| add(sum, lock(&key.seen).1))
+            .fold(Usage::default(), |sum, key| sum.plus(lock(&key.seen).1))
     }
 
     /// Drops the keys, whose schedules are for another algorithm, but not the counters.
@@ -172,7 +106,7 @@ impl Keys {
             self.former.retain(|(id, _)| !id.is(&key.id));
             self.former.truncate(MAX_FORMER_KEYS - 1);
             self.former.reserve_exact(1);
-            self.former.insert(0, (key.id, key.used()));
+            self.former.insert(0, (key.id, key.meter.used()));
         }
     }
 
@@ -196,7 +130,7 @@ impl Keys {
                 generation: tx.key.generation,
                 scheduled: schedule(algorithm, &tx.key)?,
                 id,
-                meter: Box::default(),
+                meter: Meter::default(),
             }),
         };
         key.generation = tx.key.generation;
@@ -205,16 +139,13 @@ impl Keys {
             .iter()
             .find(|(former, _)| former.is(&id))
             .map(|(_, used)| *used);
-        let mut meter = lock(&key.meter.0);
-        meter.used = max(max(meter.used, tx.used), earlier.unwrap_or_default());
-        meter.is_known = meter.used == tx.used;
-        meter.allowed = Usage {
+        let allowed = Usage {
             operations: tx.allowed.operations.min(algorithm.max_operations()),
             bytes: tx.allowed.bytes.min(algorithm.max_bytes()),
         };
-        meter.reported &= meter.report_at == tx.report_at;
-        meter.report_at = tx.report_at;
-        Ok(meter.due())
+        Ok(key
+            .meter
+            .renew(tx.used, earlier.unwrap_or_default(), allowed, tx.report_at))
     }
 
     /// Makes `rx` the receiving keys. Those that stay keep their schedule and what they have seen.

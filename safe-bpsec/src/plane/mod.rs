@@ -5,6 +5,7 @@ mod acceptance;
 mod associations;
 mod index;
 mod keys;
+mod meter;
 mod policies;
 mod protect;
 mod replay;
@@ -76,7 +77,7 @@ pub enum Verdict {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SaUsage {
-    /// Under the present sending key, with the counters that restarts skipped.
+    /// Under the present sending key, with the counters that were skipped.
     pub sent: Usage,
     /// Under the receiving keys that are still held, since they were installed.
     pub received: Usage,
@@ -290,7 +291,11 @@ impl DataPlane {
         let tables = self.read();
         let keys = &tables.sas.get(sai.as_bytes())?.1.keys;
         Some(SaUsage {
-            sent: keys.tx.as_ref().map(|tx| tx.used()).unwrap_or_default(),
+            sent: keys
+                .tx
+                .as_ref()
+                .map(|tx| tx.meter.used())
+                .unwrap_or_default(),
             received: keys.received(),
         })
     }

@@ -253,7 +253,7 @@ impl<'a> Job<'a> {
             .iter()
             .map(|&target| work.draft.target_data(work.bundle, target).len() as u64)
             .sum();
-        let (first, report) = step.key.reserve(Usage {
+        let (first, report) = step.key.meter.reserve(Usage {
             operations: targets.len() as u64,
             bytes,
         });

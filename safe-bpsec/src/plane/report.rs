@@ -75,7 +75,15 @@ impl Outbox {
 const VERDICTS: [&str; 3] = ["protected", "accepted", "exported"];
 const COUNTERS: usize = VERDICTS.len() + LABELS.len();
 /// Threads beyond this many share their counters' cache lines.
-const SHARDS: usize = 16;
+pub(super) const SHARDS: usize = 16;
+
+/// Which copy of a counter this thread uses.
+#[inline]
+pub(super) fn shard() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static SHARD: usize = THREADS.fetch_add(1, Ordering::Relaxed) % SHARDS);
+    SHARD.with(|shard| *shard)
+}
 
 /// A count for each outcome. Each thread adds to a copy of its own.
 pub(super) struct Counters(Box<[CachePadded<[AtomicU64; COUNTERS]>]>);
@@ -89,8 +97,6 @@ impl Default for Counters {
 impl Counters {
     #[inline]
     pub(super) fn count(&self, outcome: &Result<Verdict, Refusal>) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Ordering::Relaxed) % SHARDS);
         let index = match outcome {
             Ok(Verdict::Protected { .. }) => 0,
             Ok(Verdict::Accepted { .. }) => 1,
@@ -98,7 +104,7 @@ impl Counters {
             Ok(Verdict::Uncovered) => return,
             Err(refusal) => VERDICTS.len() + refusal.index(),
         };
-        self.0[SHARD.with(|shard| *shard)][index].fetch_add(1, Ordering::Relaxed);
+        self.0[shard()][index].fetch_add(1, Ordering::Relaxed);
     }
 
     pub(super) fn read(&self) -> Vec<(&'static str, u64)> {

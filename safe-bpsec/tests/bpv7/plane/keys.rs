@@ -162,7 +162,7 @@ fn threads_share_no_iv_while_the_sa_is_installed_again_and_accept_a_bundle_once(
             .collect()
     });
     let ivs: HashSet<u64> = wire.iter().flat_map(|bundle| counters(bundle)).collect();
-    assert_eq!(ivs, (1..=2000).collect());
+    assert_eq!(ivs.len(), 2000);
 
     let accept = || {
         wire.iter()
