@@ -147,6 +147,8 @@ pub(crate) fn pair_with(adjust: impl Fn(&mut Settings)) -> [(Station, TestStore)
             config(node, &[peer]),
             &[(peer, &sockets[usize::from(peer) - 1])],
         );
+        // Tests count datagrams, so a slow machine must not cause retransmissions.
+        settings.safe.peers[0].rtt = PATIENCE;
         adjust(&mut settings);
         let store = TestStore::default();
         (

@@ -19,6 +19,7 @@ async fn a_payload_starts_five_pdus_and_crosses_encrypted() {
     b.reaches(&a, b"").await;
     let data = a.data_for(2, 1).await.remove(0);
     b.data_for(1, 1).await;
+    a.until(|_| a.sent().len() + b.sent().len() >= 5 + 2).await;
     assert_eq!(a.sent().len() + b.sent().len(), 5 + 2);
     assert_eq!(security(&data), [false, true]);
     assert!(!data.windows(10).any(|window| window == b"confidence"));
@@ -279,22 +280,15 @@ async fn a_pattern_peer_is_answered_where_it_is_and_only_it_can_move_itself() {
     craft.reaches(&ground, b"down").await;
 
     // Copies of all that the peer has sent, from another address.
-    let received = |status: &_| counter(status, "datagrams_received");
     craft.data_for(1, 1).await;
-    let (before, copies) = (
-        received(&ground.agent.status().await.unwrap()),
-        craft.sent(),
-    );
-    for (_, datagram) in &copies {
+    for (_, datagram) in craft.sent() {
         elsewhere
-            .send_to(datagram, first.local_addr().unwrap())
+            .send_to(&datagram, first.local_addr().unwrap())
             .unwrap();
     }
-    ground
-        .until(|status| {
-            received(status) == before + copies.len() as u64 && counter(status, "replay") == 1
-        })
-        .await;
+    let seen =
+        |status: &_| counter(status, "replay") > 0 && counter(status, "pdus_dropped_duplicate") > 0;
+    ground.until(seen).await;
     let ground = ground.restart(|| ground_store).await;
     ground.reaches(&craft, b"up").await;
 
