@@ -307,3 +307,26 @@ fn giving_up_on_a_teardown_only_deletes() -> Checked {
     assert_eq!(lab.sas(Side::A).count(), 0);
     Ok(())
 }
+
+#[test]
+fn message_3_is_not_sent_again_once_all_that_it_carried_is_answered() -> Checked {
+    let mut lab = Lab::new(configs());
+    lab.script(|sent| {
+        if carries(sent, ActivityKind::Ia, 3) {
+            Fate::Lose
+        } else {
+            Fate::Pass
+        }
+    });
+    lab.converge(&[])?;
+    lab.run_for(DAY)?;
+    let before = lab.sent().len();
+    lab.on_step(ActivityKind::Sr, 0, Fate::Lose);
+    lab.ask(Side::A, Request::Rekey, SA)?.unwrap();
+    assert!(
+        !lab.sent()[before..]
+            .iter()
+            .any(|sent| carries(sent, ActivityKind::Ia, 2))
+    );
+    lab.end_without_loss()
+}

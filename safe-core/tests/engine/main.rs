@@ -12,6 +12,7 @@ mod killers;
 mod lifecycle;
 mod mixed;
 mod negotiation;
+mod reload;
 mod reloads;
 mod stored;
 mod support;
