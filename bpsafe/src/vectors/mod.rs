@@ -71,11 +71,14 @@ pub(crate) fn run(args: Args) -> Outcome {
     }
 }
 
-/// The derived values that the file gives, each with its name and what the engines derived.
+/// A value's name, what the engines derived, and what the file says.
+type Comparison<'a> = (&'a str, &'a [u8], Hex);
+
+/// The derived values that the file gives.
 fn expected_values<'a>(
     file: &File,
     transcript: &'a Transcript,
-) -> Result<Vec<(&'a str, &'a [u8], Hex)>, String> {
+) -> Result<Vec<Comparison<'a>>, String> {
     let known: Vec<&str> = transcript.derived.iter().map(|(name, _)| *name).collect();
     if let Some(name) = file
         .derived

@@ -1,5 +1,7 @@
 //! Sets of numbers: one element of an `ipn` pattern.
 
+use smallvec::SmallVec;
+
 use super::EidPattern;
 
 /// The first and last value of an interval.
@@ -7,13 +9,13 @@ pub(crate) type Span = (u64, u64);
 
 /// Ascending intervals that neither overlap nor touch (section 2.4). Never empty.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ranges(Box<[Span]>);
+pub(crate) struct Ranges(SmallVec<[Span; 1]>);
 
 pub(super) const TOO_MANY_INTERVALS: &str = "more than 1024 intervals in a range";
 
 impl Ranges {
     pub(super) fn span(first: u64, last: u64) -> Self {
-        Self(Box::new([(first, last)]))
+        Self(SmallVec::from_buf([(first, last)]))
     }
 
     /// The allocator and node elements that match one node.
@@ -34,7 +36,7 @@ impl Ranges {
         }
         match spans.len() {
             0 => Err("number too large: allocators and nodes have 32 bits, services 64"),
-            1..=EidPattern::MAX_INTERVALS => Ok(Self(spans.into())),
+            1..=EidPattern::MAX_INTERVALS => Ok(Self(SmallVec::from_slice(&spans))),
             _ => Err(TOO_MANY_INTERVALS),
         }
     }
@@ -80,6 +82,6 @@ impl Ranges {
                 right = right_rest;
             }
         }
-        (!spans.is_empty()).then(|| Self(spans.into()))
+        (!spans.is_empty()).then(|| Self(SmallVec::from_slice(&spans)))
     }
 }

@@ -272,11 +272,21 @@ impl<'c> Conversation<'_, 'c> {
         &mut self,
         role: Role,
         rule: &Rule,
-        terms: Terms,
+        mut terms: Terms,
         [local, peer]: [&Sai; 2],
         prk: Secret,
     ) -> Result<(), Fault> {
         self.sas.make_room()?;
+        // Most SAs have the selectors of their policy, and can share their memory.
+        let traffic = &rule.policy.traffic;
+        for (agreed, own) in [
+            (&mut terms.local, &traffic.local),
+            (&mut terms.remote, &traffic.remote),
+        ] {
+            if agreed == own {
+                agreed.clone_from(own);
+            }
+        }
         let mut sa = Secondary {
             local_sai: local.clone(),
             peer_sai: peer.clone(),
