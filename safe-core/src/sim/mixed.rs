@@ -9,10 +9,10 @@ use super::dice::Dice;
 use super::harness::Checked;
 use super::host::{Crash, Moment};
 use super::link::Weather;
-use super::pair::{EPOCH, Pair, Request, Side};
+use super::pair::{EPOCH, Pair, Request, Sent, Side};
 use super::setup::{Settings, Setup};
 use crate::time::millis;
-use crate::{Failure, Lifetime, Notice, Start};
+use crate::{Failure, Lifetime, Notice, Pdu, Start, Step};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Trouble {
@@ -167,7 +167,7 @@ impl Run<'_> {
                 dice.chance(0.5),
                 dice.chance(0.5),
             )?,
-            Trouble::Replay => self.replay(4),
+            Trouble::Replay => self.replay(4, |_, _| true),
             Trouble::NewPolicy | Trouble::NewTuning => {
                 pair.reconfigure(side, |config| match trouble {
                     Trouble::NewPolicy => setup.draw_policy(dice, lane, side, &mut config.peers[0]),
@@ -179,10 +179,13 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn replay(&mut self, count: usize) {
+    fn replay(&mut self, count: usize, eligible: fn(&Pair, &Sent) -> bool) {
         for _ in 0..count.min(self.pair.sent().len()) {
             let number = self.dice.index(self.pair.sent().len());
-            self.pair.replay(number, self.dice.chance(0.1));
+            let reflected = self.dice.chance(0.1);
+            if eligible(self.pair, &self.pair.sent()[number]) {
+                self.pair.replay(number, reflected);
+            }
         }
     }
 
@@ -253,7 +256,7 @@ impl Run<'_> {
         self.pair.converge(&[])?;
         let primary = |pair: &Pair| Some(pair.status(Side::A)?.primary?.local_sai);
         let before = primary(self.pair);
-        self.replay(6);
+        self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
         self.pair.fall_silent()?;
         if primary(self.pair) != before {
             return Err(self
@@ -262,4 +265,15 @@ impl Run<'_> {
         }
         self.pair.converge(&[])
     }
+}
+
+/// A message_3 that never arrived is no duplicate: it may still complete its handshake.
+fn is_unheard_message_3(pair: &Pair, sent: &Sent) -> bool {
+    let Ok(Pdu::Handshake { receiver, .. }) = Pdu::parse(&sent.pdu) else {
+        return false;
+    };
+    let heard =
+        |notice: &Notice| matches!(notice, Notice::Authenticated { sai, .. } if *sai == receiver);
+    sent.summary.steps.first() == Some(&Step::ia(2))
+        && !pair.notices(sent.from.other()).iter().any(heard)
 }
