@@ -80,10 +80,40 @@ impl<'c> Conversation<'_, 'c> {
         let (ours, key) = self.new_share()?;
         let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
         let prk = self.derive(&exchange, self.primary.generation)?;
+        let stands_in = self.leaves_out_a_stand_in(rule, &terms);
         self.create(Role::Responder, rule, terms, [&ours.sai, &theirs.sai], prk)?;
+        if stands_in {
+            self.mark_stand_in(&ours.sai);
+        }
         self.cx.intent.paused.remove(&rule.fingerprint);
         let work = Work::Proof(Target::Secondary(ours.sai.clone()), Generation(0));
         Ok(Some((answer.encode(&ours), work)))
+    }
+
+    /// Whether `terms` omit endpoints of an SA from before `rule` changed. The offer may then be
+    /// the peer's supplement to that SA, which must not keep us from proposing the whole rule.
+    fn leaves_out_a_stand_in(&self, rule: &Rule, terms: &Terms) -> bool {
+        self.sas.children(&self.primary.local_sai).any(|sa| {
+            sa.fingerprint == Fingerprint::STAND_IN
+                && sa.name == rule.name()
+                && !(sa.terms.local.is_subset(&terms.local)
+                    && sa.terms.remote.is_subset(&terms.remote))
+        })
+    }
+
+    /// The policy `name`, if it is still the one that `slot` belongs to. Nothing may be noted for
+    /// any other slot, or its policy would count as proposed if it came back.
+    pub(super) fn rule_of(&self, name: &str, slot: Slot) -> Option<&'c Rule> {
+        self.cx
+            .plan
+            .rule(name)
+            .filter(|rule| rule.fingerprint == slot.fingerprint)
+    }
+
+    fn mark_stand_in(&mut self, sai: &Sai) {
+        if let Some(sa) = self.sas.get_mut(sai) {
+            sa.fingerprint = Fingerprint::STAND_IN;
+        }
     }
 
     /// Says which PRK_SA1 a step 1 used: the PDU that carries it may be sealed after a rekey.
@@ -113,10 +143,10 @@ impl<'c> Conversation<'_, 'c> {
         };
         self.cx.shared.owners.remove(&offer.share.sai);
         let peer = self.primary.capabilities.clone().unwrap_or_default();
-        let rule = self.cx.plan.rule(&offer.name);
-        let groups = rule.map_or(0, |rule| {
-            protection_groups(rule, self.cx.plan.settings.wire, &peer).len()
-        });
+        let Some(rule) = self.rule_of(&offer.name, offer.slot) else {
+            return Some(setback);
+        };
+        let groups = protection_groups(rule, self.cx.plan.settings.wire, &peer).len();
         let next = offer.group.saturating_add(1);
         if setback.fault().code == Fault::COLLISION {
             self.rest(offer.slot, PAUSE_AFTER_SUCCESS);
@@ -154,12 +184,9 @@ impl<'c> Conversation<'_, 'c> {
         }
         self.check_can_create(&theirs.sai)?;
         let (plan, peer) = (self.cx.plan, self.cx.peer);
-        let rule = plan
-            .rule(&offer.name)
-            .filter(|rule| {
-                rule.fingerprint == offer.slot.fingerprint
-                    && !self.cx.intent.paused.contains(&rule.fingerprint)
-            })
+        let rule = self
+            .rule_of(&offer.name, offer.slot)
+            .filter(|rule| !self.cx.intent.paused.contains(&rule.fingerprint))
             .ok_or_else(|| Fault::collision("the policy was withdrawn"))?;
         if !admits(plan, rule, peer, &terms) {
             return Err(Fault::value("the answer lies outside the policy"));
@@ -173,12 +200,8 @@ impl<'c> Conversation<'_, 'c> {
             [&offer.share.sai, &theirs.sai],
             prk,
         )?;
-        if let Some(sa) = self
-            .sas
-            .get_mut(&offer.share.sai)
-            .filter(|_| offer.slot.is_supplement())
-        {
-            sa.fingerprint = Fingerprint::STAND_IN;
+        if offer.slot.is_supplement() {
+            self.mark_stand_in(&offer.share.sai);
         }
         self.peer_uses(&Target::Secondary(offer.share.sai.clone()), Generation(0));
         Ok(())

@@ -103,10 +103,12 @@ impl Conversation<'_, '_> {
         let (sai, name) = (sa.local_sai.clone(), sa.name.clone());
         // Neither side proposes the policy again until traffic or an operator asks for it.
         let slot = Slot::of(sa, self.cx.plan);
-        self.primary
-            .asked
-            .entry(slot)
-            .or_insert(Asked::Done(self.cx.clock.link));
+        if self.rule_of(&name, slot).is_some() {
+            self.primary
+                .asked
+                .entry(slot)
+                .or_insert(Asked::Done(self.cx.clock.link));
+        }
         if manner == Manner::Erase {
             self.cx
                 .intent

@@ -108,3 +108,42 @@ fn a_changed_algorithm_replaces_the_sa_without_a_handshake() -> Checked {
     );
     Ok(())
 }
+
+#[test]
+fn the_peers_supplement_does_not_keep_a_widened_policy_from_being_proposed() -> Checked {
+    let mut configs = configs();
+    for side in Side::BOTH {
+        allow(side, [5, 9][side], GCM)(&mut configs[side]);
+        configs[side].capabilities.concurrent_activities = 2;
+    }
+    let mut lab = Lab::new(configs).connected()?;
+    lab.run_for(RTT * 20)?;
+    // A's one activity is the rekey, so B's supplement arrives before A can propose.
+    lab.request(Side::A, Request::Rekey, SA)?;
+    lab.reconfigure(Side::A, allow(Side::A, 9, GCM))?;
+    lab.send(
+        Side::B,
+        &Flow {
+            mode: Mode::EndToEnd,
+            service: 8,
+        },
+    )?;
+    lab.end_without_loss()
+}
+
+#[test]
+fn the_answer_to_a_withdrawn_offer_does_not_count_when_the_policy_comes_back() -> Checked {
+    let mut configs = configs();
+    for side in Side::BOTH {
+        allow(side, 9, GCM)(&mut configs[side]);
+    }
+    let mut lab = Lab::new(configs);
+    // The offer has left with message_3.
+    lab.run_for(RTT)?;
+    for last in [5, 9] {
+        lab.reconfigure(Side::A, allow(Side::A, last, GCM))?;
+        lab.run_for(RTT * 10)?;
+    }
+    lab.converge(&[])?;
+    lab.end_without_loss()
+}
