@@ -277,11 +277,15 @@ impl State {
         if cx.intent.requests.is_empty() {
             return;
         }
-        // Once a new enough handshake has authenticated, any primary SA that survives will do.
-        let latest = self.primaries.iter().map(|primary| primary.began).max();
+        // Once a new enough handshake has completed, any primary SA that survives will do.
+        let confirmed = self
+            .primaries
+            .iter()
+            .filter(|primary| primary.is_confirmed());
+        let latest = confirmed.map(|primary| primary.began).max();
         for (_, goal) in &mut cx.intent.requests {
             if let Goal::Connect { after, .. } = goal {
-                after.take_if(|after| latest > Some(*after));
+                after.take_if(|after| latest > Some(*after) || self.owes_handshake.is_none());
             }
         }
         let settled = self

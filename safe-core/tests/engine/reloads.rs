@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bp_safe_core::sim::harness::{Checked, Side, credential, node};
+use bp_safe_core::sim::harness::{Checked, Request, Side, credential, node};
 use bp_safe_core::{Authentication, pki};
 use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{CredentialKind, Trust};
@@ -49,5 +49,14 @@ fn sas_stop_when_the_name_of_their_credential_is_given_to_another_key() -> Check
     assert_mentions(&lab.failures(Side::B), &["another credential"]);
     lab.end_empty()?;
     assert_eq!(lab.sent().len() - before, 3, "one teardown tells the peer");
+    Ok(())
+}
+
+#[test]
+fn a_reauthentication_ends_only_when_the_new_primary_sa_is_in_use() -> Checked {
+    let mut lab = Lab::established()?;
+    let old = lab.primary(Side::A).local_sai;
+    lab.ask(Side::A, Request::Reauthenticate, None)?.unwrap();
+    assert_ne!(lab.primary(Side::A).local_sai, old);
     Ok(())
 }
