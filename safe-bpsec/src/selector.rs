@@ -38,8 +38,16 @@ impl Selector {
 
     /// Whether every endpoint of `self` is in `other`; `false` if that is too complex to tell.
     pub fn is_subset(&self, other: &Self) -> bool {
-        if let (Self::Node(a), Self::Node(b)) = (self, other) {
-            return a == b;
+        match (self, other) {
+            (Self::Node(a), Self::Node(b)) => return a == b,
+            // A node comes back from a peer as a pattern, so this is the usual question.
+            (Self::Node(node), Self::Pattern(pattern))
+            | (Self::Pattern(pattern), Self::Node(node))
+                if matches!(node.key(), NodeKey::Ipn(fqnn) if pattern.is_ipn_node(fqnn)) =>
+            {
+                return true;
+            }
+            _ => {}
         }
         match (self.to_pattern(), other.to_pattern()) {
             (Some(a), Some(b)) => a.is_subset(&b),

@@ -19,7 +19,7 @@ impl EidPattern {
         if *any {
             return vec![TRUE];
         }
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(24);
         item::head(
             &mut out,
             ARRAY,

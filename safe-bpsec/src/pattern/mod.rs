@@ -142,6 +142,12 @@ impl EidPattern {
         .finish()
     }
 
+    /// Whether this is what [`Self::ipn_node`] makes of `fqnn`.
+    pub(crate) fn is_ipn_node(&self, fqnn: u64) -> bool {
+        let [allocator, node] = Ranges::of_fqnn(fqnn);
+        self.0.schemes.is_empty() && self.0.ipn == [[allocator, node, Ranges::span(0, u64::MAX)]]
+    }
+
     /// Whether any item matches `eid`.
     pub fn matches(&self, eid: &Eid) -> bool {
         match eid.ipn_parts() {

@@ -56,18 +56,36 @@ impl Writer {
     }
 
     forward! {
-        uint(value: u64) => u64(value);
+        long_uint(value: u64) => u64(value);
         int(value: i64) => i64(value);
         bool(value: bool) => bool(value);
         null() => null();
         bytes(value: &[u8]) => bytes(value);
         text(value: &str) => str(value);
         tag(value: u64) => tag(Tag::new(value));
-        array(len: usize) => array(len as u64);
+        long_array(len: usize) => array(len as u64);
         map(len: usize) => map(len as u64);
     }
 
+    /// Records are mostly small numbers and short arrays, whose heads are one byte.
+    #[inline]
+    pub(crate) fn uint(&mut self, value: u64) -> &mut Self {
+        match value {
+            0..24 => self.raw(&[value as u8]),
+            _ => self.long_uint(value),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn array(&mut self, len: usize) -> &mut Self {
+        match len {
+            0..24 => self.raw(&[0x80 | len as u8]),
+            _ => self.long_array(len),
+        }
+    }
+
     /// Appends bytes that are already encoded.
+    #[inline]
     pub(crate) fn raw(&mut self, encoded: &[u8]) -> &mut Self {
         let Ok(()) = minicbor::encode::Write::write_all(&mut self.0, encoded);
         self
