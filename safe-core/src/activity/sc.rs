@@ -363,6 +363,14 @@ impl<'c> Conversation<'_, 'c> {
             }
         });
         let losers: Vec<_> = losers.map(|sa| sa.local_sai.clone()).collect();
+        if !losers.is_empty() && self.primary.role == Role::Initiator {
+            // The peer may be withdrawing the very SA that we keep. We then propose once more.
+            let slot = Slot::of(new, self.cx.plan);
+            self.primary
+                .asked
+                .extract_if(slot..=slot, |_, asked| asked.rests_until().is_some())
+                .for_each(drop);
+        }
         for loser in losers {
             if let Some(sa) = self.sas.get_mut(&loser) {
                 sa.stop(

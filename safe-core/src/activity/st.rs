@@ -102,14 +102,14 @@ impl Conversation<'_, '_> {
         let sa = sa.ok_or_else(|| Fault::unknown_sa(peer_sai))?;
         let (sai, name) = (sa.local_sai.clone(), sa.name.clone());
         // Neither side proposes the policy again until traffic or an operator asks for it.
-        let slot = Slot::of(sa, self.cx.plan);
-        if self.rule_of(&name, slot).is_some() {
-            self.primary
-                .asked
-                .entry(slot)
-                .or_insert(Asked::Done(self.cx.clock.link));
-        }
         if manner == Manner::Erase {
+            let slot = Slot::of(sa, self.cx.plan);
+            if self.rule_of(&name, slot).is_some() {
+                self.primary
+                    .asked
+                    .entry(slot)
+                    .or_insert(Asked::Done(self.cx.clock.link));
+            }
             self.cx
                 .intent
                 .paused

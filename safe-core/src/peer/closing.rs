@@ -184,9 +184,30 @@ impl State {
             let primary = self.primaries.remove(position);
             self.bury(primary, cx);
         }
+        self.disown_unheard();
         let lifetime = cx.plan.retain().max(cx.plan.patience_span());
         self.tombstones
             .retain(|tombstone| !cx.clock.reached(tombstone.since.plus(lifetime)));
+    }
+
+    /// A teardown that we gave up leaves the peer holding that primary SA. If we have connected
+    /// again since, and our CI may still have listed it, only another handshake tells the peer.
+    fn disown_unheard(&mut self) {
+        let Some(newest) = self.primaries.iter().rfind(|primary| primary.is_open()) else {
+            return;
+        };
+        let mut listed = false;
+        for tombstone in self
+            .tombstones
+            .iter_mut()
+            .filter(|tombstone| tombstone.unheard)
+        {
+            tombstone.unheard = false;
+            listed |= newest.role == Role::Responder || newest.authenticated_at <= tombstone.since;
+        }
+        if listed {
+            self.owe_handshake();
+        }
     }
 
     fn bury(&mut self, mut primary: Primary, cx: &mut Context<'_>) {

@@ -272,8 +272,11 @@ fn is_unheard_message_3(pair: &Pair, sent: &Sent) -> bool {
     let Ok(Pdu::Handshake { receiver, .. }) = Pdu::parse(&sent.pdu) else {
         return false;
     };
-    let heard =
-        |notice: &Notice| matches!(notice, Notice::Authenticated { sai, .. } if *sai == receiver);
-    sent.summary.steps.first() == Some(&Step::ia(2))
-        && !pair.notices(sent.from.other()).iter().any(heard)
+    // An `Authenticated` notice proves nothing, since a crash may have undone it.
+    let to = sent.from.other();
+    let ended = |notice: &Notice| matches!(notice, Notice::Closed { sai, .. } if *sai == receiver);
+    let current = pair.status(to).and_then(|status| status.primary);
+    let heard = current.is_some_and(|primary| primary.local_sai == receiver)
+        || pair.notices(to).iter().any(ended);
+    sent.summary.steps.first() == Some(&Step::ia(2)) && !heard
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bp_safe_core::sim::harness::{Checked, Fate, Flow, Request, Side};
-use bp_safe_core::{ActivityKind, Config, Failure, Start};
+use bp_safe_core::{ActivityKind, Config, Failure, Pdu, Start};
 
 use crate::support::{DAY, Lab, OWLT, RTT, SA, carries, configs, policy};
 
@@ -328,5 +328,20 @@ fn message_3_is_not_sent_again_once_all_that_it_carried_is_answered() -> Checked
             .iter()
             .any(|sent| carries(sent, ActivityKind::Ia, 2))
     );
+    lab.end_without_loss()
+}
+
+#[test]
+fn a_peer_that_missed_a_teardown_learns_of_it_after_a_new_connection() -> Checked {
+    // A chooses among several primary SAs, so only there could the old one be left for ever.
+    let mut lab = Lab::established()?;
+    let old = lab.primary(Side::A).peer_sai;
+    lab.script(move |sent| match Pdu::parse(&sent.pdu) {
+        Ok(Pdu::Confidential { receiver, .. }) if receiver == old => Fate::Lose,
+        _ => Fate::Pass,
+    });
+    lab.request(Side::A, Request::Teardown, None)?;
+    lab.ask(Side::A, Request::Connect, None)?.unwrap();
+    lab.converge(&[])?;
     lab.end_without_loss()
 }

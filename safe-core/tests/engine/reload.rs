@@ -1,10 +1,10 @@
 //! Policies that change while SAs exist, bundles travel and nodes restart.
 
 use bp_safe_bpsec::Mode;
-use bp_safe_core::sim::harness::{Checked, Crash, Flow, Moment, Request, Side};
-use bp_safe_core::{Config, SaPolicy};
+use bp_safe_core::sim::harness::{Checked, Crash, Fate, Flow, Moment, Request, Side};
+use bp_safe_core::{ActivityKind, Config, SaPolicy};
 
-use crate::support::{Lab, OWLT, RTT, SA, configs, policy};
+use crate::support::{Lab, OWLT, RTT, SA, carries, configs, policy};
 
 /// A policy for the services from 1 to `last` on both nodes.
 fn services(side: Side, last: u32, protect: &[&str]) -> Vec<SaPolicy> {
@@ -144,6 +144,29 @@ fn the_answer_to_a_withdrawn_offer_does_not_count_when_the_policy_comes_back() -
         lab.reconfigure(Side::A, allow(Side::A, last, GCM))?;
         lab.run_for(RTT * 10)?;
     }
+    lab.converge(&[])?;
+    lab.end_without_loss()
+}
+
+#[test]
+fn a_policy_is_not_left_bare_when_each_side_retires_another_of_its_sas() -> Checked {
+    let mut configs = configs();
+    for side in Side::BOTH {
+        allow(side, 9, &["cose-a256gcm", "cose-a128gcm"])(&mut configs[side]);
+    }
+    let mut lab = Lab::new(configs);
+    // B's answer is late. Meanwhile B forbids what it answered, and proposes an SA of its own,
+    // which A retires in favour of the forbidden one.
+    lab.script(|sent| {
+        let answers = sent.from == Side::B && carries(sent, ActivityKind::Sc, 1);
+        if answers && sent.at < RTT * 12 {
+            Fate::Lose
+        } else {
+            Fate::Pass
+        }
+    });
+    lab.run_for(RTT * 2)?;
+    lab.reconfigure(Side::B, allow(Side::B, 9, &["cose-a128gcm"]))?;
     lab.converge(&[])?;
     lab.end_without_loss()
 }
