@@ -222,8 +222,7 @@ impl Pair {
 
     /// Steps a node's DTN clock, to what it would have shown at the start of the run.
     pub fn set_clock(&mut self, side: Side, epoch: Option<DtnTime>) -> Checked {
-        let earlier = self.hosts[side].now(self.now).dtn;
-        self.ledger.clock_reached(side, earlier);
+        self.ledger.clock_stepped(side, self.hosts[side].epoch);
         self.hosts[side].epoch = epoch;
         let shown = epoch.map(|epoch| epoch.0 + millis(self.now));
         self.note(Some(side), format_args!("clock is set to {shown:?}"));

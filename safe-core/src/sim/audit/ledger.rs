@@ -40,8 +40,8 @@ struct Account {
     forfeited: BTreeMap<Sai, &'static str>,
     /// The teardowns under way: of a policy's SAs, or of all.
     teardowns: Vec<Option<String>>,
-    /// The latest time that the node's clock showed before a step.
-    latest_clock: Option<DtnTime>,
+    /// The most advanced setting that the node's clock had before a step.
+    fastest_epoch: Option<DtnTime>,
     /// The keys under which the node's present process has accepted a bundle.
     proven: BTreeSet<(Sai, Generation)>,
 }
@@ -142,9 +142,9 @@ impl Ledger {
         self.accounts[side].teardowns.clear();
     }
 
-    pub(in crate::sim) fn clock_reached(&mut self, side: Side, time: Option<DtnTime>) {
-        let latest = &mut self.accounts[side].latest_clock;
-        *latest = time.max(*latest);
+    pub(in crate::sim) fn clock_stepped(&mut self, side: Side, from_epoch: Option<DtnTime>) {
+        let fastest = &mut self.accounts[side].fastest_epoch;
+        *fastest = from_epoch.max(*fastest);
     }
 
     /// Notes that `to` has accepted a bundle, and so knows that its peer sends under that key.
@@ -170,11 +170,12 @@ impl Ledger {
         host: &Host,
     ) -> Option<&'static str> {
         let account = &self.accounts[to];
-        let (retain, clock) = (
-            host.config.peers[0].retain,
-            account.latest_clock.max(host.now(now).dtn),
-        );
-        let outlived = |valid: Interval| clock >= Some(DtnTime(valid.end.0 + millis(retain)));
+        let retain = host.config.peers[0].retain;
+        // Retention starts when the clock shows the end, and runs on if the clock is then set back.
+        let epoch = account.fastest_epoch.max(host.epoch);
+        let outlived = |valid: Interval| {
+            epoch.is_some_and(|epoch| epoch.0 + millis(now) >= valid.end.0 + millis(retain))
+        };
         if let Some(cause) = account.forfeited.get(&bundle.sai) {
             Some(cause)
         } else if now - bundle.at >= retain {
