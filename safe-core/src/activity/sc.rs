@@ -95,6 +95,7 @@ impl<'c> Conversation<'_, 'c> {
     fn leaves_out_a_stand_in(&self, rule: &Rule, terms: &Terms) -> bool {
         self.sas.children(&self.primary.local_sai).any(|sa| {
             sa.fingerprint == Fingerprint::STAND_IN
+                && sa.is_live()
                 && sa.name == rule.name()
                 && !(sa.terms.local.is_subset(&terms.local)
                     && sa.terms.remote.is_subset(&terms.remote))
@@ -128,22 +129,24 @@ impl<'c> Conversation<'_, 'c> {
         answer: Result<&Items<'_>, Setback>,
         carrier: Generation,
     ) -> Option<Setback> {
-        let accepted = answer.and_then(|items| {
-            self.accept(offer, step_0, items, carrier)
-                .map_err(Setback::Unacceptable)
-        });
-        let Err(setback) = accepted else {
+        let rule = self.rule_of(&offer.name, offer.slot);
+        // Before the answer is taken, since that can be a reason to ask again.
+        if rule.is_some() {
             let pause = if offer.slot.is_supplement() {
                 0
             } else {
                 PAUSE_AFTER_SUCCESS
             };
             self.rest(offer.slot, pause);
-            return None;
-        };
+        }
+        let accepted = answer.and_then(|items| {
+            self.accept(offer, step_0, items, carrier)
+                .map_err(Setback::Unacceptable)
+        });
+        let setback = accepted.err()?;
         self.cx.shared.owners.remove(&offer.share.sai);
         let peer = self.primary.capabilities.clone().unwrap_or_default();
-        let Some(rule) = self.rule_of(&offer.name, offer.slot) else {
+        let Some(rule) = rule else {
             return Some(setback);
         };
         let groups = protection_groups(rule, self.cx.plan.settings.wire, &peer).len();
@@ -363,9 +366,12 @@ impl<'c> Conversation<'_, 'c> {
             }
         });
         let losers: Vec<_> = losers.map(|sa| sa.local_sai.clone()).collect();
-        if !losers.is_empty() && self.primary.role == Role::Initiator {
+        if let Some(rule) = self.cx.plan.rule(&new.name).filter(|_| !losers.is_empty()) {
             // The peer may be withdrawing the very SA that we keep. We then propose once more.
-            let slot = Slot::of(new, self.cx.plan);
+            let slot = Slot {
+                fingerprint: rule.fingerprint,
+                ..Slot::of(new, self.cx.plan)
+            };
             self.primary
                 .asked
                 .extract_if(slot..=slot, |_, asked| asked.rests_until().is_some())
