@@ -97,7 +97,7 @@ pub fn run(data: &[u8]) {
         dropped_some |= outcome.is_err() || reassembler.evicted() > 0;
         let versions = outcome.unwrap_or_default();
         let complete = model.arrived.iter().all(|arrived| *arrived);
-        assert!(versions.is_empty() == !complete || (dropped_some && complete));
+        assert!(versions.is_empty() != complete || (dropped_some && complete));
         assert!(versions.len() <= 1 + usize::from(model.disputed));
         for version in &versions {
             let payload = Bundle::parse(version).unwrap().payload();
