@@ -94,8 +94,8 @@ impl<'c> Conversation<'_, 'c> {
     /// the peer's supplement to that SA, which must not keep us from proposing the whole rule.
     fn leaves_out_a_stand_in(&self, rule: &Rule, terms: &Terms) -> bool {
         self.sas.children(&self.primary.local_sai).any(|sa| {
-            sa.fingerprint == Fingerprint::STAND_IN
-                && sa.is_live()
+            sa.fingerprint != rule.fingerprint
+                && sa.phase != Phase::Retired
                 && sa.name == rule.name()
                 && !(sa.terms.local.is_subset(&terms.local)
                     && sa.terms.remote.is_subset(&terms.remote))
@@ -347,6 +347,10 @@ impl<'c> Conversation<'_, 'c> {
         let Some(new) = self.sas.get(sai).filter(|sa| sa.is_live() && sa.proven) else {
             return;
         };
+        // An SA that has come about since a teardown shows that the policy is wanted again.
+        if let Some(rule) = self.cx.plan.rule(&new.name) {
+            self.cx.intent.paused.remove(&rule.fingerprint);
+        }
         let is_stand_in = |sa: &Secondary| sa.fingerprint == Fingerprint::STAND_IN;
         let rivals = self.sas.iter().filter(|old| {
             old.name == new.name

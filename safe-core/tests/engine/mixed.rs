@@ -44,7 +44,7 @@ fn the_second_thousand_seeds_pass_every_check() {
 #[test]
 fn seeds_that_found_rare_faults_pass_every_check() {
     for seed in [
-        2169, 2740, 4211, 5851, 12_468, 19_335, 31_010, 116_383, 159_704,
+        2169, 2740, 4211, 5851, 12_468, 19_335, 31_010, 44_086, 116_383, 141_060, 159_704,
     ] {
         Scenario::mixed().run(seed).unwrap();
     }
