@@ -66,6 +66,8 @@ async fn the_largest_payload_crosses_at_the_default_rate_and_shows_its_progress(
 #[tokio::test]
 async fn sends_that_overlap_share_their_writes_and_arrive_in_order() {
     let [(a, store), (b, _)] = pair_with(|_| ());
+    // A link that went down during the handshake would leave it waiting for a retransmission.
+    a.reaches(&b, b"first").await;
     let writes = || store.controls.attempts.load(Ordering::SeqCst);
     let before = writes();
     let mut sends = tokio::task::JoinSet::new();
