@@ -86,13 +86,34 @@ impl Conversation<'_, '_> {
                 );
                 self.primary.end = Some(End::Answered(index));
             }
-            // An erasing teardown has erased the keys when it began.
             Target::Secondary(sai) => {
-                self.sas
-                    .get_mut(sai)
-                    .into_iter()
-                    .for_each(|sa| sa.finish(Manner::Retire, by_peer(Manner::Retire), self.cx));
+                self.resume_if_overtaken(sai);
+                // An erasing teardown has erased the keys when it began.
+                if let Some(sa) = self.sas.get_mut(sai) {
+                    sa.finish(Manner::Retire, by_peer(Manner::Retire), self.cx);
+                }
             }
+        }
+    }
+
+    /// Our erasing ST of `sai` has paused its policy at the peer, and the peer's may have paused
+    /// it here. If newer SAs serve the policy by now, one side must go on extending their chain.
+    /// Every ST is concluded after it arrives, so the side that concludes last is left to do it.
+    fn resume_if_overtaken(&mut self, sai: &Sai) {
+        let is_erased = |sa: &&Secondary| sa.phase == Phase::Closing(Manner::Erase);
+        let erased = self.sas.get(sai).filter(is_erased);
+        let Some(rule) = erased.and_then(|sa| self.cx.plan.rule(&sa.name)) else {
+            return;
+        };
+        let is_successor = |sa: &Secondary| sa.name == rule.name() && sa.is_live() && sa.proven;
+        if self.sas.iter().any(is_successor) {
+            self.cx.intent.paused.remove(&rule.fingerprint);
+            self.primary
+                .asked
+                .extract_if(Slot::all(rule.fingerprint), |_, asked| {
+                    asked.rests_until().is_some()
+                })
+                .for_each(drop);
         }
     }
 
@@ -101,8 +122,9 @@ impl Conversation<'_, '_> {
         let sa = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
         let sa = sa.ok_or_else(|| Fault::unknown_sa(peer_sai))?;
         let (sai, name) = (sa.local_sai.clone(), sa.name.clone());
-        // Neither side proposes the policy again until traffic or an operator asks for it.
-        if manner == Manner::Erase {
+        // Neither side proposes the policy again until traffic or an operator asks for it. If our
+        // own operator tore the SA down too, that has been seen to, and one may have asked since.
+        if manner == Manner::Erase && sa.phase != Phase::Closing(Manner::Erase) {
             let slot = Slot::of(sa, self.cx.plan);
             if self.rule_of(&name, slot).is_some() {
                 self.primary

@@ -293,6 +293,34 @@ fn stragglers_do_not_undo_a_teardown() -> Checked {
 }
 
 #[test]
+fn a_chain_that_overtakes_the_teardowns_of_both_sides_is_still_extended() -> Checked {
+    let (period, ahead) = (DAY, 2);
+    for connecting in Side::BOTH {
+        let mut lab = Lab::with(|config| {
+            config.peers[0].policies[0].validity = Validity::Chain { period, ahead }
+        })
+        .connected()?;
+        // By then the IA responder may propose too.
+        lab.run_for(RTT * 2)?;
+        lab.script(|sent| match carries(sent, ActivityKind::St, 0) {
+            true => Fate::Lose,
+            false => Fate::Pass,
+        });
+        for side in Side::BOTH {
+            lab.request(side, Request::Teardown, SA)?;
+        }
+        lab.run_for(RTT / 4)?;
+        lab.request(connecting, Request::Connect, SA)?;
+        lab.run_for(RTT * 4)?;
+        assert_eq!(lab.sending(Side::A).len(), 3, "the new chain came first");
+        lab.script(|_| Fate::Pass);
+        lab.run_for(DAY * 5)?;
+        lab.converge(&[])?;
+    }
+    Ok(())
+}
+
+#[test]
 fn reconfiguration_keeps_the_sas_that_it_does_not_affect() -> Checked {
     let policies = |side: Side, names: &[u32]| {
         let [own, other] = [side, side.other()].map(|side| [1, 2][side]);
