@@ -24,6 +24,8 @@ pub(crate) const STORE_RETRY: Duration = Duration::from_secs(1);
 
 /// How many events may wait for the host. Past it the oldest are dropped.
 const MAX_EVENTS: usize = 1 << 18;
+/// How many there is still room for once a burst has been taken.
+const KEPT_EVENTS: usize = 256;
 
 pub(crate) type OnDone = Box<dyn FnOnce(Result<(), Failure>) + Send>;
 
@@ -93,7 +95,11 @@ impl Node {
 
     /// The next event.
     pub fn poll(&self) -> Option<Event> {
-        self.events.lock().pop_front()
+        let mut events = self.events.lock();
+        if events.is_empty() {
+            events.shrink_to(KEPT_EVENTS);
+        }
+        events.pop_front()
     }
 
     /// Says whether PDUs can reach `peer`. Its timers stand still while they cannot.

@@ -4,7 +4,7 @@ use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
 
-use super::ranges::TOO_MANY_INTERVALS;
+use super::ranges::{TOO_LARGE, TOO_MANY_INTERVALS};
 use super::{DOMAINS, EidPattern, PatternError, Ranges, Scheme, Set};
 use crate::eid::IPN;
 use crate::item::{self, ARRAY, Items, TEXT, UINT};
@@ -125,8 +125,10 @@ fn decode_element(d: &mut Decoder<'_>, max: u64) -> Result<Ranges, Error> {
         return Ok(Ranges::span(0, max));
     }
     if !matches!(d.datatype()?, Type::Array | Type::ArrayIndef) {
-        let value = d.u64()?.into();
-        return Ranges::normalize(vec![(value, value)], max).map_err(fail);
+        let value = Some(d.u64()?).filter(|value| *value <= max);
+        return value
+            .map(|x| Ranges::span(x, x))
+            .ok_or_else(|| fail(TOO_LARGE));
     }
     let mut numbers = Items::open(d)?;
     numbers.expect(d)?;

@@ -7,6 +7,8 @@ mod text;
 
 use std::sync::{Arc, LazyLock};
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::eid::{DTN, Eid, IPN};
 pub(crate) use ranges::{Ranges, Span};
 
@@ -49,7 +51,7 @@ struct Set {
     /// The any-SSP item.
     schemes: Vec<Scheme>,
     /// Empty if `schemes` holds ipn.
-    ipn: Vec<IpnItem>,
+    ipn: SmallVec<[IpnItem; 1]>,
 }
 
 /// The allocators, nodes and services of one item. None is empty.
@@ -91,11 +93,17 @@ impl Scheme {
 
 impl Set {
     fn add_scheme(&mut self, scheme: Scheme) -> Result<(), &'static str> {
-        insert_sorted(&mut self.schemes, scheme).ok_or("more than 256 schemes")
+        if let Some(at) = place_for(&self.schemes, &scheme, "more than 256 schemes")? {
+            self.schemes.insert(at, scheme);
+        }
+        Ok(())
     }
 
     fn add_ipn(&mut self, item: IpnItem) -> Result<(), &'static str> {
-        insert_sorted(&mut self.ipn, item).ok_or("more than 256 items")
+        if let Some(at) = place_for(&self.ipn, &item, "more than 256 items")? {
+            self.ipn.insert(at, item);
+        }
+        Ok(())
     }
 
     fn finish(mut self) -> EidPattern {
@@ -107,12 +115,17 @@ impl Set {
     }
 }
 
-/// Adds `value` unless it is there. `None` if the list is full.
-fn insert_sorted<T: Ord>(list: &mut Vec<T>, value: T) -> Option<()> {
-    if let Err(at) = list.binary_search(&value) {
-        (list.len() < EidPattern::MAX_ITEMS).then(|| list.insert(at, value))?;
+/// Where `value` belongs in a sorted list, unless it is there. The error is for a `full` list.
+fn place_for<T: Ord>(
+    list: &[T],
+    value: &T,
+    full: &'static str,
+) -> Result<Option<usize>, &'static str> {
+    match list.binary_search(value) {
+        Ok(_) => Ok(None),
+        Err(at) if list.len() < EidPattern::MAX_ITEMS => Ok(Some(at)),
+        Err(_) => Err(full),
     }
-    Some(())
 }
 
 impl EidPattern {
@@ -134,7 +147,7 @@ impl EidPattern {
     /// `ipn:A.N.*`.
     pub(crate) fn ipn_node(fqnn: u64) -> Self {
         let [allocator, node] = Ranges::of_fqnn(fqnn);
-        let ipn = vec![[allocator, node, Ranges::span(0, u64::MAX)]];
+        let ipn = smallvec![[allocator, node, Ranges::span(0, u64::MAX)]];
         Set {
             ipn,
             ..Set::default()
@@ -145,7 +158,8 @@ impl EidPattern {
     /// Whether this is what [`Self::ipn_node`] makes of `fqnn`.
     pub(crate) fn is_ipn_node(&self, fqnn: u64) -> bool {
         let [allocator, node] = Ranges::of_fqnn(fqnn);
-        self.0.schemes.is_empty() && self.0.ipn == [[allocator, node, Ranges::span(0, u64::MAX)]]
+        self.0.schemes.is_empty()
+            && self.0.ipn[..] == [[allocator, node, Ranges::span(0, u64::MAX)]]
     }
 
     /// Whether any item matches `eid`.

@@ -11,6 +11,8 @@ pub(crate) type Span = (u64, u64);
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Ranges(SmallVec<[Span; 1]>);
 
+pub(super) const TOO_LARGE: &str =
+    "number too large: allocators and nodes have 32 bits, services 64";
 pub(super) const TOO_MANY_INTERVALS: &str = "more than 1024 intervals in a range";
 
 impl Ranges {
@@ -35,7 +37,7 @@ impl Ranges {
             }
         }
         match spans.len() {
-            0 => Err("number too large: allocators and nodes have 32 bits, services 64"),
+            0 => Err(TOO_LARGE),
             1..=EidPattern::MAX_INTERVALS => Ok(Self(SmallVec::from_slice(&spans))),
             _ => Err(TOO_MANY_INTERVALS),
         }

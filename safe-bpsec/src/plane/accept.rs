@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::policies::Demands;
 use super::{Job, Point, Verdict};
 use crate::bundle::Scratch;
-use crate::{Buffer, Feedback, NodeId, Refusal, SecurityBlock, Service, block_type};
+use crate::{Buffer, Feedback, NodeId, Refusal, SecurityBlock, block_type};
 
 /// The most security sources that are tried as the neighbour of one bundle.
 const MAX_NEIGHBOURS: usize = 8;
@@ -77,7 +77,7 @@ impl Job<'_> {
         Err(likeliest.unwrap_or_else(|| {
             let mut blocks = self.layout.blocks.iter().map(|block| block.header);
             let target = blocks.find(|header| ours.targets.contains(&header.block_type));
-            let service = ours.service().unwrap_or(Service::Integrity);
+            let service = ours.service;
             Refusal::MissingProtection(service, target.map_or(0, |header| header.number))
         }))
     }

@@ -1,18 +1,45 @@
 //! The policy table: what a bundle's endpoints demand at each point.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::Point;
 use super::index::{Ends, Entry, PairIndex};
 use crate::bundle::{Draft, Layout};
-use crate::{EidPattern, Mode, NodeId, Peers, Policy, Refusal, Service, block_type};
+use crate::{EidPattern, Mode, NodeId, Peers, Policy, Protection, Refusal, Service, block_type};
 
 struct Rule {
-    policy: Policy,
+    policy: Arc<Requirement>,
     owner: Owner,
+}
+
+/// A [`Policy`] less its selectors, which the indexes hold. Many peers tend to share one.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Requirement {
+    pub(super) name: String,
+    pub(super) mode: Mode,
+    pub(super) targets: Vec<u64>,
+    pub(super) protect: Vec<Protection>,
+    pub(super) exported: bool,
+    pub(super) service: Service,
     /// False if the policy does not validate. It then refuses all that it covers.
     is_valid: bool,
+}
+
+impl Requirement {
+    fn of(policy: Policy) -> Self {
+        Self {
+            service: policy.service().unwrap_or(Service::Integrity),
+            is_valid: policy.validate().is_ok(),
+            name: policy.name,
+            mode: policy.mode,
+            targets: policy.targets,
+            protect: policy.protect,
+            exported: policy.exported,
+        }
+    }
 }
 
 enum Owner {
@@ -23,12 +50,11 @@ enum Owner {
 
 /// What one policy asks of one bundle.
 pub(super) struct Demand<'a> {
-    pub(super) policy: &'a Policy,
+    pub(super) policy: &'a Requirement,
     pub(super) peer: NodeId,
     pub(super) service: Service,
     /// A bit for each of the policy's targets that no earlier policy has claimed.
     won: u32,
-    is_valid: bool,
 }
 
 pub(super) type Demands<'a> = SmallVec<[Demand<'a>; 2]>;
@@ -58,7 +84,7 @@ impl Policies {
         table
             .rules
             .reserve_exact(entries.iter().map(|(_, policies)| policies.len()).sum());
-        let mut distinct = HashSet::default();
+        let (mut distinct, mut requirements) = (HashSet::default(), HashSet::default());
         for (peers, policies) in entries {
             for policy in policies {
                 let entry = Entry {
@@ -88,13 +114,12 @@ impl Policies {
                             .insert(entry);
                     }
                 }
-                table.encrypts_hops |= policy.mode == Mode::OneHop
-                    && policy.service() == Some(Service::Confidentiality);
-                table.rules.push(Rule {
-                    is_valid: policy.validate().is_ok(),
-                    policy,
-                    owner,
-                });
+                let policy = Arc::new(Requirement::of(policy));
+                let policy = requirements.get(&policy).cloned().unwrap_or(policy);
+                requirements.insert(Arc::clone(&policy));
+                table.encrypts_hops |=
+                    policy.mode == Mode::OneHop && policy.service == Service::Confidentiality;
+                table.rules.push(Rule { policy, owner });
             }
             match peers {
                 Peers::Node(node) => drop(table.named.insert(node)),
@@ -160,8 +185,8 @@ impl Policies {
 
     /// A one-hop policy, of whichever neighbour, that covers a bundle. It is an exported one only
     /// if all are.
-    pub(super) fn any_one_hop(&self, ends: Ends<'_>) -> Option<&Policy> {
-        let mut found: Option<&Policy> = None;
+    pub(super) fn any_one_hop(&self, ends: Ends<'_>) -> Option<&Requirement> {
+        let mut found: Option<&Requirement> = None;
         for index in [&self.any_neighbour, &self.one_hop_patterns] {
             self.covering(index, ends, |rule, _| {
                 if found.is_none_or(|policy| policy.exported) {
@@ -186,8 +211,7 @@ impl Policies {
 /// Adds the demand of `rule`, less what earlier ones ask already: the first listed wins.
 #[inline]
 fn claim<'a>(demands: &mut Demands<'a>, rule: &'a Rule, peer: NodeId) {
-    let policy = &rule.policy;
-    let service = policy.service().unwrap_or(Service::Integrity);
+    let (policy, service) = (&*rule.policy, rule.policy.service);
     let mut won = 0;
     for (bit, target) in (0..u32::BITS).zip(&policy.targets) {
         let is_taken = |earlier: &Demand<'_>| {
@@ -195,13 +219,12 @@ fn claim<'a>(demands: &mut Demands<'a>, rule: &'a Rule, peer: NodeId) {
         };
         won |= u32::from(!demands.iter().any(is_taken)) << bit;
     }
-    if won != 0 || !rule.is_valid {
+    if won != 0 || !policy.is_valid {
         demands.push(Demand {
             policy,
             peer,
             service,
             won,
-            is_valid: rule.is_valid,
         });
     }
 }
@@ -217,7 +240,7 @@ impl Demand<'_> {
                     .iter()
                     .any(|block| block.header.block_type == wanted)
         };
-        if !self.is_valid {
+        if !self.policy.is_valid {
             Err(Refusal::Conflict(
                 "the policy that covers the bundle is invalid",
             ))

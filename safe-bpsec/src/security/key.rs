@@ -1,14 +1,19 @@
 //! Keys, ready for use.
 
-use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, MacKey};
+use std::sync::OnceLock;
+
+use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, MacKey, Secret};
 use zeroize::Zeroizing;
 
 use crate::Algorithm;
 use crate::algorithm::NONCE_LEN;
 
-/// A key whose schedule has been computed.
+/// A key whose schedule is computed once, when a bundle first needs it. A schedule takes some 600
+/// bytes, and most keys only wait: for their interval, for traffic, or for a late bundle.
 pub(crate) struct ScheduledKey {
-    pub(super) cipher: Cipher,
+    algorithm: Algorithm,
+    key: Secret,
+    cipher: OnceLock<Option<Cipher>>,
     /// All zero where the context has none.
     base_iv: Zeroizing<[u8; NONCE_LEN]>,
 }
@@ -18,23 +23,38 @@ pub(super) enum Cipher {
     Mac(MacKey),
 }
 
+impl Cipher {
+    fn new(algorithm: Algorithm, key: &[u8]) -> Option<Self> {
+        Some(match algorithm.code() {
+            5 => Self::Mac(MacKey::new(HashAlg::Sha256, key)),
+            6 => Self::Mac(MacKey::new(HashAlg::Sha384, key)),
+            7 => Self::Mac(MacKey::new(HashAlg::Sha512, key)),
+            code => Self::Aead(AeadKey::new(AeadAlg::from_cose_id(code)?, key).ok()?),
+        })
+    }
+}
+
 impl ScheduledKey {
-    /// None if the cipher does not take `key`, or the Base IV has the wrong length.
+    /// None if the Base IV has the wrong length.
     pub(crate) fn new(algorithm: Algorithm, key: &[u8], base_iv: &[u8]) -> Option<Self> {
-        let cipher = match algorithm.code() {
-            5 => Cipher::Mac(MacKey::new(HashAlg::Sha256, key)),
-            6 => Cipher::Mac(MacKey::new(HashAlg::Sha384, key)),
-            7 => Cipher::Mac(MacKey::new(HashAlg::Sha512, key)),
-            code => Cipher::Aead(AeadKey::new(AeadAlg::from_cose_id(code)?, key).ok()?),
-        };
-        let mut scheduled = Self {
-            cipher,
-            base_iv: Zeroizing::default(),
-        };
         (base_iv.len() == algorithm.base_iv_len()).then(|| {
+            let mut scheduled = Self {
+                algorithm,
+                key: key.into(),
+                cipher: OnceLock::new(),
+                base_iv: Zeroizing::default(),
+            };
             scheduled.base_iv[..base_iv.len()].copy_from_slice(base_iv);
             scheduled
         })
+    }
+
+    /// None if the cipher does not take the key.
+    #[inline]
+    pub(super) fn cipher(&self) -> Option<&Cipher> {
+        self.cipher
+            .get_or_init(|| Cipher::new(self.algorithm, self.key.expose()))
+            .as_ref()
     }
 
     /// The nonce for an IV, or for a Partial IV padded on its left (RFC 9052 section 3.1).

@@ -114,7 +114,7 @@ impl<'a> Operation<'a> {
     /// Checks the MAC of `data`, and returns the tag that verified.
     #[inline]
     pub(crate) fn verify(&self, key: &ScheduledKey, input: &[u8], data: &[u8]) -> Option<&'a [u8]> {
-        let Cipher::Mac(mac) = &key.cipher else {
+        let Cipher::Mac(mac) = key.cipher()? else {
             return None;
         };
         self.tags
@@ -134,7 +134,7 @@ impl<'a> Operation<'a> {
         bundle: &'a [u8],
         target: u64,
     ) -> Option<&'a [u8]> {
-        let Cipher::Aead(aead) = &key.cipher else {
+        let Cipher::Aead(aead) = key.cipher()? else {
             return None;
         };
         let slot = *draft.slot(target)?;

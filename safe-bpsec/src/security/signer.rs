@@ -39,6 +39,8 @@ impl Signer<'_> {
                 "the targets of a context 2 BCB would share an IV",
             ));
         }
+        let cipher = self.key.cipher();
+        let cipher = cipher.ok_or(Refusal::Unsupported("a key that its cipher does not take"))?;
         let prefix = self
             .key_id
             .iter()
@@ -86,7 +88,7 @@ impl Signer<'_> {
                 target,
             };
             write_input(input, &site, self.protection, bound)?;
-            let tag = match &self.key.cipher {
+            let tag = match cipher {
                 Cipher::Mac(mac) => mac.sign(&[input, site.data()]),
                 Cipher::Aead(aead) => {
                     let slot = *draft.slot(target).ok_or(NO_SUCH_TARGET)?;

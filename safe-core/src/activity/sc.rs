@@ -303,16 +303,7 @@ impl<'c> Conversation<'_, 'c> {
         prk: Secret,
     ) -> Result<(), Fault> {
         self.sas.make_room()?;
-        // Most SAs have the selectors of their policy, and can share their memory.
-        let traffic = &rule.policy.traffic;
-        for (agreed, own) in [
-            (&mut terms.local, &traffic.local),
-            (&mut terms.remote, &traffic.remote),
-        ] {
-            if agreed == own {
-                agreed.clone_from(own);
-            }
-        }
+        rule.share_selectors(&mut terms);
         let mut sa = Secondary {
             local_sai: local.clone(),
             peer_sai: peer.clone(),

@@ -3,7 +3,7 @@
 use std::mem;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Eid, NodeId, Peers, Selector};
+use bp_safe_bpsec::{Eid, NodeId, Peers, Selector, Terms};
 use bp_safe_edhoc::Role;
 
 use super::{Config, DTN_SERVICE, Lifetime, PeerConfig, SaPolicy, Validity};
@@ -70,6 +70,19 @@ impl Rule {
 
     pub(crate) fn name(&self) -> &str {
         &self.policy.traffic.name
+    }
+
+    /// Most SAs have the selectors of their policy, and can share their memory.
+    pub(crate) fn share_selectors(&self, terms: &mut Terms) {
+        let traffic = &self.policy.traffic;
+        for (agreed, own) in [
+            (&mut terms.local, &traffic.local),
+            (&mut terms.remote, &traffic.remote),
+        ] {
+            if agreed == own {
+                agreed.clone_from(own);
+            }
+        }
     }
 }
 

@@ -282,12 +282,12 @@ impl Engine {
 
     /// The next PDU to send.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.shared.transmits.pop_front()
+        pop(&mut self.shared.transmits)
     }
 
     /// The next event.
     pub fn poll(&mut self) -> Option<Event> {
-        self.shared.events.pop_front()
+        pop(&mut self.shared.events)
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout) and commit, on the scale of
@@ -371,4 +371,14 @@ impl Engine {
             self.touched.extend(self.peers.keys().cloned());
         }
     }
+}
+
+/// Takes the first item. A queue that is left empty gives back the memory of a burst, such as the
+/// SAs of every peer after a restart.
+fn pop<T>(queue: &mut VecDeque<T>) -> Option<T> {
+    const KEPT: usize = 256;
+    if queue.is_empty() {
+        queue.shrink_to(KEPT);
+    }
+    queue.pop_front()
 }

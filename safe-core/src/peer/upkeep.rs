@@ -182,6 +182,7 @@ impl State {
                 .find(|rule| fits(rule, sa))
             {
                 Some(rule) => {
+                    rule.share_selectors(&mut sa.terms);
                     rule.name().clone_into(&mut sa.name);
                     if rule.fingerprint != sa.fingerprint {
                         sa.fingerprint = Fingerprint::STAND_IN;
