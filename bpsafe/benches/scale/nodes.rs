@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use bp_safe_adapter::os_rng;
 use bp_safe_bpsec::{NodeId, Peers};
 use bp_safe_core::{Authentication, PeerConfig, Start, pki};
+use bp_safe_crypto::rand_core::SeedableRng;
 use bp_safe_crypto::{KeyType, PrivateKey};
 use bp_safe_edhoc::Identity;
 use bp_safe_edhoc::credential::{Credential, CredentialKind, Trust};
+use rand_chacha::ChaCha20Rng;
 use tempfile::TempDir;
 
 pub(crate) struct Member {
@@ -18,15 +19,12 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    /// The same number gives the same certificate, in any process.
     pub(crate) fn new(number: u32) -> Self {
         let id = format!("ipn:{number}.0").parse().unwrap();
-        let key = PrivateKey::generate(KeyType::P256, &mut *os_rng()).unwrap();
-        let pem = pki::self_signed(
-            &id,
-            &key,
-            pki::default_validity(1_000_000_000),
-            &mut *os_rng(),
-        );
+        let rng = &mut ChaCha20Rng::seed_from_u64(number.into());
+        let key = PrivateKey::generate(KeyType::P256, rng).unwrap();
+        let pem = pki::self_signed(&id, &key, pki::default_validity(1_000_000_000), rng);
         let credential = Credential::parse(pem.unwrap().as_bytes()).unwrap();
         let identity = credential
             .identity(CredentialKind::X5t, Arc::new(key.hedged()))

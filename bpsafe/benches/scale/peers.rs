@@ -9,14 +9,18 @@ use std::time::{Duration, Instant};
 
 use bp_safe_adapter::udp::{Agent, Settings};
 use bp_safe_adapter::{
-    Change, Clock, Event, Node, Options, Pdu, Request, SqliteStore, Store, StoreError, os_rng,
+    Change, Clock, Event, Node, Options, Pdu, Request, SqliteStore, Stage, Store, StoreError,
+    os_rng,
 };
-use bp_safe_bpsec::{DtnTime, Policy, Timestamp};
+use bp_safe_bpsec::{Buffer, BundleBuilder, DataPlane, DtnTime, Eid, Point, Policy, Timestamp};
 use bp_safe_core::{Config, Engine, Now, PeerConfig, SaPolicy, SaState, Start, Transmit};
 
-use crate::nodes::{Member, folder};
+use crate::nodes::Member;
 
+const HUB: u32 = 1;
 const SAS: u32 = 10;
+/// More than a protected bundle takes, with its length.
+const MAX_BUNDLE: usize = 256;
 /// How many peers shake hands at a time.
 const BATCH: usize = 50;
 /// How many peers, evenly spread, the timers and writes are measured on.
@@ -88,52 +92,107 @@ impl Hub {
     }
 }
 
-/// Prints one figure a line.
-pub(crate) fn measure(count: u32) {
-    let (folder, own) = (folder(), Member::new(1));
-    let peers: Vec<_> = (2..count + 2).map(Member::new).collect();
-    let config = || {
-        let mut config = Config::new(own.id.clone());
-        config.peers = peers
-            .iter()
-            .map(|peer| entry(&own, peer, Start::OnDemand))
+/// The hub, and its peers.
+struct Constellation {
+    own: Member,
+    peers: Vec<Member>,
+}
+
+impl Constellation {
+    fn new(count: u32) -> Self {
+        Self {
+            own: Member::new(HUB),
+            peers: (HUB + 1..=HUB + count).map(Member::new).collect(),
+        }
+    }
+
+    fn config(&self) -> Config {
+        let mut config = Config::new(self.own.id.clone());
+        let entries = self.peers.iter();
+        config.peers = entries
+            .map(|peer| entry(&self.own, peer, Start::OnDemand))
             .collect();
         config
-    };
+    }
+}
+
+/// Every peer shakes hands, and then a bundle goes each way under every SA.
+pub(crate) fn first_run(count: u32, folder: &Path) {
+    let all = Constellation::new(count);
     let sas = f64::from(count * SAS);
+    // Written to at once, so that its memory is not counted as the hub's.
+    let mut mail = vec![1; (count * SAS) as usize * MAX_BUNDLE];
+    mail.clear();
 
     let before = resident_bytes();
-    let hub = Hub::open(config(), folder.path());
-    println!(
-        "memory_per_policy_bytes {}",
-        (resident_bytes() - before) / sas
-    );
-    let busy: Duration = peers
-        .chunks(BATCH)
-        .map(|batch| shake_hands(&hub, &own, batch))
+    let memory = |name: &str| println!("memory_{name}_bytes {}", (resident_bytes() - before) / sas);
+    let hub = Hub::open(all.config(), folder);
+    memory("per_policy");
+    let batches = all.peers.chunks(BATCH);
+    let busy: Duration = batches
+        .map(|batch| shake_hands(&hub, &all.own, batch, &mut mail))
         .sum();
     println!("handshake_us {}", micros(busy) / f64::from(count));
     println!(
         "handshake_store_us {}",
         micros(hub.take_writes().iter().sum()) / f64::from(count)
     );
-    println!("memory_per_sa_bytes {}", (resident_bytes() - before) / sas);
-    let status = hub.node.status(hub.at(Duration::ZERO)).engine;
-    let active = status
-        .peers
-        .iter()
-        .flat_map(|peer| &peer.sas)
-        .filter(|sa| sa.state == SaState::Active);
-    assert_eq!(active.count() as f64, sas);
+    memory("per_sa");
+    use_every_key(&hub, &all.peers, &mail);
+    memory("per_sa_in_use");
     hub.node.close(hub.at(Duration::ZERO)).unwrap();
-    drop((hub, status));
     println!(
         "disk_per_sa_bytes {}",
-        fs::metadata(folder.path().join("state.db")).unwrap().len() as f64 / sas
+        fs::metadata(folder.join("state.db")).unwrap().len() as f64 / sas
     );
+}
 
-    restart_and_idle(config(), folder.path());
-    timers_and_writes(&Hub::open(config(), folder.path()), &peers);
+/// Carries on from the store of [`first_run`].
+pub(crate) fn restarted(count: u32, folder: &Path) {
+    let all = Constellation::new(count);
+    restart_and_idle(&all, folder);
+    timers_and_writes(&Hub::open(all.config(), folder), &all.peers);
+}
+
+fn bundle(from: u32, to: u32, service: u32, now: DtnTime) -> Buffer {
+    let [source, destination] = [from, to].map(|node| Eid::ipn(0, node, service.into()));
+    BundleBuilder::new(source, destination, Timestamp::new(now, 0)).build(b"telemetry")
+}
+
+/// Sends a bundle under every SA, and accepts those that the peers have left in `mail`.
+fn use_every_key(hub: &Hub, peers: &[Member], mut mail: &[u8]) {
+    let now = hub.at(Duration::ZERO);
+    for peer in peers {
+        for service in 1..=SAS {
+            let outbound = &mut bundle(HUB, peer.number, service, hub.epoch).into_vec();
+            hub.node.apply(now, &Stage::Transmit, outbound).unwrap();
+            let (inbound, rest) = mail[1..].split_at(mail[0].into());
+            hub.node
+                .apply(now, &Stage::Deliver, &mut inbound.to_vec())
+                .unwrap();
+            mail = rest;
+        }
+        hub.work(Duration::ZERO);
+    }
+}
+
+/// Has `peer` protect a bundle for the hub under each SA, and adds it to `mail` after its length.
+fn post(peer: &Member, config: &Config, engine: &mut Engine, now: DtnTime, mail: &mut Vec<u8>) {
+    let plane = DataPlane::new(peer.id.clone());
+    plane.set_policies(config.policies());
+    while let Some(event) = engine.poll() {
+        if let bp_safe_core::Event::Install(sa) = event {
+            plane.install(*sa).unwrap();
+        }
+    }
+    for service in 1..=SAS {
+        let mut bundle = bundle(peer.number, HUB, service, now);
+        plane
+            .protect(Point::EndToEnd, &mut bundle, Some(now))
+            .unwrap();
+        mail.push(bundle.len().try_into().unwrap());
+        mail.extend_from_slice(&bundle);
+    }
 }
 
 fn entry(own: &Member, peer: &Member, start: Start) -> PeerConfig {
@@ -155,13 +214,14 @@ fn entry(own: &Member, peer: &Member, start: Start) -> PeerConfig {
 }
 
 /// Returns the time that the hub took. The peers are gone afterwards.
-fn shake_hands(hub: &Hub, own: &Member, batch: &[Member]) -> Duration {
+fn shake_hands(hub: &Hub, own: &Member, batch: &[Member], mail: &mut Vec<u8>) -> Duration {
     let now = hub.at(Duration::ZERO);
-    let start = |peer: &Member| {
+    let config = |peer: &Member| {
         let mut config = Config::new(peer.id.clone());
         config.peers.push(entry(peer, own, Start::Boot));
-        Engine::new(config, os_rng(), now).unwrap()
+        config
     };
+    let start = |peer| Engine::new(config(peer), os_rng(), now).unwrap();
     let mut engines: Vec<_> = batch.iter().map(start).collect();
     let mut busy = Duration::ZERO;
     loop {
@@ -181,6 +241,9 @@ fn shake_hands(hub: &Hub, own: &Member, batch: &[Member]) -> Duration {
             }
         }
         if pdus.is_empty() {
+            for (peer, engine) in batch.iter().zip(&mut engines) {
+                post(peer, &config(peer), engine, hub.epoch, mail);
+            }
             return busy;
         }
         let started = Instant::now();
@@ -200,7 +263,9 @@ fn shake_hands(hub: &Hub, own: &Member, batch: &[Member]) -> Duration {
     }
 }
 
-fn restart_and_idle(config: Config, folder: &Path) {
+fn restart_and_idle(all: &Constellation, folder: &Path) {
+    let before = resident_bytes();
+    let config = all.config();
     let (socket, started) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
     let agent = Agent::start(
         socket,
@@ -213,8 +278,16 @@ fn restart_and_idle(config: Config, folder: &Path) {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .build()
         .unwrap();
+    std::thread::sleep(IDLE);
+    let sas = all.peers.len() * SAS as usize;
+    println!(
+        "memory_per_sa_restarted_bytes {}",
+        (resident_bytes() - before) / sas as f64
+    );
     // An answer shows that the engine's thread has done its first round.
-    runtime.block_on(agent.status()).unwrap();
+    let status = runtime.block_on(agent.status()).unwrap().engine;
+    let held = status.peers.iter().flat_map(|peer| &peer.sas);
+    assert_eq!(held.filter(|sa| sa.state == SaState::Active).count(), sas);
     std::thread::sleep(IDLE);
     let before = agent_cpu_time();
     std::thread::sleep(IDLE);
