@@ -1,9 +1,11 @@
+use std::ops::Deref;
+
 use hkdf::Hkdf;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use zeroize::Zeroize;
 
 use crate::error::wrong_len;
-use crate::{Error, Secret};
+use crate::{Error, Secret, Tag};
 
 /// A hash function, with the HKDF (RFC 5869) built on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -15,6 +17,18 @@ pub enum HashAlg {
     Sha384,
     /// SHA-512.
     Sha512,
+}
+
+/// The output of a hash function, held inline. It dereferences to its bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Hashed(Tag);
+
+impl Deref for Hashed {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.0.as_ref()
+    }
 }
 
 /// Evaluates `$body` with `$hash` naming the type that implements `$alg`.
@@ -69,11 +83,11 @@ impl HashAlg {
     }
 
     /// Hashes the concatenation of `parts`.
-    pub fn digest(self, parts: &[&[u8]]) -> Vec<u8> {
+    pub fn digest(self, parts: &[&[u8]]) -> Hashed {
         with_hash!(self, H => {
             let mut hash = H::new();
             parts.iter().for_each(|part| hash.update(part));
-            hash.finalize().to_vec()
+            Hashed(Tag::new(&hash.finalize()))
         })
     }
 
@@ -87,8 +101,8 @@ impl HashAlg {
         })
     }
 
-    /// HKDF-Expand. `prk` is at least as long as a digest.
-    pub fn expand(self, prk: &Secret, info: &[u8], len: usize) -> Result<Secret, Error> {
+    /// HKDF-Expand over the concatenation of `info`. `prk` is at least as long as a digest.
+    pub fn expand(self, prk: &Secret, info: &[&[u8]], len: usize) -> Result<Secret, Error> {
         let limit = self.max_expand_len();
         let too_long = || Error::TooLong {
             what: "derived key",
@@ -101,7 +115,7 @@ impl HashAlg {
         let mut okm = Secret::zeroed(len);
         with_hash!(self, H => Hkdf::<H>::from_prk(prk.expose())
             .map_err(|_| wrong_len("pseudorandom key", prk.expose(), self.output_len()))?
-            .expand(info, okm.expose_mut())
+            .expand_multi_info(info, okm.expose_mut())
             .map_err(|_| too_long())?);
         Ok(okm)
     }

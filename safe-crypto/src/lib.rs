@@ -8,7 +8,7 @@
 //! use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg};
 //!
 //! let prk = HashAlg::Sha256.extract(b"salt", b"shared secret");
-//! let key = HashAlg::Sha256.expand(&prk, b"traffic", AeadAlg::A256Gcm.key_len())?;
+//! let key = HashAlg::Sha256.expand(&prk, &[b"traffic"], AeadAlg::A256Gcm.key_len())?;
 //! let key = AeadKey::new(AeadAlg::A256Gcm, key.expose())?;
 //!
 //! let mut text = *b"telemetry";
@@ -41,7 +41,7 @@ mod tag;
 pub use aead::{AeadAlg, AeadKey};
 pub use ephemeral::{Curve, EphemeralKey};
 pub use error::Error;
-pub use hash::HashAlg;
+pub use hash::{HashAlg, Hashed};
 pub use mac::MacKey;
 pub use private_key::{IdentityKey, PrivateKey};
 pub use public_key::{KeyType, PublicKey};

@@ -1,6 +1,9 @@
 //! Deterministically encoded CBOR (RFC 8949 section 4.2.1), the only kind that EDHOC allows.
 
-use minicbor::data::Type;
+use std::ops::Deref;
+
+use minicbor::data::{Int, Type};
+use minicbor::encode::write::Cursor;
 use minicbor::{Decoder, Encoder};
 
 use crate::Error;
@@ -26,11 +29,37 @@ pub(crate) const fn bytes_len(len: usize) -> usize {
     head_len(len as u64).saturating_add(len)
 }
 
+/// An encoded integer, or the head of a byte string, held inline. Nine bytes fit any, so writing
+/// one cannot fail.
+pub(crate) struct Head(Cursor<[u8; 9]>);
+
+impl Head {
+    pub(crate) fn int(value: impl Into<Int>) -> Self {
+        let mut head = Cursor::new([0; 9]);
+        let _ = Encoder::new(&mut head).int(value.into());
+        Self(head)
+    }
+
+    pub(crate) fn bytes(len: usize) -> Self {
+        let mut head = Cursor::new([0; 9]);
+        let _ = Encoder::new(&mut head).bytes_len(len as u64);
+        Self(head)
+    }
+}
+
+impl Deref for Head {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0.get_ref()[..self.0.position()]
+    }
+}
+
 /// Appends CBOR to a vector. Writing to a vector cannot fail, so these return no `Result`.
 pub(crate) trait Write {
     fn encoder(&mut self) -> Encoder<&mut Vec<u8>>;
 
-    fn int(&mut self, value: impl Into<minicbor::data::Int>) -> &mut Self {
+    fn int(&mut self, value: impl Into<Int>) -> &mut Self {
         let _ = self.encoder().int(value.into());
         self
     }

@@ -55,7 +55,7 @@ impl AwaitingMessage2 {
         message.raw(&ead::encode(ead));
         message::check_len(message.len())?;
 
-        let h_message_1 = selected.hash.digest(&[&message]);
+        let h_message_1 = selected.hash.digest(&[&message]).to_vec();
         Ok((
             Self {
                 method,

@@ -187,7 +187,8 @@ impl Prover {
         let context = [
             claim.c_r,
             claim.id_cred.as_map(),
-            &stage.encoded_th(),
+            &stage.th_head(),
+            &stage.th,
             claim.cred,
             claim.ead,
         ];
@@ -195,7 +196,7 @@ impl Prover {
             stage.hash,
             prk,
             label.into(),
-            &context,
+            context,
             self.suite.mac_len(self.key_use()),
         )
     }

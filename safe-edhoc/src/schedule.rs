@@ -2,10 +2,9 @@
 
 use bp_safe_crypto::{HashAlg, Secret};
 use minicbor::data::Int;
-use zeroize::Zeroizing;
 
 use crate::Error;
-use crate::cbor::{self, Write};
+use crate::cbor::Head;
 
 /// The `info_label` values of figure 8 and appendix H.
 pub(crate) mod label {
@@ -22,8 +21,8 @@ pub(crate) mod label {
     pub(crate) const KEY_UPDATE: i64 = 11;
 }
 
-/// Room for a label, the head of a context and a length, each at its longest.
-const INFO_OVERHEAD: usize = 3 * 9;
+/// The most parts of a context: those of MAC_2.
+const MAX_PARTS: usize = 6;
 
 /// EDHOC_KDF (section 4.1.2), for applications that build their own key schedule on it.
 pub fn kdf(
@@ -33,26 +32,29 @@ pub fn kdf(
     context: &[u8],
     len: usize,
 ) -> Result<Secret, Error> {
-    kdf_of_parts(hash, prk, label.into(), &[context], len)
+    kdf_of_parts(hash, prk, label.into(), [context], len)
 }
 
-/// [`kdf`] with a context that is the concatenation of `parts`.
-pub(crate) fn kdf_of_parts(
+/// [`kdf`] with a context that is the concatenation of `parts`. They are not copied, since they
+/// may hold a shared secret.
+pub(crate) fn kdf_of_parts<const N: usize>(
     hash: HashAlg,
     prk: &Secret,
     label: Int,
-    parts: &[&[u8]],
+    parts: [&[u8]; N],
     len: usize,
 ) -> Result<Secret, Error> {
+    const { assert!(N <= MAX_PARTS) };
     let context_len = parts.iter().map(|part| part.len()).sum();
-    // A context may hold a shared secret, so the buffer is erased and never has to grow.
-    let mut info = Zeroizing::new(Vec::with_capacity(context_len + INFO_OVERHEAD));
-    info.int(label).bytes_head(context_len);
-    for part in parts {
-        info.raw(part);
-    }
-    info.int(len as u64);
-    Ok(hash.expand(prk, &info, len)?)
+    let (label, context, length) = (
+        Head::int(label),
+        Head::bytes(context_len),
+        Head::int(len as u64),
+    );
+    let mut info: [&[u8]; MAX_PARTS + 3] = Default::default();
+    (info[0], info[1], info[N + 2]) = (&label, &context, &length);
+    info[2..N + 2].copy_from_slice(&parts);
+    Ok(hash.expand(prk, &info[..N + 3], len)?)
 }
 
 /// A point in the key schedule: a transcript hash and the pseudorandom key that goes with it.
@@ -66,9 +68,10 @@ pub(crate) struct Stage {
 impl Stage {
     /// TH_2 and PRK_2e (sections 5.3.2 and 4.1.1.1).
     pub(crate) fn start(hash: HashAlg, h_message_1: &[u8], g_y: &[u8], g_xy: &Secret) -> Self {
-        let mut input = Vec::with_capacity(g_y.len() + h_message_1.len() + 4);
-        input.bytes(g_y).bytes(h_message_1);
-        let th = hash.digest(&[&input]);
+        let heads = [g_y, h_message_1].map(|bytes| Head::bytes(bytes.len()));
+        let th = hash
+            .digest(&[&heads[0], g_y, &heads[1], h_message_1])
+            .to_vec();
         Self {
             hash,
             prk: hash.extract(&th, g_xy.expose()),
@@ -91,16 +94,17 @@ impl Stage {
     pub(crate) fn next(&self, prk: Secret, plaintext: &[u8], cred: &[u8]) -> Self {
         Self {
             hash: self.hash,
-            th: self.hash.digest(&[&self.encoded_th(), plaintext, cred]),
+            th: self
+                .hash
+                .digest(&[&self.th_head(), &self.th, plaintext, cred])
+                .to_vec(),
             prk,
         }
     }
 
-    /// The transcript hash as a CBOR byte string.
-    pub(crate) fn encoded_th(&self) -> Vec<u8> {
-        let mut encoded = Vec::with_capacity(cbor::bytes_len(self.th.len()));
-        encoded.bytes(&self.th);
-        encoded
+    /// What makes a CBOR byte string of the transcript hash.
+    pub(crate) fn th_head(&self) -> Head {
+        Head::bytes(self.th.len())
     }
 
     /// Encrypts or decrypts with KEYSTREAM_2. Past one HKDF output it goes on as in appendix G.

@@ -48,7 +48,7 @@ impl Session {
             self.suite.hash,
             &self.prk_exporter,
             label.into(),
-            &[context],
+            [context],
             len,
         )
     }

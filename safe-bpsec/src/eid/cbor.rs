@@ -14,7 +14,7 @@ const TOO_LONG: &str = "an endpoint ID is longer than 1024 bytes";
 impl Eid {
     /// The CBOR encoding. An `ipn` EID has three elements only if its allocator is not 0.
     pub fn to_cbor(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(24);
         self.encode(&mut out);
         out
     }

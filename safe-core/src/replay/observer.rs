@@ -67,7 +67,7 @@ impl Observer {
             suite,
             method,
             hash,
-            th_2,
+            th_2: th_2.to_vec(),
             prk_2e,
         })
     }
@@ -169,7 +169,11 @@ impl Observer {
 
         Some(Seen {
             plaintexts: vec![plaintext_2, plaintext_3, plaintext_4, plaintext_5],
-            hashes: [("th_2", self.th_2.clone()), ("th_3", th_3), ("th_4", th_4)],
+            hashes: [
+                ("th_2", self.th_2.clone()),
+                ("th_3", th_3.to_vec()),
+                ("th_4", th_4.to_vec()),
+            ],
         })
     }
 }

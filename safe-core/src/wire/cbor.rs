@@ -108,6 +108,10 @@ impl Writer {
         items.iter().fold(self.array(items.len()), write)
     }
 
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0.0
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.0.len()
     }
@@ -146,6 +150,11 @@ pub(crate) fn read_sai(d: &mut Decoder<'_>) -> Option<Sai> {
     }
 }
 
+/// Whether an integer comes next. A failed read would cost an error message.
+pub(crate) fn is_int(d: &Decoder<'_>) -> bool {
+    matches!(d.input().get(d.position()), Some(..0x40)) && d.clone().i64().is_ok()
+}
+
 /// Skips one item of any depth, without recursion, and returns its encoding.
 pub(crate) fn read_raw<'a>(d: &mut Decoder<'a>) -> Option<&'a [u8]> {
     let start = d.position();
@@ -162,7 +171,7 @@ pub(crate) fn read_entries<'a, T>(
     len: Option<u64>,
     mut read: impl FnMut(&mut Decoder<'a>) -> Option<T>,
 ) -> Option<Vec<T>> {
-    let mut entries = Vec::new();
+    let mut entries = Vec::with_capacity(len.unwrap_or(0).min(MAX_ITEMS as u64) as usize);
     loop {
         if len == Some(entries.len() as u64) {
             return Some(entries);

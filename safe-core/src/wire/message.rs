@@ -1,5 +1,7 @@
 //! SAFE messages (draft §4.2) and their maps of data items.
 
+use std::ops::Range;
+
 use minicbor::Decoder;
 
 use super::cbor::{Writer, read_alternatives, read_entries, read_raw};
@@ -76,18 +78,20 @@ pub(crate) struct Items<'a>(Vec<(i16, &'a [u8])>);
 impl<'a> Items<'a> {
     /// Reads a map that fills the rest of the decoder's input.
     pub(crate) fn parse(d: &mut Decoder<'a>) -> Result<Self, Fault> {
-        let entries = d
+        let mut has_bad_label = false;
+        let entry = |d: &mut Decoder<'a>| {
+            let label = Decoder::new(read_raw(d)?).i16();
+            has_bad_label |= label.is_err();
+            Some((label.unwrap_or_default(), read_raw(d)?))
+        };
+        let mut items = d
             .map()
             .ok()
-            .and_then(|len| read_entries(d, len, |d| Some((read_raw(d)?, read_raw(d)?))))
+            .and_then(|len| read_entries(d, len, entry))
             .filter(|_| d.position() == d.input().len())
             .ok_or_else(|| Fault::value("the data is not one map of at most 256 items"))?;
-        let mut items = Vec::with_capacity(entries.len());
-        for (label, value) in entries {
-            let label = Decoder::new(label)
-                .i16()
-                .map_err(|_| Fault::new(Fault::BAD_LABEL, "a label is not an int16"))?;
-            items.push((label, value));
+        if has_bad_label {
+            return Err(Fault::new(Fault::BAD_LABEL, "a label is not an int16"));
         }
         items.sort_unstable_by_key(|(label, _)| *label);
         match items.windows(2).find(|pair| pair[0].0 == pair[1].0) {
@@ -161,14 +165,25 @@ impl Item {
 }
 
 /// A data map to send.
-#[derive(Clone, Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Data {
-    items: Vec<(i16, Vec<u8>)>,
+    /// Each label, and where its value is in `values`.
+    items: Vec<(i16, Range<usize>)>,
+    values: Writer,
     /// Labels that go first, in this order. The rest are sorted deterministically.
     pub(crate) leading: &'static [i16],
 }
 
 impl Data {
+    /// Room for the items of an SC, the largest that is usual.
+    pub(crate) fn roomy() -> Self {
+        Self {
+            items: Vec::with_capacity(10),
+            values: Writer::with_capacity(128),
+            leading: &[],
+        }
+    }
+
     pub(crate) fn error(fault: &Fault) -> Self {
         let mut data = Self::default();
         data.put(Item(ERROR, "ETE"), |w| w.array(1).int(fault.code.into()));
@@ -181,30 +196,29 @@ impl Data {
     }
 
     pub(crate) fn put(&mut self, item: Item, write: impl FnOnce(&mut Writer) -> &mut Writer) {
-        self.items
-            .push((item.0, write(&mut Writer::default()).finish()));
+        let start = self.values.len();
+        let end = write(&mut self.values).len();
+        self.items.push((item.0, start..end));
     }
 
     pub(crate) fn write<'w>(&self, w: &'w mut Writer) -> &'w mut Writer {
-        let mut items: Vec<_> = self.items.iter().collect();
-        items.sort_by_key(|(label, _)| {
+        let mut items = self.items.clone();
+        items.sort_unstable_by_key(|(label, _)| {
             let rank = self.leading.iter().position(|leading| leading == label);
             (rank.unwrap_or(usize::MAX), *label < 0, label.unsigned_abs())
         });
-        let entry =
-            |w: &'w mut Writer, (label, value): &(i16, Vec<u8>)| w.int((*label).into()).raw(value);
-        items.iter().copied().fold(w.map(items.len()), entry)
+        w.map(items.len());
+        for (label, value) in items {
+            w.int(label.into()).raw(&self.values.as_bytes()[value]);
+        }
+        w
     }
 
     /// The whole message.
     pub(crate) fn encode(&self, index: ActivityIndex, step: u16, kind: ActivityKind) -> Vec<u8> {
-        self.write(
-            Writer::default()
-                .uint(index.0)
-                .uint(step.into())
-                .int(kind.code().into()),
-        )
-        .finish()
+        let w = &mut Writer::with_capacity(self.values.len() + self.items.len() + 16);
+        self.write(w.uint(index.0).uint(step.into()).int(kind.code().into()))
+            .finish()
     }
 }
 

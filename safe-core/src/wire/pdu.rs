@@ -5,7 +5,7 @@ use bp_safe_crypto::{AeadAlg, AeadKey, Secret};
 use minicbor::Decoder;
 use minicbor::data::{Tag, Type};
 
-use super::cbor::{Writer, bytes_len, read_sai};
+use super::cbor::{Writer, bytes_len, is_int, read_sai};
 
 const VERSION: u64 = 1;
 /// The largest PDU that is read, in bytes.
@@ -94,7 +94,7 @@ impl<'a> Pdu<'a> {
         }
         let receiver = item(d, "the receiver's SAI", read_sai)?;
         let message = &bytes[d.position()..];
-        if partial_iv.is_none() && d.probe().i64().is_ok() {
+        if partial_iv.is_none() && is_int(d) {
             return Ok(Self::Error { receiver, message });
         }
         let ciphertext = item(d, "a complete ciphertext byte string", |d| d.bytes().ok())?;
@@ -114,7 +114,7 @@ impl<'a> Pdu<'a> {
 
 /// A PDU around an EDHOC message; message_1 alone has no receiver.
 pub(crate) fn wrap_edhoc(receiver: Option<&Sai>, message: &[u8]) -> Vec<u8> {
-    let mut w = Writer::default();
+    let mut w = Writer::with_capacity(receiver.map_or(3, edhoc_overhead) + message.len());
     w.uint(VERSION).null();
     match receiver {
         Some(sai) => w.sai(sai),

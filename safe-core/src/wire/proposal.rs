@@ -7,7 +7,9 @@ use bp_safe_bpsec::{
 use minicbor::Decoder;
 use minicbor::data::Type;
 
-use super::cbor::{Writer, read_alternatives, read_nonempty, read_pair, read_raw, read_sai};
+use super::cbor::{
+    Writer, is_int, read_alternatives, read_nonempty, read_pair, read_raw, read_sai,
+};
 use super::fault::Fault;
 use super::message::{Data, Item, Items};
 use crate::config::Wire;
@@ -57,7 +59,7 @@ impl Share {
     }
 
     pub(crate) fn encode(&self) -> Data {
-        let mut data = Data::default();
+        let mut data = Data::roomy();
         data.put(SAI, |w| w.sai(&self.sai));
         if let Some(public_key) = &self.public_key {
             data.put(AKE, |w| w.bytes(public_key));
@@ -155,7 +157,10 @@ impl Proposal {
             }
         };
 
-        let appendix_context = items.get(SOS.0).and_then(|mut d| d.i64().ok());
+        let appendix_context = items
+            .get(SOS.0)
+            .filter(is_int)
+            .and_then(|mut d| d.i64().ok());
         let (form, targets, service, context, options) = match appendix_context {
             Some(COSE_CONTEXT) => {
                 let options = items.required(KUS, |d| read_alternatives(d, read_raw))?;

@@ -79,7 +79,7 @@ fn wrong_lengths_are_named() {
     assert_eq!(
         what(
             HashAlg::Sha384
-                .expand(&Secret::new(vec![0; 32]), b"", 1)
+                .expand(&Secret::new(vec![0; 32]), &[], 1)
                 .unwrap_err()
         ),
         "pseudorandom key"
@@ -102,10 +102,10 @@ fn ccm_stops_at_its_length_field() {
 fn hashes_macs_and_hkdf_give_the_known_answers() {
     let (head, tail) = TEXT.split_at(7);
     for (hash, digest, mac, okm) in HASHED {
-        assert_eq!(hash.digest(&[head, tail]), unhex(digest));
+        assert_eq!(*hash.digest(&[head, tail]), unhex(digest));
         assert_eq!(hash.output_len(), unhex(digest).len());
         assert_eq!(
-            hash.expand(&hash.extract(b"salt", TEXT), b"info", 70)
+            hash.expand(&hash.extract(b"salt", TEXT), &[b"in", b"fo"], 70)
                 .unwrap()
                 .expose(),
             unhex(okm)
@@ -123,10 +123,10 @@ fn hashes_macs_and_hkdf_give_the_known_answers() {
 #[test]
 fn hkdf_stops_at_255_blocks_before_it_allocates() {
     let prk = HashAlg::Sha256.extract(b"", b"");
-    assert_eq!(HashAlg::Sha256.expand(&prk, b"", 8160).unwrap().len(), 8160);
+    assert_eq!(HashAlg::Sha256.expand(&prk, &[], 8160).unwrap().len(), 8160);
     for len in [8161, usize::MAX] {
         assert!(matches!(
-            HashAlg::Sha256.expand(&prk, b"", len),
+            HashAlg::Sha256.expand(&prk, &[], len),
             Err(Error::TooLong { limit: 8160, .. })
         ));
     }

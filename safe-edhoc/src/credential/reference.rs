@@ -41,10 +41,10 @@ impl Hash {
         let whole = |hash: HashAlg| hash.digest(&[data]);
         match self {
             Self::Sha256_64 => whole(HashAlg::Sha256)[..SHORT_THUMBPRINT].to_vec(),
-            Self::Sha256 => whole(HashAlg::Sha256),
+            Self::Sha256 => whole(HashAlg::Sha256).to_vec(),
             Self::Sha512_256 => pkix::sha512_256(data).to_vec(),
-            Self::Sha384 => whole(HashAlg::Sha384),
-            Self::Sha512 => whole(HashAlg::Sha512),
+            Self::Sha384 => whole(HashAlg::Sha384).to_vec(),
+            Self::Sha512 => whole(HashAlg::Sha512).to_vec(),
         }
     }
 }

@@ -87,7 +87,7 @@ fn c509_examples_convert_both_ways_or_are_refused_by_name() {
         assert_eq!(minicbor::Decoder::new(&encoded).bytes().unwrap(), cbor);
         assert_eq!(
             Credential::parse(&cbor).unwrap().fingerprint()[..],
-            HashAlg::Sha256.digest(&[&der])
+            *HashAlg::Sha256.digest(&[&der])
         );
     }
     refused(

@@ -110,7 +110,7 @@ pub(crate) fn offer(sai: &[u8]) -> Cbor {
 /// `SAFE_KDF` of suite 6, straight from HKDF.
 pub(crate) fn kdf(prk: &Secret, label: i64, context: &[u8], len: usize) -> Secret {
     let info = encode(&[cbor!(label), cbor!(context), cbor!(len as i64)]);
-    HashAlg::Sha256.expand(prk, &info, len).unwrap()
+    HashAlg::Sha256.expand(prk, &[&info], len).unwrap()
 }
 
 /// `a | b` in a KDF context.
@@ -184,7 +184,7 @@ impl Puppet {
     /// A PDU with a fresh message_1.
     pub(crate) fn message_1(id: &[u8], ead: &[Ead]) -> (AwaitingMessage2, Vec<u8>) {
         let auth = &configs()[Side::A].peers[0].auth;
-        let rng = &mut ChaCha8Rng::from_seed(HashAlg::Sha256.digest(&[id]).try_into().unwrap());
+        let rng = &mut ChaCha8Rng::from_seed(HashAlg::Sha256.digest(&[id])[..].try_into().unwrap());
         let id = ConnectionId::new(id).unwrap();
         let (state, message) =
             AwaitingMessage2::start(auth.methods[0], &auth.suites, auth.suites[0], id, ead, rng)
