@@ -96,7 +96,7 @@ impl Handshake {
             responder,
             messages: [m1, m2, m3, m4],
             states: [awaiting_2, awaiting_3, i.save()],
-            impostor: (y.public().to_vec(), th_2, prk_2e),
+            impostor: (y.public().to_vec(), th_2.to_vec(), prk_2e),
         }
     }
 
