@@ -50,6 +50,12 @@ pub(super) static ROUTE: Section = Section {
     keys: &["to", "address", "via", "rate", "max_datagram"],
 };
 
+/// What can follow the first `[[peer]]`.
+pub(super) static BLOCKS: Section = Section {
+    keys: &["peer", "route"],
+    ..NODE
+};
+
 pub(super) static SECTIONS: [&Section; 4] = [&NODE, &PEER, &SA, &ROUTE];
 
 /// Words from other tools, and our keys for the same thing.

@@ -68,10 +68,22 @@ pub(crate) struct PeerNotes {
     pub(crate) route: Option<usize>,
 }
 
+/// Reads a large file a part at a time: parsed, it takes thirty times its size, and an allocator
+/// seldom gives that back. A fault is taken from the whole file, since a cut may have caused it.
 pub(crate) fn load(path: &Path) -> Result<Loaded> {
     let source = Source::read(path)?;
+    if let [first, later @ ..] = &source.parts()[..]
+        && !later.is_empty()
+        && let Ok(loaded) = read(first, later)
+    {
+        return Ok(loaded);
+    }
+    read(&source, &[])
+}
+
+fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let document = source.parse()?;
-    let root = Table::root(&source, &document)?;
+    let root = Table::root(source, &document)?;
     let mut warnings = Vec::new();
 
     let mut settings = node::settings(root)?;
@@ -81,29 +93,38 @@ pub(crate) fn load(path: &Path) -> Result<Loaded> {
     let mut routes = Routes::new(listen);
     let mut notes = Vec::new();
 
-    let peers = root.blocks("peer", &keys::PEER)?;
-    for &table in &peers {
-        let nodes = peer::nodes(table)?;
-        let trust = stores.trust(table, &nodes, &mut warnings)?;
-        let auth = peer::authentication(table, &mut identities, trust)?;
-        notes.push(PeerNotes {
-            trust: trust::describe(table)?,
-            route: routes.add_peer(table, &nodes)?,
-        });
-        let peer = peer::read(table, nodes, auth, &settings, &mut warnings)?;
-        settings.safe.peers.push(peer);
+    let mut read_peers = |root: Table<'_>| {
+        for table in root.blocks("peer", &keys::PEER)? {
+            let nodes = peer::nodes(table)?;
+            let trust = stores.trust(table, &nodes, &mut warnings)?;
+            let auth = peer::authentication(table, &mut identities, trust)?;
+            notes.push(PeerNotes {
+                trust: trust::describe(table)?,
+                route: routes.add_peer(table, &nodes)?,
+            });
+            let peer = peer::read(table, nodes, auth, &settings, &mut warnings)?;
+            settings.safe.peers.push(peer);
+        }
+        Ok(root.get("route").is_some())
+    };
+    read_peers(root)?;
+    let mut with_routes = Vec::new();
+    for part in later {
+        let has_routes = read_peers(Table::later_root(part, &part.parse()?)?)?;
+        with_routes.extend(has_routes.then_some(part));
     }
-    for table in root.blocks("route", &keys::ROUTE)? {
-        routes.add_route(table)?;
+    routes.add_routes(root)?;
+    for part in with_routes {
+        routes.add_routes(Table::later_root(part, &part.parse()?)?)?;
     }
     if let Err(error) = settings.safe.validate() {
-        return Err(locate(&error, root, &peers)?);
+        return Err(locate(&error, root)?);
     }
     settings.routes = routes.finish(&settings.safe.peers)?;
 
     Ok(Loaded {
         listen,
-        state: node::state(root, &source)?,
+        state: node::state(root, source)?,
         settings,
         credentials: identities.into_credentials(),
         peers: notes,
@@ -112,11 +133,8 @@ pub(crate) fn load(path: &Path) -> Result<Loaded> {
 }
 
 /// Finds the line of a setting that the engine refuses, and calls it by the config's name for it.
-fn locate(
-    error: &bp_safe_core::ConfigError,
-    root: Table<'_>,
-    peers: &[Table<'_>],
-) -> Result<ConfigError> {
+fn locate(error: &bp_safe_core::ConfigError, root: Table<'_>) -> Result<ConfigError> {
+    let peers = root.blocks("peer", &keys::PEER)?;
     let mut table = error
         .peer
         .and_then(|index| peers.get(index).copied())

@@ -8,8 +8,9 @@ use bp_safe_bpsec::{NodeId, Peers};
 use bp_safe_core::PeerConfig;
 
 use super::address::Address;
-use super::peer;
+use super::source::ConfigError;
 use super::table::{Result, Table, Value};
+use super::{keys, peer};
 use crate::units;
 
 /// From what a fragment's headers need, to the most that UDP carries over IPv4.
@@ -17,21 +18,24 @@ const DATAGRAM_SIZES: std::ops::RangeInclusive<usize> = 512..=65_507;
 
 const PATH_KEYS: [&str; 4] = ["address", "via", "rate", "max_datagram"];
 
-/// The routes so far, each with its block.
-pub(super) struct Routes<'a> {
+/// The routes so far.
+pub(super) struct Routes {
     listen: SocketAddr,
-    routes: Vec<(Route, Table<'a>)>,
+    routes: Vec<Route>,
+    /// Each `via` that has no `address`, with the error to give if no block names it.
+    unlocated: Vec<(NodeId, ConfigError)>,
     /// The line of the block that routes each single node.
     routed: HashMap<NodeId, usize>,
     /// Each host name is looked up once.
     resolved: HashMap<Address, SocketAddr>,
 }
 
-impl<'a> Routes<'a> {
+impl Routes {
     pub(super) fn new(listen: SocketAddr) -> Self {
         Self {
             listen,
             routes: Vec::new(),
+            unlocated: Vec::new(),
             routed: HashMap::new(),
             resolved: HashMap::new(),
         }
@@ -39,7 +43,7 @@ impl<'a> Routes<'a> {
 
     /// Gives the index of the peer's route. One that says nothing of its path gets none, so that a
     /// `[[route]]` can serve it.
-    pub(super) fn add_peer(&mut self, table: Table<'a>, nodes: &Peers) -> Result<Option<usize>> {
+    pub(super) fn add_peer(&mut self, table: Table<'_>, nodes: &Peers) -> Result<Option<usize>> {
         if PATH_KEYS.iter().all(|key| table.get(key).is_none()) {
             return Ok(None);
         }
@@ -47,7 +51,15 @@ impl<'a> Routes<'a> {
         Ok(Some(self.routes.len() - 1))
     }
 
-    pub(super) fn add_route(&mut self, table: Table<'a>) -> Result<()> {
+    /// Adds the `[[route]]` blocks under `root`.
+    pub(super) fn add_routes(&mut self, root: Table<'_>) -> Result<()> {
+        let blocks = root.blocks("route", &keys::ROUTE)?;
+        blocks
+            .into_iter()
+            .try_for_each(|table| self.add_route(table))
+    }
+
+    fn add_route(&mut self, table: Table<'_>) -> Result<()> {
         let value = table.require("to", "\"ipn:3.0\"")?;
         let to = peer::node_or_pattern(value)?;
         if table.get("via").is_none() {
@@ -62,7 +74,7 @@ impl<'a> Routes<'a> {
         self.add(table, to)
     }
 
-    fn add(&mut self, table: Table<'a>, to: Peers) -> Result<()> {
+    fn add(&mut self, table: Table<'_>, to: Peers) -> Result<()> {
         if let Peers::Node(node) = &to {
             self.routed.insert(node.clone(), table.line());
         }
@@ -77,7 +89,12 @@ impl<'a> Routes<'a> {
                 rate => Ok(Some(rate.unwrap_or(u64::MAX))),
             }
         })?;
-        self.routes.push((route, table));
+        if let (Some(via), None) = (&route.via, route.address) {
+            let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");
+            self.unlocated
+                .push((via.clone(), table.error_at("via", fix)));
+        }
+        self.routes.push(route);
         Ok(())
     }
 
@@ -95,7 +112,7 @@ impl<'a> Routes<'a> {
 
     /// Checks that each `via` without an `address` names a node that has a block.
     pub(super) fn finish(self, peers: &[PeerConfig]) -> Result<Vec<Route>> {
-        let routed = self.routes.iter().map(|(route, _)| &route.to);
+        let routed = self.routes.iter().map(|route| &route.to);
         let (mut nodes, mut patterns) = (HashSet::new(), Vec::new());
         for known in routed.chain(peers.iter().map(|peer| &peer.nodes)) {
             match known {
@@ -103,15 +120,11 @@ impl<'a> Routes<'a> {
                 Peers::Pattern(_) => patterns.push(known),
             }
         }
-        for (route, table) in &self.routes {
-            if let (Some(via), None) = (&route.via, route.address)
-                && !nodes.contains(via)
-                && !patterns.iter().any(|pattern| pattern.contains(via))
-            {
-                let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");
-                return Err(table.error_at("via", fix));
+        for (via, error) in self.unlocated {
+            if !nodes.contains(&via) && !patterns.iter().any(|pattern| pattern.contains(&via)) {
+                return Err(error);
             }
         }
-        Ok(self.routes.into_iter().map(|(route, _)| route).collect())
+        Ok(self.routes)
     }
 }

@@ -10,6 +10,8 @@ use crate::{output, text};
 
 /// Ten thousand peers with ten SAs each take about 15 MiB.
 const MAX_CONFIG_SIZE: u64 = 64 << 20;
+/// How much text is parsed at a time, rounded up to a whole `[[peer]]` block.
+const PART_SIZE: usize = 64 << 10;
 
 /// A fault in a config file. It displays as `FILE:LINE: what is wrong; the fix`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,12 +37,14 @@ impl From<ConfigError> for Failure {
     }
 }
 
-/// The decoded text of a config file.
+/// The decoded text of a config file, or of a part of one.
 pub(crate) struct Source {
     path: PathBuf,
     text: String,
     /// The offset of every newline, so that finding a line does not scan the text.
     newlines: Vec<usize>,
+    /// The line of the file on which the text starts.
+    first_line: usize,
 }
 
 impl Source {
@@ -63,11 +67,30 @@ impl Source {
             message: error.to_string(),
         })?;
         let text: String = text.split_inclusive('\n').map(plain_spaces).collect();
-        Ok(Self {
+        Ok(Self::new(path, text, 1))
+    }
+
+    fn new(path: &Path, text: String, first_line: usize) -> Self {
+        Self {
             path: path.to_owned(),
             newlines: text.match_indices('\n').map(|(at, _)| at).collect(),
             text,
-        })
+            first_line,
+        }
+    }
+
+    /// The text in parts, each a TOML document. All but the first start with a `[[peer]]` line.
+    pub(super) fn parts(&self) -> Vec<Self> {
+        let peers = self.text.match_indices("\n[[peer]]").map(|(at, _)| at + 1);
+        let (mut parts, mut start) = (Vec::new(), 0);
+        for end in peers.chain([self.text.len()]) {
+            if end - start >= PART_SIZE || end == self.text.len() {
+                let text = self.text[start..end].to_owned();
+                parts.push(Self::new(&self.path, text, self.line_of(start)));
+                start = end;
+            }
+        }
+        parts
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -84,7 +107,10 @@ impl Source {
             Ok(table) => Ok(table.into_inner()),
             Err(error) => {
                 let offset = error.span().map_or(0, |span| span.start);
-                let line = self.text.lines().nth(self.line_of(offset) - 1);
+                let line = self
+                    .text
+                    .lines()
+                    .nth(self.line_of(offset) - self.first_line);
                 let fix = syntax_fix(error.message(), line.unwrap_or_default());
                 let message = format!("{}; {fix}", error.message().trim_end());
                 Err(self.error(offset, message))
@@ -93,7 +119,7 @@ impl Source {
     }
 
     pub(super) fn line_of(&self, offset: usize) -> usize {
-        self.newlines.partition_point(|&newline| newline < offset) + 1
+        self.newlines.partition_point(|&newline| newline < offset) + self.first_line
     }
 
     pub(super) fn error(&self, offset: usize, message: impl Display) -> ConfigError {

@@ -29,6 +29,16 @@ impl<'a> Table<'a> {
         Self::unchecked_root(source, entries).without_unknown_keys()
     }
 
+    /// The root of a later [part](Source::parts), which holds only blocks.
+    pub(super) fn later_root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
+        let section = &keys::BLOCKS;
+        Self {
+            section,
+            ..Self::unchecked_root(source, entries)
+        }
+        .without_unknown_keys()
+    }
+
     /// For reading one setting from a file that may have faults elsewhere.
     pub(super) fn unchecked_root(source: &'a Source, entries: &'a DeTable<'a>) -> Self {
         Self {

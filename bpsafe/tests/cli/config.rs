@@ -312,17 +312,49 @@ fn swapped_selectors_get_a_warning() {
     a.command(&["check"]).run().exits(0, "swapped");
 }
 
+/// The block of a peer with the public key of `like`, in a file that this writes.
+fn pinned_peer(node: &Node, like: &Credential, number: u32) -> String {
+    let id = format!("ipn:{number}.0").parse().unwrap();
+    let credential = pki::raw_public_key(&id, like.public_key(), None).unwrap();
+    fs::write(node.path(&number.to_string()), credential.to_file()).unwrap();
+    format!("[[peer]]\nnode = \"{id}\"\ncert = \"{number}\"\n")
+}
+
 #[test]
 fn ten_thousand_peers_load() {
     let node = Node::new("ipn:1.0");
     let own = Credential::parse(&fs::read(node.path("node.crt")).unwrap()).unwrap();
-    let mut blocks = String::new();
-    for number in 2..10_002 {
-        let id = format!("ipn:{number}.0").parse().unwrap();
-        let credential = pki::raw_public_key(&id, own.public_key(), None).unwrap();
-        fs::write(node.path(&number.to_string()), credential.to_file()).unwrap();
-        blocks += &format!("[[peer]]\nnode = \"{id}\"\ncert = \"{number}\"\n");
-    }
+    let blocks: String = (2..10_002)
+        .map(|number| pinned_peer(&node, &own, number))
+        .collect();
     node.append(&blocks);
     assert_eq!(check(&node).matches("\npeer: ").count(), 10_000);
+}
+
+/// A large file is parsed in parts, cut before a `[[peer]]` line.
+#[test]
+fn a_large_file_reads_like_a_small_one() {
+    let node = Node::new("ipn:1.0");
+    let top = fs::read_to_string(node.config()).unwrap();
+    let own = Credential::parse(&fs::read(node.path("node.crt")).unwrap()).unwrap();
+    let peer = |number: u32| pinned_peer(&node, &own, number) + "address = \"127.0.0.1:1\"\n";
+    let route = "[[route]]\nto = \"ipn:9.0\"\nvia = \"ipn:4.0\"\n";
+    let swapped = "[[peer.sa]]\nlocal = \"ipn:3.*\"\n";
+    let cut_in_text = "[[peer.sa]]\nname = '''\n[[peer]]'''\n";
+    for (last, status) in [
+        ("", 0),
+        (cut_in_text, 0),
+        ("[listen]\n", 2),
+        ("repeat = 17\n", 2),
+        ("[[route]]\nto = \"ipn:2.0\"\nvia = \"ipn:3.0\"\n", 2),
+    ] {
+        let [small, large] = [0, 70_000].map(|len| {
+            let gap = format!("#{}\n", "-".repeat(len));
+            let blocks = [peer(2), peer(3) + route + swapped, peer(4) + &gap + last];
+            fs::write(node.config(), top.clone() + &blocks.join(&gap)).unwrap();
+            let ran = node.command(&["check"]).run().exits(status, "bpsafe.toml:");
+            (ran.stdout, ran.stderr)
+        });
+        assert_eq!(small, large, "{last}");
+    }
 }
