@@ -18,7 +18,7 @@ pub struct Authentication {
     pub accept: Vec<CredentialKind>,
     /// Cipher suites; those that no identity's key can serve are skipped. Default all, 6 first.
     pub suites: Vec<Suite>,
-    /// EDHOC methods; those that no identity's key can serve are skipped. Default all, 0 first.
+    /// EDHOC methods; those that no identity's key can serve are skipped. Default 0, 3, 1, 2.
     pub methods: Vec<Method>,
     /// Whether the validity period of the peer's credential is enforced. Default true.
     pub check_time: bool,
@@ -32,7 +32,13 @@ impl Authentication {
             trust,
             accept: CredentialKind::ALL.to_vec(),
             suites: Suite::ALL.to_vec(),
-            methods: Method::ALL.to_vec(),
+            // Peers tend to have keys of one kind, and a refused method costs a round trip.
+            methods: vec![
+                Method::SignSign,
+                Method::StaticStatic,
+                Method::SignStatic,
+                Method::StaticSign,
+            ],
             check_time: true,
         }
     }

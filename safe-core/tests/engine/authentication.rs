@@ -53,6 +53,25 @@ fn every_method_and_suite_completes_an_exchange_and_both_rekeys() -> Checked {
     Ok(())
 }
 
+#[test]
+fn with_default_settings_keys_of_one_type_need_no_retry_and_mixed_ones_connect() -> Checked {
+    use KeyType::{Ed25519, P256, P384, X25519};
+    let equal = [P256, P384, Ed25519, X25519].map(|key_type| [key_type; 2]);
+    for key_types in equal
+        .into_iter()
+        .chain([[X25519, Ed25519], [Ed25519, X25519]])
+    {
+        let lab = lab(|side, [own, other]| {
+            let trust = trusting([credential(other, key_types[side.other()]).1]);
+            Authentication::new(credential(own, key_types[side]).0, trust)
+        })
+        .connected()?;
+        let is_direct = lab.sent().len() == 5;
+        assert_eq!(is_direct, key_types[0] == key_types[1], "{key_types:?}");
+    }
+    Ok(())
+}
+
 /// Both sides sign with P-256, which suites 2, 3, 5 and 6 all allow.
 fn lab_with_suites(lists: [&[i64]; 2]) -> Lab {
     lab(|side, nodes| {
