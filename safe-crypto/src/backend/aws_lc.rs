@@ -3,11 +3,11 @@
 //! Only a hedged signer draws on AWS-LC's own random source.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::agreement;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, ParsedPublicKey, VerificationAlgorithm,
 };
+use aws_lc_rs::{agreement, hmac};
 
 use super::portable;
 use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
@@ -77,6 +77,45 @@ impl Cipher {
                 .map(drop),
         }
     }
+}
+
+/// A keyed HMAC. The portable one has a far smaller key and is as fast, except for SHA-256 on a
+/// CPU without instructions for it. There AWS-LC's vector code takes about half the time.
+#[derive(Clone)]
+pub(crate) enum Mac {
+    Native(hmac::Key),
+    Portable(portable::Mac),
+}
+
+impl Mac {
+    pub(crate) fn new(hash: HashAlg, key: &[u8]) -> Self {
+        match hash {
+            HashAlg::Sha256 if !has_sha256_instructions() => Self::native_sha256(key),
+            _ => Self::Portable(portable::Mac::new(hash, key)),
+        }
+    }
+
+    pub(super) fn native_sha256(key: &[u8]) -> Self {
+        Self::Native(hmac::Key::new(hmac::HMAC_SHA256, key))
+    }
+
+    pub(crate) fn sign(&self, parts: &[&[u8]]) -> Tag {
+        let mut context = match self {
+            Self::Native(key) => hmac::Context::with_key(key),
+            Self::Portable(mac) => return mac.sign(parts),
+        };
+        parts.iter().for_each(|part| context.update(part));
+        Tag::new(context.sign().as_ref())
+    }
+}
+
+fn has_sha256_instructions() -> bool {
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    return std::arch::is_x86_feature_detected!("sha");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("sha2");
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
+    false
 }
 
 /// A Diffie-Hellman private key. Points are raw for X25519 and SEC 1 otherwise.

@@ -40,6 +40,22 @@ fn ciphers_agree() {
 }
 
 #[test]
+fn macs_agree() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(4);
+    for key_len in [0, 1, 32, 64, 65, 200] {
+        let key = random(rng, key_len);
+        let fast = aws_lc::Mac::native_sha256(&key);
+        let pure = portable::Mac::new(HashAlg::Sha256, &key);
+        for len in [0, 1, 55, 56, 64, 4099] {
+            let text = random(rng, len);
+            let (head, tail) = text.split_at(len / 3);
+            let tag = fast.sign(&[head, &[], tail]);
+            assert_eq!(tag.as_ref(), pure.sign(&[&text]).as_ref());
+        }
+    }
+}
+
+#[test]
 fn key_agreement_takes_and_refuses_the_same_points() {
     let rng = &mut ChaCha8Rng::seed_from_u64(2);
     for curve in [Curve::X25519, Curve::P256, Curve::P384] {

@@ -7,9 +7,11 @@ use aes_gcm::aead::inout::InOutBuf;
 use aes_gcm::aead::{AeadInOut, KeyInit};
 use ccm::Ccm;
 use chacha20poly1305::ChaCha20Poly1305;
+use hmac::Hmac;
 use p256::ecdsa::signature::hazmat::PrehashVerifier;
 use p256::ecdsa::signature::{Signer as _, Verifier as _};
 use p256::elliptic_curve::sec1::ToSec1Point;
+use sha2::{Sha256, Sha384, Sha512};
 
 use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
 
@@ -84,6 +86,44 @@ impl<A: AeadInOut + Send + Sync> AnyAead for A {
         };
         self.decrypt_inout_detached(nonce.try_into().ok()?, aad, text, tag.try_into().ok()?)
             .ok()
+    }
+}
+
+/// A keyed HMAC.
+#[derive(Clone)]
+pub(crate) enum Mac {
+    Sha256(Box<Hmac<Sha256>>),
+    Sha384(Box<Hmac<Sha384>>),
+    Sha512(Box<Hmac<Sha512>>),
+}
+
+impl Mac {
+    pub(crate) fn new(hash: HashAlg, key: &[u8]) -> Self {
+        #[expect(
+            clippy::expect_used,
+            reason = "HMAC is defined for keys of every length (RFC 2104)"
+        )]
+        fn keyed<M: KeyInit>(key: &[u8]) -> Box<M> {
+            Box::new(M::new_from_slice(key).expect("HMAC takes a key of any length"))
+        }
+        match hash {
+            HashAlg::Sha256 => Self::Sha256(keyed(key)),
+            HashAlg::Sha384 => Self::Sha384(keyed(key)),
+            HashAlg::Sha512 => Self::Sha512(keyed(key)),
+        }
+    }
+
+    pub(crate) fn sign(&self, parts: &[&[u8]]) -> Tag {
+        fn tag<M: hmac::Mac + Clone>(keyed: &M, parts: &[&[u8]]) -> Tag {
+            let mut mac = keyed.clone();
+            parts.iter().for_each(|part| mac.update(part));
+            Tag::new(mac.finalize().as_bytes())
+        }
+        match self {
+            Self::Sha256(mac) => tag(&**mac, parts),
+            Self::Sha384(mac) => tag(&**mac, parts),
+            Self::Sha512(mac) => tag(&**mac, parts),
+        }
     }
 }
 
