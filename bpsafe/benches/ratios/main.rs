@@ -47,12 +47,11 @@ impl Bench {
         span: Duration,
         cases: impl FnOnce() -> [Case; 2],
     ) -> Option<(f64, String)> {
-        let timings = name
+        let (ratio, timings) = name
             .contains(&self.filter)
-            .then(|| interleave(&mut cases(), span))?;
+            .then(|| interleave(cases(), span))?;
         let [ours, reference] =
             [0, 1].map(|at| format!("{:>9.0} {:>9.0}", timings[at].low, timings[at].median));
-        let ratio = timings[1].low / timings[0].low;
         Some((
             ratio,
             format!("  {name:<46} {ratio:>6.2}  {ours}  {reference}"),
