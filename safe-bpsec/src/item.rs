@@ -46,50 +46,79 @@ pub(crate) fn string(out: &mut Vec<u8>, major: u8, content: &[u8]) {
     out.extend_from_slice(content);
 }
 
-/// Steps over a one-byte head of type `major`, and returns its argument.
+/// Steps over a definite head of type `major`, and returns its argument.
 ///
-/// Most of a bundle's heads are such. Taking them here, and leaving all others and every error to
-/// the decoder, halves the cost of parsing.
+/// Taking these here, and leaving all else and every error to the decoder, halves the cost of
+/// parsing.
 #[inline(always)]
-fn short_head(d: &mut Decoder<'_>, major: u8) -> Option<u8> {
+fn take_head(d: &mut Decoder<'_>, major: u8) -> Option<u64> {
     let at = d.position();
-    let value = d.input().get(at)?.wrapping_sub(major);
-    (value < 24).then(|| {
-        d.set_position(at + 1);
-        value
+    let (value, width) = match d.input().get(at)?.wrapping_sub(major) {
+        info @ 0..24 => (info.into(), 0),
+        info => argument(info, d.input().get(at + 1..)?)?,
+    };
+    d.set_position(at + 1 + width);
+    Some(value)
+}
+
+/// The argument that follows a head with the additional information `info`, and its width.
+#[inline]
+fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
+    Some(match info {
+        24 => ((*bytes.first()?).into(), 1),
+        25 => (u16::from_be_bytes(*bytes.first_chunk()?).into(), 2),
+        26 => (u32::from_be_bytes(*bytes.first_chunk()?).into(), 4),
+        27 => (u64::from_be_bytes(*bytes.first_chunk()?), 8),
+        _ => return None,
     })
+}
+
+/// Runs a rare `read` on a copy of the decoder, so that the original can stay in registers.
+#[inline(always)]
+pub(crate) fn aside<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'a>) -> T) -> T {
+    #[cold]
+    #[inline(never)]
+    fn call<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'a>) -> T) -> T {
+        read(d)
+    }
+    let mut copy = d.clone();
+    let value = call(&mut copy, read);
+    d.set_position(copy.position());
+    value
 }
 
 /// Reads an unsigned integer.
 #[inline(always)]
 pub(crate) fn read_uint(d: &mut Decoder<'_>) -> Result<u64, Error> {
-    match short_head(d, UINT) {
-        Some(value) => Ok(value.into()),
-        None => d.u64(),
+    match take_head(d, UINT) {
+        Some(value) => Ok(value),
+        None => aside(d, Decoder::u64),
     }
 }
 
 /// Reads an integer of either sign.
 #[inline(always)]
 pub(crate) fn read_int(d: &mut Decoder<'_>) -> Result<i64, Error> {
-    match short_head(d, UINT) {
-        Some(value) => Ok(value.into()),
-        None => d.i64(),
+    let at = d.position();
+    if let Some(Ok(value)) = take_head(d, UINT).map(i64::try_from) {
+        return Ok(value);
     }
+    d.set_position(at);
+    aside(d, Decoder::i64)
 }
 
 /// Reads a byte string of definite length.
 #[inline(always)]
 pub(crate) fn read_bytes<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
     let at = d.position();
-    if let Some(len) = short_head(d, BYTES).map(usize::from) {
-        if let Some(content) = d.input().get(at + 1..at + 1 + len) {
-            d.set_position(at + 1 + len);
-            return Ok(content);
-        }
-        d.set_position(at);
+    if let Some(Ok(len)) = take_head(d, BYTES).map(usize::try_from)
+        && let Some(content) = d.input()[d.position()..].get(..len)
+    {
+        d.set_position(d.position() + len);
+        return Ok(content);
     }
-    d.bytes()
+    d.set_position(at);
+    aside(d, Decoder::bytes)
 }
 
 /// Runs `read`, which must consume all of `bytes`.
@@ -130,44 +159,52 @@ fn take_break(d: &mut Decoder<'_>) -> Result<bool, Error> {
 }
 
 #[cold]
-fn fault(d: &Decoder<'_>, message: &'static str) -> Error {
-    Error::message(message).at(d.position())
+fn fault(at: usize, message: &'static str) -> Error {
+    Error::message(message).at(at)
 }
 
 /// A position inside an array. RFC 9171 section 4.1 allows indefinite lengths.
-pub(crate) struct Items(Option<u64>);
+pub(crate) struct Items {
+    /// Zero throughout an array of indefinite length.
+    left: u64,
+    awaits_break: bool,
+}
 
 impl Items {
     #[inline(always)]
+    fn of(len: Option<u64>) -> Self {
+        Self {
+            left: len.unwrap_or(0),
+            awaits_break: len.is_none(),
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn open(d: &mut Decoder<'_>) -> Result<Self, Error> {
-        match short_head(d, ARRAY) {
-            Some(len) => Ok(Self(Some(len.into()))),
-            None => d.array().map(Self),
+        match take_head(d, ARRAY) {
+            None => aside(d, Decoder::array).map(Self::of),
+            len => Ok(Self::of(len)),
         }
     }
 
     /// Enters a map, whose elements are then its pairs.
     #[inline(always)]
     pub(crate) fn open_map(d: &mut Decoder<'_>) -> Result<Self, Error> {
-        match short_head(d, MAP) {
-            Some(len) => Ok(Self(Some(len.into()))),
-            None => d.map().map(Self),
+        match take_head(d, MAP) {
+            None => aside(d, Decoder::map).map(Self::of),
+            len => Ok(Self::of(len)),
         }
     }
 
     /// Whether another element follows. If not, the array has been left.
     #[inline(always)]
     pub(crate) fn next(&mut self, d: &mut Decoder<'_>) -> Result<bool, Error> {
-        match &mut self.0 {
-            Some(0) => return Ok(false),
-            Some(left) => *left -= 1,
-            None if take_break(d)? => {
-                self.0 = Some(0);
-                return Ok(false);
-            }
-            None => {}
+        if self.left > 0 {
+            self.left -= 1;
+            return Ok(true);
         }
-        Ok(true)
+        self.awaits_break = self.awaits_break && !aside(d, take_break)?;
+        Ok(self.awaits_break)
     }
 
     /// Demands another element.
@@ -176,15 +213,56 @@ impl Items {
         if self.next(d)? {
             return Ok(());
         }
-        Err(fault(d, "an array has too few elements"))
+        Err(fault(d.position(), "an array has too few elements"))
     }
 
     /// Demands the end of the array.
     #[inline(always)]
     pub(crate) fn close(mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
         if self.next(d)? {
-            return Err(fault(d, "an array has too many elements"));
+            return Err(fault(d.position(), "an array has too many elements"));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fmt::Debug;
+
+    use super::*;
+
+    type Read<'a, T> = fn(&mut Decoder<'a>) -> Result<T, Error>;
+
+    fn agree<'a, T: Debug + PartialEq>(bytes: &'a [u8], reads: [Read<'a, T>; 2]) {
+        let [ours, theirs] = reads.map(|read| {
+            let mut d = Decoder::new(bytes);
+            d.set_position(1);
+            let outcome = read(&mut d).map_err(|error| error.to_string());
+            (outcome, d.position())
+        });
+        assert_eq!(ours, theirs, "{bytes:02x?}");
+    }
+
+    fn stated_len(items: Items) -> Option<u64> {
+        (!items.awaits_break).then_some(items.left)
+    }
+
+    #[test]
+    fn every_head_reads_as_the_decoder_reads_it_however_it_is_cut() {
+        let arguments = [[0; 8], [0xff; 8], [0x80; 8], [0, 1, 0, 2, 0, 0, 0, 3]];
+        for (first, argument) in (0..=u8::MAX).flat_map(|first| arguments.map(|a| (first, a))) {
+            let whole = [&[0, first], &argument[..], &[7; 256]].concat();
+            for bytes in (1..=12).chain([whole.len()]).map(|len| &whole[..len]) {
+                agree(bytes, [read_uint, Decoder::u64]);
+                agree(bytes, [read_int, Decoder::i64]);
+                agree(bytes, [read_bytes, Decoder::bytes]);
+                agree(bytes, [|d| Items::open(d).map(stated_len), Decoder::array]);
+                agree(
+                    bytes,
+                    [|d| Items::open_map(d).map(stated_len), Decoder::map],
+                );
+            }
+        }
     }
 }

@@ -134,6 +134,12 @@ impl<'s> Draft<'s> {
     }
 
     #[inline]
+    pub(crate) fn has_type(&self, block_type: u64) -> bool {
+        let mut slots = self.store.slots.iter();
+        slots.any(|slot| slot.header.block_type == block_type)
+    }
+
+    #[inline]
     pub(crate) fn data<'a>(&'a self, bundle: &'a [u8], slot: &Slot) -> &'a [u8] {
         let place = match slot.place {
             Place::Original => bundle,

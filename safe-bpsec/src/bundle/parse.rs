@@ -225,9 +225,9 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
     let primary = Primary {
         flags,
         crc: crc_type(c, &mut items)?,
-        destination: c.field(&mut items, "the destination", Eid::decode)?,
-        source: c.field(&mut items, "the source", Eid::decode)?,
-        report_to: c.field(&mut items, "the report-to EID", Eid::decode)?,
+        destination: eid(c, &mut items, "the destination")?,
+        source: eid(c, &mut items, "the source")?,
+        report_to: eid(c, &mut items, "the report-to EID")?,
         timestamp: c.field(&mut items, "the creation timestamp", timestamp)?,
         lifetime: c.field(&mut items, "the lifetime", item::read_uint)?,
         fragment: match flags & Bundle::IS_FRAGMENT {
@@ -240,6 +240,13 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
     };
     end_block(c, items, primary.crc, start)?;
     Ok(primary)
+}
+
+#[inline(always)]
+fn eid(c: &mut Cursor<'_>, items: &mut Items, what: &'static str) -> Result<Eid, BundleError> {
+    c.read(what, |d| items.expect(d))?;
+    let at = c.position();
+    Eid::decode(&mut c.0).map_err(|error| describe(at, what, error))
 }
 
 #[inline]

@@ -58,7 +58,7 @@ impl Eid {
                 d.set_position(at + 3);
                 Ok(Self::NULL)
             }
-            _ => Self::decode_any(d),
+            _ => item::aside(d, Self::decode_any),
         }
     }
 

@@ -163,19 +163,26 @@ impl EidPattern {
     }
 
     /// Whether any item matches `eid`.
+    #[inline]
     pub fn matches(&self, eid: &Eid) -> bool {
-        match eid.ipn_parts() {
-            Some([allocator, node, service]) => {
-                self.ipn_items()
-                    .iter()
-                    .any(|[allocators, nodes, services]| {
-                        nodes.contains(node)
-                            && services.contains(service)
-                            && allocators.contains(allocator)
-                    })
-            }
-            None => self.has_scheme(eid.scheme()),
+        // Nearly every pattern is one item, with one interval for each element.
+        if let (Some([allocator, node, service]), [item]) = (eid.ipn_parts(), &self.0.ipn[..])
+            && let [[allocators], [nodes], [services]] = item.each_ref().map(Ranges::spans)
+        {
+            let is_in = |x: u64, &(first, last): &Span| first <= x && x <= last;
+            return is_in(service, services) && is_in(node, nodes) && is_in(allocator, allocators);
         }
+        self.search(eid)
+    }
+
+    #[inline(never)]
+    fn search(&self, eid: &Eid) -> bool {
+        let is_in_item = |[allocator, node, service]: [u64; 3]| {
+            self.0.ipn.iter().any(|[allocators, nodes, services]| {
+                services.contains(service) && nodes.contains(node) && allocators.contains(allocator)
+            })
+        };
+        eid.ipn_parts().is_some_and(is_in_item) || self.has_scheme(eid.scheme())
     }
 
     /// Whether the pattern has no items, and so matches nothing.

@@ -52,12 +52,8 @@ impl Ranges {
         (self.0[0].0, self.0[self.0.len() - 1].1)
     }
 
-    #[inline]
     pub(super) fn contains(&self, x: u64) -> bool {
-        match self.0[..] {
-            [(first, last)] => first <= x && x <= last,
-            _ => self.run_at(x).0,
-        }
+        self.run_at(x).0
     }
 
     /// Whether `x` is a member, and the last value from `x` on with the same answer.

@@ -77,7 +77,11 @@ impl Job<'_> {
         };
         // RFC 9172 section 5.1: BCBs first, then BIBs.
         acceptance.decrypt(buffer, input)?;
-        acceptance.verify(buffer, input)?;
+        if acceptance.draft.has_type(block_type::BIB)
+            || ours(demands, Service::Integrity).next().is_some()
+        {
+            acceptance.verify(buffer, input)?;
+        }
         let Some(verdict) = acceptance.admit(buffer)? else {
             return Ok(Verdict::Exported);
         };

@@ -169,7 +169,7 @@ impl<'a> Job<'a> {
             self.add_blocks(step, &open, apart, work)?;
             self.add_blocks(step, &hidden, false, work)?;
         }
-        if has_type(work.draft, block_type::BIB) {
+        if work.draft.has_type(block_type::BIB) {
             adopt_bibs(encrypting, work)?;
         }
         for step in encrypting.iter() {
@@ -269,14 +269,6 @@ impl<'a> Job<'a> {
     }
 }
 
-#[inline]
-fn has_type(draft: &Draft<'_>, block_type: u64) -> bool {
-    draft
-        .slots()
-        .iter()
-        .any(|slot| slot.header.block_type == block_type)
-}
-
 /// Refuses to add `service` where the bundle's security blocks forbid it (RFC 9172 sections 3.2, 3.9).
 #[inline]
 fn check_free(
@@ -285,7 +277,7 @@ fn check_free(
     service: Service,
     targets: &[u64],
 ) -> Result<(), Refusal> {
-    if !has_type(draft, block_type::BIB) && !has_type(draft, block_type::BCB) {
+    if !draft.has_type(block_type::BIB) && !draft.has_type(block_type::BCB) {
         return Ok(());
     }
     let (mut bcbs, mut bibs) = (Survey::default(), Survey::default());

@@ -224,7 +224,7 @@ pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
         // Nearly all values are small integers or short byte strings.
         Some(0x00..=0x17) => d.set_position(start + 1),
         Some(0x40..=0x58) => drop(item::read_bytes(d)?),
-        _ => return item::skip(d, MAX_VALUE_LEN),
+        _ => return item::aside(d, |d| item::skip(d, MAX_VALUE_LEN)),
     }
     Ok(&d.input()[start..d.position()])
 }
