@@ -21,9 +21,9 @@
 //! # Backends
 //!
 //! By default everything is pure Rust. The `aws-lc` feature moves AES-GCM, ChaCha20/Poly1305, key
-//! agreement, Ed25519 and ECDSA verification to AWS-LC, and changes no output. So it does with
-//! HMAC-SHA-256 on a CPU without SHA instructions. ECDSA signing stays in Rust, because AWS-LC
-//! offers only random nonces. So do AES-CCM, the hashes and HKDF.
+//! agreement, Ed25519 and ECDSA verification to AWS-LC, and changes no output. HMAC-SHA-256 moves
+//! too on a CPU without SHA instructions. AES-CCM, the hashes and HKDF stay in Rust. So does ECDSA
+//! signing, because AWS-LC offers only random nonces.
 
 #![forbid(unsafe_code)]
 
