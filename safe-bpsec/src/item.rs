@@ -61,9 +61,9 @@ fn take_head(d: &mut Decoder<'_>, major: u8) -> Option<u64> {
     Some(value)
 }
 
-/// The argument that follows a head with the additional information `info`, and its width.
+/// The argument that follows a head whose additional information `info` is 24 to 27, and its width.
 #[inline]
-fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
+pub(crate) fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
     Some(match info {
         24 => ((*bytes.first()?).into(), 1),
         25 => (u16::from_be_bytes(*bytes.first_chunk()?).into(), 2),

@@ -51,21 +51,15 @@ fn is_deterministic(mut bytes: &[u8]) -> bool {
             bytes = rest;
             continue;
         }
-        let (value, least, rest) = match (first & 0x1f, rest) {
-            (value @ 0..24, _) => (value.into(), 0, rest),
-            (24, [a, rest @ ..]) => ((*a).into(), 24, rest),
-            (25, [a, b, rest @ ..]) => (u16::from_be_bytes([*a, *b]).into(), 1 << 8, rest),
-            (26, [a, b, c, d, rest @ ..]) => {
-                (u32::from_be_bytes([*a, *b, *c, *d]).into(), 1 << 16, rest)
-            }
-            (27, _) if let Some((value, rest)) = rest.split_first_chunk() => {
-                (u64::from_be_bytes(*value), 1 << 32, rest)
-            }
+        let info = first & 0x1f;
+        let (value, width) = match item::argument(info, rest) {
+            None if info < 24 => (info.into(), 0),
+            Some((value @ 24.., 1)) => (value, 1),
+            // It would not fit in half the width.
+            Some((value, width @ 2..)) if value >> (4 * width) != 0 => (value, width),
             _ => return false,
         };
-        if value < least {
-            return false;
-        }
+        let rest = &rest[width..];
         bytes = match first & 0xe0 {
             BYTES | TEXT => rest.get(value as usize..).unwrap_or_default(),
             _ => rest,
@@ -184,6 +178,10 @@ mod tests {
             ("1900ff", "18ff"),
             ("1a0000ffff", "19ffff"),
             ("1b00000000ffffffff", "1affffffff"),
+            ("190018", "1818"),
+            ("1a00000100", "190100"),
+            ("1b0000000000010000", "1a00010000"),
+            ("9f1b0000000100000000ff", "811b0000000100000000"),
             ("9f01980102ff", "82018102"),
             ("82017f622f2f6161ff", "8201632f2f61"),
             ("5802ff9f", "42ff9f"),

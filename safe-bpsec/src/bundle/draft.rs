@@ -134,9 +134,15 @@ impl<'s> Draft<'s> {
     }
 
     #[inline]
+    pub(crate) fn of_type(&self, block_type: u64) -> impl Iterator<Item = &Slot> {
+        self.slots()
+            .iter()
+            .filter(move |slot| slot.header.block_type == block_type)
+    }
+
+    #[inline]
     pub(crate) fn has_type(&self, block_type: u64) -> bool {
-        let mut slots = self.store.slots.iter();
-        slots.any(|slot| slot.header.block_type == block_type)
+        self.of_type(block_type).next().is_some()
     }
 
     #[inline]

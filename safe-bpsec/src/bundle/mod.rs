@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 pub use buffer::Buffer;
 pub use builder::BundleBuilder;
 pub use crc::Crc;
-pub(crate) use draft::{Draft, Scratch, Slot};
+pub(crate) use draft::{Draft, Scratch};
 pub use parse::BundleError;
 pub(crate) use parse::Cursor;
 

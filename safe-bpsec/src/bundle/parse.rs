@@ -242,6 +242,7 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
     Ok(primary)
 }
 
+/// [`Cursor::field`] for an EID. Passed to that as a function, the decoder is not inlined.
 #[inline(always)]
 fn eid(c: &mut Cursor<'_>, items: &mut Items, what: &'static str) -> Result<Eid, BundleError> {
     c.read(what, |d| items.expect(d))?;

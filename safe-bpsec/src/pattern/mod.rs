@@ -177,12 +177,13 @@ impl EidPattern {
 
     #[inline(never)]
     fn search(&self, eid: &Eid) -> bool {
-        let is_in_item = |[allocator, node, service]: [u64; 3]| {
-            self.0.ipn.iter().any(|[allocators, nodes, services]| {
-                services.contains(service) && nodes.contains(node) && allocators.contains(allocator)
-            })
+        let Some([allocator, node, service]) = eid.ipn_parts() else {
+            return self.has_scheme(eid.scheme());
         };
-        eid.ipn_parts().is_some_and(is_in_item) || self.has_scheme(eid.scheme())
+        let mut items = self.ipn_items().iter();
+        items.any(|[allocators, nodes, services]| {
+            services.contains(service) && nodes.contains(node) && allocators.contains(allocator)
+        })
     }
 
     /// Whether the pattern has no items, and so matches nothing.

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{NO_SUCH_TARGET, Operation, SecurityBlock};
-use crate::bundle::{Draft, Header, Slot};
+use crate::bundle::{Draft, Header};
 use crate::{Refusal, Service, block_type};
 
 /// A security block of a bundle.
@@ -68,7 +68,7 @@ impl<'a> Survey<'a> {
     /// Reads the BCBs. One that cannot be read is fatal: any block might be its ciphertext.
     #[inline]
     pub(crate) fn read_bcbs(&mut self, draft: &Draft<'_>, bundle: &'a [u8]) -> Result<(), Refusal> {
-        for slot in of_type(draft, block_type::BCB) {
+        for slot in draft.of_type(block_type::BCB) {
             self.add(draft, slot.header, slot.received(bundle))?;
             self.check_newest()?;
         }
@@ -83,7 +83,9 @@ impl<'a> Survey<'a> {
         bundle: &'a [u8],
         is_encrypted: impl Fn(u64) -> bool,
     ) -> Result<(), Refusal> {
-        for slot in of_type(draft, block_type::BIB).filter(|slot| !is_encrypted(slot.header.number))
+        for slot in draft
+            .of_type(block_type::BIB)
+            .filter(|slot| !is_encrypted(slot.header.number))
         {
             match self.add(draft, slot.header, draft.data(bundle, slot)) {
                 Ok(()) => self.check_newest()?,
@@ -135,14 +137,6 @@ impl<'a> Survey<'a> {
     pub(crate) fn covers(&self, target: u64) -> bool {
         self.find(target).is_some()
     }
-}
-
-#[inline]
-fn of_type<'d>(draft: &'d Draft<'_>, block_type: u64) -> impl Iterator<Item = &'d Slot> {
-    draft
-        .slots()
-        .iter()
-        .filter(move |slot| slot.header.block_type == block_type)
 }
 
 /// Takes the operations on the targets that `is_gone` out of the security block `number`, and
