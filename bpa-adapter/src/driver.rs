@@ -353,12 +353,11 @@ fn run_engine(shared: &Shared, inbox: &mpsc::Receiver<Command>) {
 
 /// Whatever is noted during one write goes into the next, so writes grow as traffic does.
 fn run_store(shared: &Weak<Shared>, due: &mpsc::Receiver<()>) {
-    while due.recv().is_ok() {
-        while shared
-            .upgrade()
-            .is_some_and(|shared| shared.node.flush().is_err())
-        {
-            thread::sleep(STORE_RETRY);
+    while let Some(outcome) = shared.upgrade().map(|shared| shared.node.flush()) {
+        // What is noted after a failure does not wait for the retry: it may be what makes room.
+        let wait = outcome.map_or(STORE_RETRY, |()| Duration::MAX);
+        if due.recv_timeout(wait) == Err(RecvTimeoutError::Disconnected) {
+            return;
         }
     }
 }

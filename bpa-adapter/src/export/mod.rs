@@ -84,7 +84,7 @@ impl KeyExport {
             return Ok(());
         };
         let outcome = file::replace(path, self.set().expose());
-        let outcome = outcome.map_err(|error| StoreError::Failed(describe(path, &error)));
+        let outcome = outcome.map_err(|error| StoreError::of(error.kind(), describe(path, &error)));
         if let Err(error) = &outcome {
             tracing::error!(
                 reason = "export_failed",

@@ -87,8 +87,8 @@ impl Node {
             .min()
     }
 
-    /// Writes the bundles that have been held or finished since the last call, in one transaction.
-    /// After a failure they stay in memory: call again later.
+    /// Writes the bundles that have been held or finished since the last call. What cannot be
+    /// written stays in memory, and holds up nothing else: call again later.
     pub fn flush(&self) -> Result<(), StoreError> {
         self.journal.flush()
     }

@@ -1,11 +1,14 @@
 //! Group commit: many threads note changes in memory, and one flush writes them all.
 
-use std::collections::BTreeMap;
+mod backlog;
+
 use std::mem;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bp_safe_core::Write;
 
+use self::backlog::Backlog;
 use super::record::Kind;
 use super::wake::{Wake, Waker};
 use crate::store::{Change, Store, StoreError};
@@ -13,30 +16,29 @@ use crate::sync::Lock;
 
 type OnOutcome = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 type OnSuccess = Box<dyn FnOnce() + Send>;
+type OnFull = Box<dyn Fn(usize, &mut Batch) + Send + Sync>;
 
-/// Changes that reach the store together, and those who wait for them.
+/// The changes of one [`Journal::write`], and those who wait for them.
+///
+/// A bundle and its duplicate record reach the store together. Erasures do not wait for them.
 #[derive(Default)]
 pub(crate) struct Batch {
-    records: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    records: Vec<(Vec<u8>, Option<Vec<u8>>)>,
     on_outcome: Vec<OnOutcome>,
     on_success: Vec<OnSuccess>,
 }
 
 impl Batch {
     pub(crate) fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.records.insert(key, Some(value));
+        self.records.push((key, Some(value)));
     }
 
     /// Erases a record. A bundle that is still unwritten never reaches the disk.
     pub(crate) fn erase(&mut self, key: Vec<u8>) {
-        if Kind::is_numbered(&key) && matches!(self.records.get(&key), Some(Some(_))) {
-            self.records.remove(&key);
-        } else {
-            self.records.insert(key, None);
-        }
+        self.records.push((key, None));
     }
 
-    /// Calls back after the next flush, however that ends.
+    /// Calls back after the next flush, with how that ended for this batch.
     pub(crate) fn on_outcome(
         &mut self,
         callback: impl FnOnce(Result<(), StoreError>) + Send + 'static,
@@ -44,30 +46,20 @@ impl Batch {
         self.on_outcome.push(Box::new(callback));
     }
 
-    /// Calls back once this batch is on disk, however many flushes that takes.
+    /// Calls back once what this batch puts is on disk, however many flushes that takes.
     pub(crate) fn on_success(&mut self, callback: impl FnOnce() + Send + 'static) {
         self.on_success.push(Box::new(callback));
-    }
-
-    fn append(&mut self, newer: Self) {
-        for (key, value) in newer.records {
-            match value {
-                Some(value) => self.put(key, value),
-                None => self.erase(key),
-            }
-        }
-        self.on_outcome.extend(newer.on_outcome);
-        self.on_success.extend(newer.on_success);
     }
 }
 
 pub(crate) struct Journal {
     /// `None` once closed.
     store: Lock<Option<Box<dyn Store>>>,
-    /// `None` once closed.
-    pending: Lock<Option<Batch>>,
+    /// What has been noted since the last flush began. `None` once closed.
+    pending: Lock<Option<Vec<Batch>>>,
     /// Held through a flush and its callbacks, which thus run in order.
-    flushing: Lock<()>,
+    backlog: Lock<Backlog>,
+    on_full: OnceLock<OnFull>,
     /// How the latest write of the engine's records, and of the others, failed.
     failures: Lock<[Option<StoreError>; 2]>,
     next_id: AtomicU64,
@@ -78,8 +70,9 @@ impl Journal {
     pub(crate) fn new(store: Box<dyn Store>, next_id: u64, waker: Waker) -> Self {
         Self {
             store: Lock::new(Some(store)),
-            pending: Lock::new(Some(Batch::default())),
-            flushing: Lock::default(),
+            pending: Lock::new(Some(Vec::new())),
+            backlog: Lock::default(),
+            on_full: OnceLock::new(),
             failures: Lock::default(),
             next_id: AtomicU64::new(next_id),
             waker,
@@ -91,41 +84,45 @@ impl Journal {
         self.next_id.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// Sets who is asked to erase something when a bundle of the given size finds the disk full.
+    pub(crate) fn on_full(&self, make_room: impl Fn(usize, &mut Batch) + Send + Sync + 'static) {
+        let _ = self.on_full.set(Box::new(make_room));
+    }
+
     /// Notes changes for the next flush. Once the journal is closed, does nothing.
     pub(crate) fn write(&self, changes: impl FnOnce(&mut Batch)) {
         let mut pending = self.pending.lock();
-        let Some(batch) = pending.as_mut() else {
+        let Some(batches) = pending.as_mut() else {
             return;
         };
-        changes(batch);
-        drop(pending);
-        self.waker.wake(Wake::Flush);
+        let mut batch = Batch::default();
+        changes(&mut batch);
+        let is_empty = batch.records.is_empty() && batch.on_outcome.is_empty();
+        if !is_empty {
+            batches.push(batch);
+            drop(pending);
+            self.waker.wake(Wake::Flush);
+        }
     }
 
-    /// Writes what has been noted. What fails stays noted.
+    /// Writes what has been noted. What fails stays noted, and holds up nothing else.
     pub(crate) fn flush(&self) -> Result<(), StoreError> {
-        let _flushing = self.flushing.lock();
-        let mut batch = self
-            .pending
-            .lock()
-            .as_mut()
-            .map(mem::take)
-            .unwrap_or_default();
-        let records = batch.records.iter();
-        let changes: Vec<_> = records
-            .map(|(key, value)| Change::new(key, value.as_deref(), false))
-            .collect();
-        let outcome = self.apply(&changes, false);
-        let waiting = mem::take(&mut batch.on_outcome);
-        if outcome.is_ok() {
-            batch.on_success.into_iter().for_each(|callback| callback());
-        } else if let Some(pending) = self.pending.lock().as_mut() {
-            let newer = mem::replace(pending, batch);
-            pending.append(newer);
+        let backlog = &mut *self.backlog.lock();
+        let apply = |changes: &[Change<'_>]| self.apply(changes);
+        backlog.extend(self.take_pending());
+        let mut outcome = backlog.write(&apply);
+        if let (Err(StoreError::Full(_)), Some(size), Some(make_room)) =
+            (&outcome, backlog.smallest(), self.on_full.get())
+        {
+            self.write(|batch| make_room(size, batch));
+            let noted = self.take_pending();
+            if !noted.is_empty() {
+                backlog.extend(noted);
+                outcome = backlog.write(&apply);
+            }
         }
-        waiting
-            .into_iter()
-            .for_each(|callback| callback(outcome.clone()));
+        self.note_outcome(&outcome, false);
+        backlog.tell_outcomes(&outcome);
         outcome
     }
 
@@ -143,7 +140,9 @@ impl Journal {
             .zip(values)
             .map(|(key, value)| Change::new(key, value, true))
             .collect();
-        self.apply(&changes, true)
+        let outcome = self.apply(&changes);
+        self.note_outcome(&outcome, true);
+        outcome
     }
 
     pub(crate) fn failure(&self) -> Option<StoreError> {
@@ -153,28 +152,37 @@ impl Journal {
     /// Flushes for the last time and lets go of the store, and so of its lock.
     pub(crate) fn close(&self) -> Result<(), StoreError> {
         let outcome = self.flush();
-        let _flushing = self.flushing.lock();
-        let _unwritten = self.pending.lock().take();
+        let mut backlog = self.backlog.lock();
+        let _unwritten = (self.pending.lock().take(), mem::take(&mut *backlog));
         self.store.lock().take();
         outcome
     }
 
-    fn apply(&self, changes: &[Change<'_>], engine: bool) -> Result<(), StoreError> {
-        let outcome = if changes.is_empty() {
-            Ok(())
-        } else {
-            match self.store.lock().as_mut() {
-                Some(store) => store.apply(changes),
-                None => return Err(StoreError::Failed("the node is closed".into())),
+    fn take_pending(&self) -> Vec<Batch> {
+        let mut pending = self.pending.lock();
+        pending.as_mut().map(mem::take).unwrap_or_default()
+    }
+
+    fn apply(&self, changes: &[Change<'_>]) -> Result<(), StoreError> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        match self.store.lock().as_mut() {
+            Some(store) => store.apply(changes),
+            None => Err(StoreError::Failed("the node is closed".into())),
+        }
+    }
+
+    fn note_outcome(&self, outcome: &Result<(), StoreError>, engine: bool) {
+        if let Err(error) = outcome {
+            if self.pending.lock().is_none() {
+                return;
             }
-        };
-        if let Err(error) = &outcome {
             tracing::error!(
                 reason = "store_failed",
                 "{error}; nothing that depends on the write is sent"
             );
         }
         self.failures.lock()[usize::from(engine)] = outcome.clone().err();
-        outcome
     }
 }

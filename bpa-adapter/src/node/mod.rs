@@ -120,13 +120,7 @@ impl Node {
         config.validate()?;
         KeyExport::check(&config, options)?;
         let mut records = Records::load(&mut *store)?;
-        // Without a clock, only chance keeps a node that has lost its store from repeating itself.
-        let first = if now.dtn.is_some() {
-            0
-        } else {
-            rng.next_u64() >> 16
-        };
-        let sequence = Sequence::restore(&mut records, first)?;
+        let sequence = Sequence::restore(&mut records, now, &mut *rng)?;
         if records.has_strays {
             return Err(record::corrupt("its key is of no known kind").into());
         }
@@ -170,11 +164,17 @@ impl Node {
     }
 
     /// The second half of opening, once every record is known to be sound: installs the stored
-    /// SAs, and writes for the first time.
+    /// SAs, and writes for the first time. A node starts on a full disk too, since reading its
+    /// payloads is what makes room; both writes are tried again.
     pub(crate) fn resume(&self, now: Now) -> Result<(), Error> {
         self.sequence.reserve(&self.journal);
-        self.flush()?;
-        self.commit(&mut self.control.lock(), now)?;
+        let unless_full = |error| match error {
+            StoreError::Full(_) => Ok(()),
+            error => Err(error),
+        };
+        self.flush().or_else(unless_full)?;
+        self.commit(&mut self.control.lock(), now)
+            .or_else(unless_full)?;
         Ok(())
     }
 

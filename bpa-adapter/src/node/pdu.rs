@@ -152,10 +152,9 @@ impl Node {
         )?)
     }
 
-    /// A creation timestamp that this node has never given out, in this run or an earlier one.
+    /// A creation timestamp that this node has not given out, in this run or an earlier one.
     pub fn timestamp(&self, now: Now) -> Result<Timestamp, StoreError> {
-        let used_up = || StoreError::Failed("no more sequence numbers could be reserved".into());
-        let sequence = self.sequence.next(&self.journal).ok_or_else(used_up)?;
+        let sequence = self.sequence.next(&self.journal, now)?;
         Ok(Timestamp::new(now.dtn.unwrap_or_default(), sequence))
     }
 

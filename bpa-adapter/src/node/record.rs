@@ -35,14 +35,15 @@ impl Kind {
     /// Bundles. Each such record is written once, under a number that no other has.
     const NUMBERED: [Self; 2] = [Self::Held, Self::Undelivered];
 
-    fn of(key: &[u8]) -> Option<Self> {
+    pub(super) fn of(key: &[u8]) -> Option<Self> {
         Self::ALL
             .into_iter()
             .find(|kind| key.first() == Some(&(*kind as u8)))
     }
 
-    pub(crate) fn is_numbered(key: &[u8]) -> bool {
-        Self::of(key).is_some_and(|kind| Self::NUMBERED.contains(&kind))
+    /// Whether such records come and go with traffic, and so can fill a disk.
+    pub(super) fn is_queued(self) -> bool {
+        matches!(self, Self::Held | Self::Seen | Self::Undelivered)
     }
 
     pub(crate) fn key(self, name: &[u8]) -> Vec<u8> {

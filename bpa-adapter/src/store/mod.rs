@@ -4,8 +4,8 @@ mod memory;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
-use std::fmt;
 use std::path::PathBuf;
+use std::{fmt, io};
 
 pub use memory::MemoryStore;
 #[cfg(feature = "sqlite")]
@@ -14,7 +14,7 @@ pub use sqlite::SqliteStore;
 /// A durable map from short opaque keys to opaque values.
 ///
 /// A node reads its store once, when it opens, and from then on only writes. Two nodes must never
-/// share a store, and a store must never go back to an earlier state: either would repeat IVs.
+/// share a store. A store that goes back to an earlier state brings back what was erased.
 pub trait Store: Send {
     /// Calls `visit` with the key and value of every record, in any order.
     fn load(&mut self, visit: &mut dyn FnMut(&[u8], &[u8])) -> Result<(), StoreError>;
@@ -33,12 +33,31 @@ pub struct Change<'a> {
     pub value: Option<&'a [u8]>,
     /// The record holds keys: once it is replaced or erased, no copy of it may remain.
     pub secret: bool,
+    /// The record belongs to the node's queues. A list has only such changes or none, with the
+    /// erasures last. The node repeats or undoes a list that fails, so it need not be atomic.
+    pub(crate) is_queued: bool,
+    /// A queued record that must be written together with the next one, or not at all.
+    pub(crate) is_joined: bool,
 }
 
 impl<'a> Change<'a> {
     /// A change from its parts.
     pub fn new(key: &'a [u8], value: Option<&'a [u8]>, secret: bool) -> Self {
-        Self { key, value, secret }
+        Self {
+            key,
+            value,
+            secret,
+            is_queued: false,
+            is_joined: false,
+        }
+    }
+
+    pub(crate) fn queued(key: &'a [u8], value: Option<&'a [u8]>, is_joined: bool) -> Self {
+        Self {
+            is_queued: true,
+            is_joined,
+            ..Self::new(key, value, false)
+        }
     }
 }
 
@@ -70,9 +89,7 @@ pub enum StoreError {
         version: u32,
     },
     /// The store is damaged, or is not a store.
-    #[error(
-        "{store} is corrupt ({reason}); move it away to start with no SAs, and never restore a backup of it"
-    )]
+    #[error("{store} is corrupt ({reason}); move it away to start with no SAs")]
     Corrupt {
         /// The store's name.
         store: String,
@@ -82,4 +99,17 @@ pub enum StoreError {
     /// Reading or writing failed.
     #[error("the store failed: {0}")]
     Failed(String),
+    /// There is no room for the write. Smaller ones, and erasures, may still succeed.
+    #[error("the store failed: the disk is full: {0}")]
+    Full(String),
+}
+
+impl StoreError {
+    /// The error for a write that the system refused.
+    pub(crate) fn of(kind: io::ErrorKind, text: String) -> Self {
+        match kind {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full(text),
+            _ => Self::Failed(text),
+        }
+    }
 }

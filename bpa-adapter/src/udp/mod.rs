@@ -104,7 +104,7 @@ impl Agent {
             |node, now, records| {
                 let inbox = Inbox::restore(node, now, records.take(Kind::Undelivered))?;
                 Ok((
-                    Seen::restore(records)?,
+                    Seen::restore(&node.journal, records)?,
                     inbox,
                     sender::restore_addresses(&records.take(Kind::Address))?,
                 ))

@@ -4,18 +4,26 @@
 //! the same write as each payload, and also catches a bundle that its source has protected afresh.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use bp_safe_bpsec::{Bundle, DtnTime, NodeId};
 use crc_fast::{CrcAlgorithm, Digest};
 
 use crate::error::Discard;
-use crate::node::journal::Batch;
+use crate::node::journal::{Batch, Journal};
 use crate::node::record::{self, Kind, Records};
 use crate::queue::Shares;
 use crate::store::StoreError;
+use crate::sync::Lock;
 
 /// How many bundles are remembered in all. Past it the source with the most loses its oldest.
 const MAX_SEEN: usize = 1 << 19;
+
+/// How many are remembered however full the disk is.
+const MIN_SEEN: usize = 1 << 12;
+
+/// About how many bytes of the disk one of them takes.
+const STORED_SIZE: usize = 64;
 
 /// The peer that verifiably made the bundles, if one did, and whether they have creation times.
 type Stream = (Option<NodeId>, bool);
@@ -52,21 +60,44 @@ impl Sighting {
     }
 }
 
-pub(super) struct Seen {
+/// Shared with the journal, which has it forget when the disk is full.
+pub(super) struct Seen(Arc<Lock<Memory>>);
+
+impl Seen {
+    pub(super) fn restore(journal: &Journal, records: &mut Records) -> Result<Self, StoreError> {
+        let memory = Arc::new(Lock::new(Memory::restore(records)?));
+        let shared = Arc::clone(&memory);
+        journal.on_full(move |size, batch| shared.lock().make_room(size, batch));
+        Ok(Self(memory))
+    }
+
+    pub(super) fn check(&self, sighting: &Sighting) -> Result<(), Discard> {
+        self.0.lock().check(sighting)
+    }
+
+    pub(super) fn insert(&mut self, sighting: &Sighting, now: Option<DtnTime>, batch: &mut Batch) {
+        self.0.lock().insert(sighting, now, batch);
+    }
+}
+
+struct Memory {
     streams: HashMap<Stream, BTreeMap<Id, u64>>,
     counts: Shares<Stream>,
     /// For each peer, the newest bundle that was forgotten before it had expired.
     floors: HashMap<NodeId, Id>,
     limit: usize,
+    /// The time of the latest delivery.
+    now: Option<DtnTime>,
 }
 
-impl Seen {
-    pub(super) fn restore(records: &mut Records) -> Result<Self, StoreError> {
+impl Memory {
+    fn restore(records: &mut Records) -> Result<Self, StoreError> {
         let mut seen = Self {
             streams: HashMap::new(),
             counts: Shares::default(),
             floors: HashMap::new(),
             limit: MAX_SEEN,
+            now: None,
         };
         for (name, value) in records.take(Kind::Seen) {
             let (peer, id) = name
@@ -91,7 +122,7 @@ impl Seen {
         Ok(seen)
     }
 
-    pub(super) fn check(&self, sighting: &Sighting) -> Result<(), Discard> {
+    fn check(&self, sighting: &Sighting) -> Result<(), Discard> {
         if self
             .streams
             .get(&sighting.stream)
@@ -112,15 +143,15 @@ impl Seen {
         }
     }
 
-    pub(super) fn insert(&mut self, sighting: &Sighting, now: Option<DtnTime>, batch: &mut Batch) {
-        let has_expired = |expires| now.is_some_and(|DtnTime(now)| expires < now);
+    fn insert(&mut self, sighting: &Sighting, now: Option<DtnTime>, batch: &mut Batch) {
+        self.now = now;
         // More leave than arrive, so expired ones drain away without a timer.
         for _ in 0..2 {
             let oldest = self
                 .streams
                 .get(&sighting.stream)
                 .and_then(BTreeMap::first_key_value);
-            if oldest.is_some_and(|(_, expires)| has_expired(*expires)) {
+            if oldest.is_some_and(|(_, expires)| self.has_expired(*expires)) {
                 self.forget_oldest(&sighting.stream, batch);
             }
         }
@@ -130,15 +161,41 @@ impl Seen {
             record::encode(&sighting.expires),
         );
 
-        if self.counts.total() > self.limit
+        if self.counts.total() > self.limit {
+            // Many at once, since a new floor costs a write of its own.
+            self.shrink_to(self.limit - self.limit / 64, batch);
+        }
+    }
+
+    /// Forgets half of the bundles, if that is enough for a record of `size` bytes. Otherwise
+    /// these records alone could fill a small disk, and no reader could free it.
+    fn make_room(&mut self, size: usize, batch: &mut Batch) {
+        let total = self.counts.total();
+        let kept = MIN_SEEN.max(total / 2);
+        // A few at a time would not be worth the write of a floor.
+        if total.saturating_sub(kept) >= (size / STORED_SIZE).max(MIN_SEEN / 4) {
+            self.shrink_to(kept, batch);
+        }
+    }
+
+    /// Forgets the oldest bundles of the sources with the most, and raises their floors.
+    fn shrink_to(&mut self, count: usize, batch: &mut Batch) {
+        while self.counts.total() > count
             && let Some(stream) = self.counts.largest().cloned()
             && let Some((id, expires)) = self.forget_oldest(&stream, batch)
-            && let (Some(peer), true) = stream
-            && !has_expired(expires)
         {
-            batch.put(Kind::Floor.key(&peer.to_cbor()), record::encode(&id));
-            self.floors.insert(peer, id);
+            if let (Some(peer), true) = stream
+                && !self.has_expired(expires)
+                && self.floors.get(&peer).is_none_or(|floor| *floor < id)
+            {
+                batch.put(Kind::Floor.key(&peer.to_cbor()), record::encode(&id));
+                self.floors.insert(peer, id);
+            }
         }
+    }
+
+    fn has_expired(&self, expires: u64) -> bool {
+        self.now.is_some_and(|DtnTime(now)| expires < now)
     }
 
     fn remember(&mut self, sighting: &Sighting) {
@@ -170,7 +227,6 @@ fn key((peer, _): &Stream, (time, sequence, checksum): Id) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::journal::Journal;
     use crate::store::MemoryStore;
 
     fn sighting(peer: &str, time: u64) -> Sighting {
@@ -181,18 +237,18 @@ mod tests {
         }
     }
 
-    fn stored(sightings: &[(Sighting, u64)]) -> Seen {
+    fn stored(sightings: &[(Sighting, u64)]) -> Memory {
         let mut store = MemoryStore::new();
         let journal = Journal::new(Box::new(store.clone()), 0, Default::default());
-        let mut seen = Seen {
+        let mut seen = Memory {
             limit: 4,
-            ..Seen::restore(&mut Records::default()).unwrap()
+            ..Memory::restore(&mut Records::default()).unwrap()
         };
         for (sighting, now) in sightings {
             journal.write(|batch| seen.insert(sighting, Some(DtnTime(*now)), batch));
         }
         journal.flush().unwrap();
-        Seen::restore(&mut Records::load(&mut store).unwrap()).unwrap()
+        Memory::restore(&mut Records::load(&mut store).unwrap()).unwrap()
     }
 
     #[test]
@@ -235,5 +291,22 @@ mod tests {
             (sighting("ipn:1.0", 5000), 5000),
         ]);
         assert_eq!((seen.counts.total(), seen.floors.len()), (1, 0));
+    }
+
+    #[test]
+    fn a_full_disk_makes_it_forget_only_what_helps_and_never_the_latest() {
+        let mut seen = Memory::restore(&mut Records::default()).unwrap();
+        let batch = &mut Batch::default();
+        for time in 1..=3 * MIN_SEEN as u64 {
+            seen.insert(&sighting("ipn:1.0", time), None, batch);
+        }
+        seen.make_room(1 << 20, batch);
+        assert_eq!(seen.counts.total(), 3 * MIN_SEEN);
+        (0..5).for_each(|_| seen.make_room(100, batch));
+        assert_eq!(seen.counts.total(), MIN_SEEN);
+        assert!(matches!(
+            seen.check(&sighting("ipn:1.0", 1)),
+            Err(Discard::TooOld)
+        ));
     }
 }
