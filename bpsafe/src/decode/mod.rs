@@ -33,6 +33,10 @@ pub(crate) fn run(args: Args) -> Outcome {
     let mut report = Report::new(&bytes);
     report.attempt(|report| match bytes.first() {
         Some(0x9f) => bundle::explain(report, &bytes),
+        // The parser names a bundle of that version.
+        Some(0x06) => Bundle::parse(&bytes)
+            .map(drop)
+            .map_err(|error| Fault::new(error.offset(), error.reason())),
         Some(0x01) => pdu::explain(report, &bytes),
         Some(_) => Err(Fault::new(
             0,

@@ -25,12 +25,16 @@ pub struct BundleBuilder {
 }
 
 impl BundleBuilder {
-    /// A bundle that lives for a day, asks for no reports, and has a CRC-32C on every block.
+    /// A bundle that lives for a day and asks for no reports. Its primary block has a CRC-16, and
+    /// every other block a CRC-32C.
+    ///
+    /// An ION relay rewrites any other CRC of a primary block as CRC-16, which breaks the security
+    /// blocks that authenticate that block.
     pub fn new(source: Eid, destination: Eid, timestamp: Timestamp) -> Self {
         Self {
             primary: Primary {
                 flags: 0,
-                crc: Crc::Crc32c,
+                crc: Crc::Crc16,
                 destination,
                 source,
                 report_to: Eid::NULL,

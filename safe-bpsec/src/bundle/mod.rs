@@ -6,6 +6,7 @@ pub(crate) mod canonical;
 mod crc;
 mod draft;
 mod parse;
+mod renumber;
 
 use std::fmt;
 use std::ops::Range;
@@ -190,6 +191,9 @@ impl<'a> Bundle<'a> {
     pub const DO_NOT_FRAGMENT: u64 = 0x04;
 
     /// Reads one bundle, which must fill `bytes`. The content of extension blocks is not read.
+    ///
+    /// In a fragment, extension blocks other than security blocks may have the number 0, as they
+    /// do in ION's. Reassembly and forwarding give each of them a number of its own.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, BundleError> {
         Ok(Self {
             bytes,

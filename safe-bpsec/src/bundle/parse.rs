@@ -150,7 +150,13 @@ impl Layout {
         if !c.take(BEGIN) {
             return Err(BundleError::new(
                 0,
-                "a bundle starts with 9f, an array of indefinite length",
+                match c.peek() {
+                    // RFC 5050 section 4.5: the version is the first byte.
+                    Some(6) => {
+                        "a BPv7 bundle starts with 9f, and this is a BPv6 bundle (RFC 5050); set its sender to BPv7"
+                    }
+                    _ => "a bundle starts with 9f, an array of indefinite length",
+                },
             ));
         }
         let mut layout = Self {
@@ -191,16 +197,21 @@ impl Layout {
             block_type, number, ..
         }: Header,
     ) -> Result<(), &'static str> {
-        if block_type == block_type::PRIMARY || number == 0 {
+        // A security block may authenticate its own number, so it could not be given another.
+        let is_unnumbered = number == 0
+            && self.primary.fragment.is_some()
+            && !matches!(block_type, block_type::BIB | block_type::BCB);
+        if block_type == block_type::PRIMARY || (number == 0 && !is_unnumbered) {
             Err("block type 0 and block number 0 are reserved for the primary block")
         } else if (block_type == block_type::PAYLOAD) != (number == 1) {
             Err("the payload block, and no other, has block number 1")
         } else if self.blocks.len() == Bundle::MAX_BLOCKS {
             Err("the bundle has more than 128 blocks")
-        } else if self
-            .blocks
-            .iter()
-            .any(|other| other.header.number == number)
+        } else if !is_unnumbered
+            && self
+                .blocks
+                .iter()
+                .any(|other| other.header.number == number)
         {
             Err("two blocks have the same number")
         } else {

@@ -121,6 +121,12 @@ impl Reassembler {
             return Ok(vec![fragment.as_bytes().into()]);
         }
         let position = position(fragment)?;
+        // Only the first fragment's extension blocks are kept.
+        if position.offset == 0
+            && let Some(renumbered) = fragment.renumbered()
+        {
+            return self.insert(&Bundle::parse(&renumbered)?, now);
+        }
         if position.total_len > Self::MAX_PAYLOAD as u64 {
             return Err(ReassemblyError::TooLarge(position.total_len));
         }

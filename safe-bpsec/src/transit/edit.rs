@@ -1,7 +1,5 @@
 //! Changes extension blocks. The primary block, the payload and all other blocks keep their bytes.
 
-use std::collections::BTreeSet;
-
 use minicbor::Decoder;
 use minicbor::decode::Error;
 
@@ -28,6 +26,13 @@ pub(super) fn apply(
     decide: impl FnOnce(&Bundle<'_>, &mut Edit<'_>) -> Result<(), TransitError>,
 ) -> Result<(), TransitError> {
     let bundle = Bundle::parse(buffer)?;
+    // Blocks are edited by number.
+    if let Some(mut renumbered) = bundle.renumbered() {
+        drop(bundle);
+        apply(&mut renumbered, decide)?;
+        *buffer = renumbered;
+        return Ok(());
+    }
     let mut edit = Edit {
         bundle: &bundle,
         removed: Vec::new(),
@@ -78,11 +83,7 @@ impl<'a> Edit<'a> {
 
     /// Everything before the payload block.
     fn write(mut self) -> Result<Vec<u8>, TransitError> {
-        // A new block must not take a number that a security block names, perhaps for a block
-        // that travels in another fragment.
-        let mut taken: BTreeSet<u64> = self.bundle.blocks().map(|block| block.number()).collect();
         for (block, asb) in self.security_blocks() {
-            taken.extend(asb.targets());
             let stays = |target: &u64| !self.removed.contains(target);
             if !asb.targets().iter().any(stays) {
                 self.removed.push(block.number());
@@ -96,7 +97,7 @@ impl<'a> Edit<'a> {
         let mut out = vec![BEGIN];
         out.extend_from_slice(self.bundle.primary_block());
         let mut count = 1 + self.added.len();
-        let free = (2..).filter(|number| !taken.contains(number));
+        let free = self.bundle.free_numbers();
         for ((block_type, data), number) in self.added.iter().zip(free) {
             Header {
                 block_type: *block_type,

@@ -4,6 +4,7 @@
 
 mod eid;
 mod fragments;
+mod ion;
 mod pattern;
 mod plane;
 mod set_logic;
