@@ -146,9 +146,7 @@ impl<'a> Job<'a> {
         }
         let unknown = Refusal::UnknownKey(demand.peer.clone());
         match (operation.hint, operation.sai, self.named(operation)) {
-            (Hint::Exact(None), ..) => {
-                Refusal::MalformedSecurity("the kid is not a key generation")
-            }
+            (Hint::Exact(None), ..) => Refusal::Unsupported("a kid that is no key generation"),
             (Hint::Exact(Some(generation)), _, Some((flow, sa))) => self
                 .objection(demand, operation, flow, sa)
                 .unwrap_or(match sa.keys.rx.first() {

@@ -247,11 +247,17 @@ pub(super) fn read<'a>(
     ));
     operation.tags.extend(message.tag);
     if service == Service::Confidentiality {
-        let partial_iv =
-            bytes(PARTIAL_IV)?.filter(|iv| iv.len() <= NONCE_LEN && header(IV).is_none());
-        let partial_iv = partial_iv.ok_or(Refusal::MalformedSecurity(
-            "the message needs a Partial IV, and no IV",
-        ))?;
+        let partial_iv = match (bytes(PARTIAL_IV)?, bytes(IV)?) {
+            (Some(partial_iv), None) if partial_iv.len() <= NONCE_LEN => partial_iv,
+            (None, Some(iv)) if iv.len() == NONCE_LEN => {
+                return Err(Refusal::Unsupported("a full IV in place of a Partial IV"));
+            }
+            _ => {
+                return Err(Refusal::MalformedSecurity(
+                    "the message needs a Partial IV, and no IV",
+                ));
+            }
+        };
         operation.iv[NONCE_LEN - partial_iv.len()..].copy_from_slice(partial_iv);
     }
     Ok(operation)

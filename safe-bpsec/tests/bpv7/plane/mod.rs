@@ -1,6 +1,7 @@
 //! Two data planes with matching SAs, and ways to tamper with what passes between them.
 
 mod awkward;
+mod captures;
 mod hops;
 mod interop;
 mod keys;
