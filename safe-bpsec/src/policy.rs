@@ -137,7 +137,18 @@ impl Policy {
     /// The most block types in a policy.
     pub const MAX_TARGETS: usize = 32;
 
-    /// End-to-end encryption of the payload, with `cose-a256gcm` or else `cose-a128gcm`.
+    /// The default algorithms end to end. A context of RFC 9173 comes first, since some relays
+    /// drop a bundle that has any other.
+    pub const DEFAULT_PROTECT: &[Algorithm] = &[
+        Algorithm::BcbAes256Gcm,
+        Algorithm::CoseA256Gcm,
+        Algorithm::CoseA128Gcm,
+    ];
+
+    /// The default algorithms for integrity in one hop.
+    pub const DEFAULT_HOP_PROTECT: &[Algorithm] = &[Algorithm::BibHmac256, Algorithm::CoseHmac256];
+
+    /// End-to-end encryption of the payload, with [`Self::DEFAULT_PROTECT`].
     pub fn new(name: impl Into<String>, local: Selector, remote: Selector) -> Self {
         Self {
             name: name.into(),
@@ -145,9 +156,24 @@ impl Policy {
             local,
             remote,
             targets: vec![block_type::PAYLOAD],
-            protect: vec![Algorithm::CoseA256Gcm.into(), Algorithm::CoseA128Gcm.into()],
+            protect: Self::DEFAULT_PROTECT
+                .iter()
+                .copied()
+                .map(Protection::new)
+                .collect(),
             exported: false,
         }
+    }
+
+    /// If the policy lists the default algorithms: the form of that default which prefers the COSE
+    /// context. End to end it holds no other context.
+    pub fn cose_default(&self) -> Option<Vec<Protection>> {
+        let listed = self.protect.iter().map(|protection| &protection.algorithm);
+        if listed.clone().eq(Self::DEFAULT_PROTECT) {
+            return Some(self.protect[1..].to_vec());
+        }
+        (self.mode == Mode::OneHop && listed.eq(Self::DEFAULT_HOP_PROTECT))
+            .then(|| self.protect.iter().rev().cloned().collect())
     }
 
     /// The service that the policy demands; none if it lists no algorithm.

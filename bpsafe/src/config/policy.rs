@@ -51,7 +51,17 @@ pub(super) fn read(
     let mut traffic = Policy::new(name, Selector::Node(settings.safe.node.clone()), whole_peer);
     sa.set("mode", &mut traffic.mode, Value::parsed)?;
     if traffic.mode == Mode::OneHop {
-        traffic.protect = vec![Algorithm::CoseHmac256.into(), Algorithm::BibHmac256.into()];
+        traffic.protect = Policy::DEFAULT_HOP_PROTECT
+            .iter()
+            .copied()
+            .map(Protection::new)
+            .collect();
+    }
+    if sa.get("cose_scope").is_some()
+        && let Some(protect) = traffic.cose_default()
+    {
+        // The other contexts would not authenticate what this key asks for.
+        traffic.protect = protect;
     }
     sa.set("protect", &mut traffic.protect, |value| {
         value.list(protection)
@@ -85,6 +95,7 @@ pub(super) fn read(
     })?;
 
     let mut policy = SaPolicy::new(traffic);
+    policy.default_protect = sa.get("protect").is_none();
     rekey(sa, &mut policy.rekey)?;
     policy.validity = validity(sa)?;
     Ok(policy)

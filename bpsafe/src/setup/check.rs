@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Route;
-use bp_safe_bpsec::NodeId;
 use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
 use bp_safe_edhoc::{Method, Role, Suite};
 
@@ -47,7 +46,10 @@ pub(crate) fn run(args: Args) -> Outcome {
         sheet.row("trust", &notes.trust);
         authentication(&mut sheet, &config.auth);
         sheet.row("service", config.service.unwrap_or(safe.service));
-        peer(&mut sheet, config, &safe.node);
+        peer(&mut sheet, config);
+        for policy in safe.policies_of(config).iter() {
+            proposal(&mut sheet, policy);
+        }
     }
     let of_peers = loaded.peers.iter().filter_map(|notes| notes.route).count();
     for route in &routes[of_peers..] {
@@ -157,7 +159,7 @@ fn authentication(sheet: &mut Sheet, auth: &Authentication) {
     sheet.row("check_time", auth.check_time);
 }
 
-fn peer(sheet: &mut Sheet, peer: &PeerConfig, local: &NodeId) {
+fn peer(sheet: &mut Sheet, peer: &PeerConfig) {
     sheet.row("rtt", format_duration(peer.rtt));
     sheet.row(
         "start",
@@ -182,9 +184,6 @@ fn peer(sheet: &mut Sheet, peer: &PeerConfig, local: &NodeId) {
     sheet.row("retain", format_duration(peer.retain));
     sheet.row("rekey", triggers(peer.rekey));
     sheet.row("reauthenticate", or_never(peer.reauthenticate));
-    for policy in peer.effective_policies(local).iter() {
-        proposal(sheet, policy);
-    }
 }
 
 fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {

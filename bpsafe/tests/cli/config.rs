@@ -33,8 +33,42 @@ fn a_bare_peer_gets_the_default_sa() {
          local: ipn:0.1.*
          remote: ipn:0.2.*
          targets: payload
-         protect: cose-a256gcm, cose-a128gcm",
+         protect: bcb-aes256gcm, cose-a256gcm, cose-a128gcm",
     );
+}
+
+#[test]
+fn the_default_algorithms_start_with_cose_where_other_settings_need_it() {
+    let cose = "protect: cose-a256gcm, cose-a128gcm";
+    let export = "export = \"keys.json\"";
+    for (node, peer, row) in [
+        ("", "wire = \"appendix\"", cose),
+        ("", "wire = \"appendix\"\n[[peer.sa]]", cose),
+        ("contexts = 3", "", cose),
+        ("contexts = 3", "[[peer.sa]]", cose),
+        (
+            "",
+            "[[peer.sa]]\ncose_scope = { 0 = 1, -1 = 1, -2 = 1 }",
+            cose,
+        ),
+        (export, "[[peer.sa]]\nexported = true", cose),
+        (
+            export,
+            "[[peer.sa]]\nexported = true\nmode = \"one-hop\"",
+            "protect: cose-hmac256, bib-hmac256",
+        ),
+        (
+            export,
+            "[[peer.sa]]\nexported = true\n\
+             protect = [\"bcb-aes256gcm\", \"cose-a256gcm\", \"cose-a128gcm\"]",
+            "protect: bcb-aes256gcm, cose-a256gcm, cose-a128gcm",
+        ),
+    ] {
+        let (a, _b) = pair();
+        a.prepend(node);
+        a.append(peer);
+        assert_rows(&check(&a), row);
+    }
 }
 
 #[test]
@@ -43,7 +77,7 @@ fn one_hop_defaults_follow_the_service() {
     a.append("[[peer.sa]]\nmode = \"one-hop\"");
     assert_rows(
         &check(&a),
-        "targets: previous-node\nprotect: cose-hmac256, bib-hmac256\nremote: ipn:0.2.*",
+        "targets: previous-node\nprotect: bib-hmac256, cose-hmac256\nremote: ipn:0.2.*",
     );
     a.append("protect = \"cose-a128gcm\"");
     assert_rows(&check(&a), "targets: payload");

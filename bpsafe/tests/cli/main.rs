@@ -4,6 +4,7 @@
 
 mod config;
 mod decode;
+mod defaults;
 #[cfg(target_os = "linux")]
 mod dtn7;
 mod durability;

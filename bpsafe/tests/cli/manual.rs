@@ -20,7 +20,7 @@ fn the_demo_tells_the_whole_story_and_leaves_nothing_behind() {
         "IA step 0",
         "PDU 5",
         "primary SA",
-        "cose-a256gcm, generation 0",
+        "bcb-aes256gcm, generation 0",
         "payload encrypted",
         "receives \"Hello from A\"",
         "receives \"Hello from B\"",

@@ -59,7 +59,7 @@ fn status_shows_the_sas_to_people_scripts_and_prometheus() {
         "state: established",
         "sa: default (active)",
         "traffic: ipn:0.1.* <-> ipn:0.2.*, end-to-end",
-        "protection: cose-a256gcm on payload",
+        "protection: bcb-aes256gcm on payload",
         "old, rekey in 23h",
         "sent: 1 operation",
     ] {

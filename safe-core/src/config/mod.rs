@@ -1,6 +1,7 @@
 //! What the host tells the engine: who this node is, and what it may agree with whom.
 
 mod authentication;
+mod defaults;
 mod plan;
 mod validate;
 
@@ -58,7 +59,7 @@ impl Config {
         self.peers
             .iter()
             .map(|peer| {
-                let policies = peer.effective_policies(&self.node);
+                let policies = self.policies_of(peer);
                 let traffic = policies.iter().map(|p| p.traffic.clone()).collect();
                 (peer.nodes.clone(), traffic)
             })
@@ -168,7 +169,8 @@ impl PeerConfig {
     }
 
     /// The configured policies or, if there are none, one named `default` that encrypts payloads
-    /// end to end, from the whole of `local` to the whole peer.
+    /// end to end, from the whole of `local` to the whole peer. [`Config::policies_of`] also fits
+    /// their default algorithms to the other settings.
     pub fn effective_policies(&self, local: &NodeId) -> Cow<'_, [SaPolicy]> {
         if !self.policies.is_empty() {
             return Cow::Borrowed(&self.policies);
@@ -212,12 +214,17 @@ pub struct SaPolicy {
     pub rekey: Lifetime,
     /// When the SA is valid. Default always.
     pub validity: Validity,
+    /// The algorithms are a default, which [`Config::policies_of`] may fit to the other settings.
+    /// True if they are those of [`Policy::new`].
+    pub default_protect: bool,
 }
 
 impl SaPolicy {
     /// Default lifetime and validity.
     pub fn new(traffic: Policy) -> Self {
+        let algorithms = traffic.protect.iter().map(|p| &p.algorithm);
         Self {
+            default_protect: algorithms.eq(Policy::DEFAULT_PROTECT),
             traffic,
             rekey: Lifetime::of_age(Duration::from_secs(86_400)),
             validity: Validity::Always,

@@ -1,5 +1,6 @@
 //! A peer's settings in the form that the engine consults them.
 
+use std::borrow::Cow;
 use std::mem;
 use std::time::Duration;
 
@@ -54,7 +55,9 @@ impl Rule {
         traffic.local.put(w);
         traffic.remote.put(w);
         traffic.targets.put(w);
-        traffic.protect.put(w);
+        // Both forms of the default are one policy, so an SA made under either is kept.
+        let default = policy.cose_default();
+        default.as_ref().unwrap_or(&traffic.protect).put(w);
         traffic.exported.put(w);
         match policy.validity {
             Validity::Always => {}
@@ -101,8 +104,8 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn new(mut settings: PeerConfig, config: &Config) -> Self {
-        if settings.policies.is_empty() {
-            settings.policies = settings.effective_policies(&config.node).into_owned();
+        if let Cow::Owned(policies) = config.policies_of(&settings) {
+            settings.policies = policies;
         }
         let mut rules: Vec<_> = mem::take(&mut settings.policies)
             .into_iter()

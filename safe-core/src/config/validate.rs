@@ -140,7 +140,9 @@ impl Config {
 
         let mut names = HashSet::new();
         let mut planned = 0;
-        peer.policies
+        // The default policy has no settings to be at fault.
+        let policies = self.policies_of(peer);
+        policies[..peer.policies.len()]
             .iter()
             .enumerate()
             .try_for_each(|(index, policy)| {

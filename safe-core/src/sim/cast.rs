@@ -77,12 +77,15 @@ pub fn authentication([own, other]: [&str; 2], suite: Suite, method: Method) -> 
     auth
 }
 
-/// Default settings with one peer, except that nothing is rekeyed by age.
+/// Default settings with one peer, except that nothing is rekeyed by age, and that the SA uses
+/// the COSE context, whose bundles name their key.
 pub fn config(own: &str, other: &str, auth: Authentication) -> Config {
     let mut config = Config::new(node(own));
     let mut peer = PeerConfig::new(Peers::Node(node(other)), auth);
     peer.policies = peer.effective_policies(&config.node).into_owned();
     (peer.rekey.age, peer.policies[0].rekey.age) = (None, None);
+    let traffic = &mut peer.policies[0].traffic;
+    traffic.protect = traffic.cose_default().unwrap_or_default();
     config.peers = vec![peer];
     config
 }

@@ -181,6 +181,7 @@ impl Setup {
                 .truncate(dice.index(lane.protections.len()) + 1);
         }
         peer.policies.push(SaPolicy {
+            default_protect: false,
             traffic,
             rekey: self.draw_lifetime(dice),
             validity: match lane.validity {
@@ -293,6 +294,7 @@ impl fmt::Display for Settings<'_> {
             traffic,
             rekey,
             validity,
+            ..
         } in &peer.policies
         {
             let Policy {
