@@ -32,7 +32,7 @@ pub use refusal::Refusal;
 pub use sa::{Feedback, Generation, Key, Sa, SaError, Sai, Terms, TxKey, Usage};
 pub use scope::{CoseScope, Protection, Scope};
 pub use security::SecurityBlock;
-pub use selector::Selector;
+pub use selector::{PatternBudget, Selector};
 pub use time::{DtnTime, Interval};
 pub use transit::{
     TransitError, add_age, check_received, prepare_forward, remaining_lifetime, set_previous_node,

@@ -5,7 +5,11 @@ use std::str::FromStr;
 
 use crate::eid::text::{excerpt, trim};
 use crate::eid::{DTN, Eid, NodeId, NodeKey};
+pub use crate::pattern::PatternBudget;
 use crate::pattern::{EidPattern, PatternError};
+
+/// What a test or an intersection costs even if its operands are small.
+const LEAST_STEPS: usize = 8;
 
 /// A set of endpoints. Patterns cannot name one `dtn` node, so a whole node is a case of its own.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -36,8 +40,25 @@ impl Selector {
         }
     }
 
+    /// A measure of the memory that it takes: the number of its intervals, and four for each
+    /// scheme. A whole node has none.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Node(_) => 0,
+            Self::Pattern(pattern) => pattern.size(),
+        }
+    }
+
     /// Whether every endpoint of `self` is in `other`; `false` if that is too complex to tell.
     pub fn is_subset(&self, other: &Self) -> bool {
+        self.is_subset_within(other, &mut PatternBudget::unlimited())
+    }
+
+    /// Like [`is_subset`](Self::is_subset), and also `false` once `budget` is spent.
+    pub fn is_subset_within(&self, other: &Self, budget: &mut PatternBudget) -> bool {
+        if budget.spend(LEAST_STEPS).is_err() {
+            return false;
+        }
         match (self, other) {
             (Self::Node(a), Self::Node(b)) => return a == b,
             // A node comes back from a peer as a pattern, so this is the usual question.
@@ -50,7 +71,7 @@ impl Selector {
             _ => {}
         }
         match (self.to_pattern(), other.to_pattern()) {
-            (Some(a), Some(b)) => a.is_subset(&b),
+            (Some(a), Some(b)) => a.is_subset_within(&b, budget),
             (Some(a), None) => a.is_empty(),
             (None, b) => b.is_some_and(|b| b.has_scheme(DTN)),
         }
@@ -64,11 +85,23 @@ impl Selector {
     /// The endpoints in both: `None` if there are none, or if that is too complex to tell.
     /// If one operand is a subset of the other it is the result, `self` first.
     pub fn intersection(&self, other: &Self) -> Option<Self> {
+        self.intersection_within(other, &mut PatternBudget::unlimited())
+    }
+
+    /// Like [`intersection`](Self::intersection), and also `None` once `budget` is spent.
+    pub fn intersection_within(&self, other: &Self, budget: &mut PatternBudget) -> Option<Self> {
+        budget.spend(LEAST_STEPS).ok()?;
+        let mut is_subset = |a: &Self, b: &Self| a.is_subset_within(b, budget);
         let both = match (self, other) {
-            (Self::Node(_), _) if self.is_subset(other) => self.clone(),
+            (Self::Node(_), _) if is_subset(self, other) => self.clone(),
             (Self::Node(_), Self::Node(_)) => return None,
-            (_, Self::Node(_)) if other.is_subset(self) && !self.is_subset(other) => other.clone(),
-            _ => Self::Pattern(self.to_pattern()?.intersection(&other.to_pattern()?).ok()?),
+            (_, Self::Node(_)) if is_subset(other, self) && !is_subset(self, other) => {
+                other.clone()
+            }
+            _ => {
+                let (a, b) = (self.to_pattern()?, other.to_pattern()?);
+                Self::Pattern(a.intersection_within(&b, budget).ok()?)
+            }
         };
         (!matches!(&both, Self::Pattern(pattern) if pattern.is_empty())).then_some(both)
     }

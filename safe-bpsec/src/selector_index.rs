@@ -8,22 +8,25 @@
 use foldhash::HashMap;
 
 use crate::eid::{Eid, NodeKey};
-use crate::pattern::{IpnItem, Span};
+use crate::pattern::{IpnItem, Ranges, Span};
 use crate::selector::Selector;
 
-/// The most rectangles filed for one selector. A richer one is filed by its items' outlines.
-const MAX_RECTANGLES: usize = 1024;
+/// The most rectangles filed for a selector that the operator wrote.
+pub(crate) const POLICY_RECTANGLES: usize = 1024;
+/// The same for one that a peer may have chosen, and may repeat in thousands of SAs.
+pub(crate) const SA_RECTANGLES: usize = 8;
 
-/// Values filed under selectors.
+/// Values filed under selectors. A selector of more than `RECTANGLES` is filed by the outlines of
+/// its items or, if those are too many as well, by one outline of them all.
 #[derive(Clone, Debug)]
-pub(crate) struct SelectorIndex<T> {
+pub(crate) struct SelectorIndex<T, const RECTANGLES: usize> {
     ipn: Grid<Grid<Vec<T>>>,
     dtn_nodes: HashMap<Box<str>, Vec<T>>,
     /// Under patterns that take a whole scheme other than `ipn`.
     other_schemes: Vec<T>,
 }
 
-impl<T> Default for SelectorIndex<T> {
+impl<T, const RECTANGLES: usize> Default for SelectorIndex<T, RECTANGLES> {
     fn default() -> Self {
         Self {
             ipn: Grid::default(),
@@ -33,7 +36,7 @@ impl<T> Default for SelectorIndex<T> {
     }
 }
 
-impl<T: Clone + PartialEq> SelectorIndex<T> {
+impl<T: Clone + PartialEq, const RECTANGLES: usize> SelectorIndex<T, RECTANGLES> {
     pub(crate) fn insert(&mut self, selector: &Selector, value: T) {
         self.edit(selector, |values| {
             if values.is_empty() {
@@ -54,7 +57,10 @@ impl<T: Clone + PartialEq> SelectorIndex<T> {
 
     /// Every value whose selector matches `eid`, in no order, among a few whose selector does not.
     /// One whose pattern has several intervals may come more than once.
-    pub(crate) fn candidates<'a>(&'a self, eid: &Eid) -> impl Iterator<Item = &'a T> + use<'a, T> {
+    pub(crate) fn candidates<'a>(
+        &'a self,
+        eid: &Eid,
+    ) -> impl Iterator<Item = &'a T> + use<'a, T, RECTANGLES> {
         let ipn = eid.ipn_parts().map(|[allocator, node, service]| {
             self.ipn
                 .at(allocator << 32 | node)
@@ -88,7 +94,7 @@ impl<T: Clone + PartialEq> SelectorIndex<T> {
         if pattern.reaches_beyond_ipn() {
             change(&mut self.other_schemes);
         }
-        for (nodes, services) in cells(pattern.ipn_items()) {
+        for (nodes, services) in cells(pattern.ipn_items(), RECTANGLES) {
             self.ipn.edit(nodes, |grid| {
                 grid.edit(services, |values| {
                     change(values);
@@ -101,9 +107,17 @@ impl<T: Clone + PartialEq> SelectorIndex<T> {
 }
 
 /// The pairs of node cell and service cell that the items touch.
-fn cells(items: &[IpnItem]) -> Vec<(Cell, Cell)> {
+fn cells(items: &[IpnItem], most: usize) -> Vec<(Cell, Cell)> {
+    if items.len() > most {
+        let outline = std::array::from_fn(|element| {
+            let hulls = items.iter().map(|item| item[element].hull());
+            let (first, last) = hulls.fold((u64::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+            Ranges::span(first, last)
+        });
+        return cells(&[outline], 1);
+    }
     let rectangles = |[_, nodes, services]: &IpnItem| nodes.spans().len() * services.spans().len();
-    let exact = items.iter().map(rectangles).sum::<usize>() <= MAX_RECTANGLES;
+    let exact = items.iter().map(rectangles).sum::<usize>() <= most;
     let mut cells = Vec::new();
     for [allocators, nodes, services] in items {
         let (low, high) = allocators.hull();
@@ -199,12 +213,33 @@ mod tests {
 
     use super::*;
 
-    fn found(index: &SelectorIndex<usize>, eid: &Eid) -> Vec<usize> {
+    fn found<const N: usize>(index: &SelectorIndex<usize, N>, eid: &Eid) -> Vec<usize> {
         index.candidates(eid).copied().collect()
     }
 
     #[test]
     fn no_match_is_missed_and_removal_leaves_nothing() {
+        fill_and_empty::<POLICY_RECTANGLES>();
+        fill_and_empty::<SA_RECTANGLES>();
+        fill_and_empty::<1>();
+    }
+
+    #[test]
+    fn the_selector_of_an_sa_takes_few_cells_however_large_it_is() {
+        let spread = |count: u64| (0..count).map(|n| format!("{}-{}", n * 8 + 3, n * 8 + 4));
+        let list = |count| spread(count).collect::<Vec<_>>().join(",");
+        let items: Vec<_> = spread(256).map(|r| format!("ipn:0.[{r}].[{r}]")).collect();
+        for text in [
+            format!("ipn:0.[{0}].[{0}]", list(32)),
+            format!("ipn:0.[{}].[{}]", list(2), list(4)),
+            items.join("|"),
+        ] {
+            let pattern: crate::EidPattern = text.parse().unwrap();
+            assert!(cells(pattern.ipn_items(), SA_RECTANGLES).len() <= 32);
+        }
+    }
+
+    fn fill_and_empty<const N: usize>() {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         let mut element = |size: u32| {
             let [a, b, c] = [(); 3].map(|()| rng.next_u32() % size);
@@ -234,7 +269,7 @@ mod tests {
             .chain([Eid::ipn(u32::MAX, u32::MAX, u64::MAX)])
             .collect();
 
-        let mut index = SelectorIndex::default();
+        let mut index = SelectorIndex::<_, N>::default();
         selectors
             .iter()
             .enumerate()
@@ -260,7 +295,7 @@ mod tests {
 
     #[test]
     fn a_lookup_among_100_000_entries_yields_a_handful() {
-        let mut index = SelectorIndex::default();
+        let mut index = SelectorIndex::<_, SA_RECTANGLES>::default();
         for n in 0..100_000 {
             let text = match n % 4 {
                 0 => format!("ipn:0.{}.*", n + 10),

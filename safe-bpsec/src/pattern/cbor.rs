@@ -15,7 +15,9 @@ const NULL: u8 = 0xf6;
 impl EidPattern {
     /// The canonical CBOR form, not wrapped in a byte string. Known schemes go by code alone.
     pub fn to_cbor(&self) -> Vec<u8> {
-        let Set { any, schemes, ipn } = &*self.0;
+        let Set {
+            any, schemes, ipn, ..
+        } = &*self.0;
         if *any {
             return vec![TRUE];
         }

@@ -1,5 +1,6 @@
 //! EID patterns (draft-ietf-dtn-eid-pattern-08).
 
+mod budget;
 mod cbor;
 mod logic;
 mod ranges;
@@ -10,12 +11,15 @@ use std::sync::{Arc, LazyLock};
 use smallvec::{SmallVec, smallvec};
 
 use crate::eid::{DTN, Eid, IPN};
+pub use budget::PatternBudget;
 pub(crate) use ranges::{Ranges, Span};
 
 /// The largest allocator, node and service numbers (section 2.4).
 const DOMAINS: [u64; 3] = [u32::MAX as u64, u32::MAX as u64, u64::MAX];
 /// The most bytes in a scheme name.
 const MAX_SCHEME_NAME: usize = 64;
+/// How many intervals take the memory of the longest scheme name.
+const SCHEME_SIZE: usize = MAX_SCHEME_NAME / size_of::<Span>();
 
 /// Why a pattern cannot be read or computed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,6 +50,8 @@ pub struct EidPattern(Arc<Set>);
 
 #[derive(Default, PartialEq, Eq, Hash)]
 struct Set {
+    /// See [`EidPattern::size`]. It is compared first, which settles most comparisons.
+    size: usize,
     /// `*:**`. The lists are then empty.
     any: bool,
     /// The any-SSP item.
@@ -111,6 +117,8 @@ impl Set {
             self.ipn.clear();
         }
         self.ipn.shrink_to_fit();
+        let intervals = self.ipn.iter().flatten().map(|ranges| ranges.spans().len());
+        self.size = intervals.sum::<usize>() + self.schemes.len() * SCHEME_SIZE;
         EidPattern(Arc::new(self))
     }
 }
@@ -184,6 +192,11 @@ impl EidPattern {
         items.any(|[allocators, nodes, services]| {
             services.contains(service) && nodes.contains(node) && allocators.contains(allocator)
         })
+    }
+
+    /// The number of its intervals, with a few for each scheme.
+    pub(crate) fn size(&self) -> usize {
+        self.0.size
     }
 
     /// Whether the pattern has no items, and so matches nothing.

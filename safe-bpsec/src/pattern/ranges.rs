@@ -16,7 +16,7 @@ pub(super) const TOO_LARGE: &str =
 pub(super) const TOO_MANY_INTERVALS: &str = "more than 1024 intervals in a range";
 
 impl Ranges {
-    pub(super) fn span(first: u64, last: u64) -> Self {
+    pub(crate) fn span(first: u64, last: u64) -> Self {
         Self(SmallVec::from_buf([(first, last)]))
     }
 

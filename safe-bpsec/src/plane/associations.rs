@@ -12,6 +12,7 @@ use super::keys::{self, Keys};
 use super::policies::Demand;
 use super::replay::Pool;
 use crate::policy::validate_targets;
+use crate::selector_index::SA_RECTANGLES;
 use crate::{DtnTime, Interval, Mode, NodeId, Protection, Sa, SaError, Sai, Selector, Usage};
 
 /// Orders the SAs that may send a bundle: the latest start wins, then the latest installed. An SA
@@ -139,7 +140,7 @@ pub(super) struct Associations {
     flows: Vec<Option<Flow>>,
     vacant: Vec<u32>,
     by_terms: HashMap<Arc<FlowTerms>, u32>,
-    by_peer: HashMap<NodeId, PairIndex>,
+    by_peer: HashMap<NodeId, PairIndex<SA_RECTANGLES>>,
     by_sai: HashMap<Sai, (u32, Rank)>,
     serial: u64,
     pool: Pool,

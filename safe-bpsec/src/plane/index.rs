@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::selector_index::SelectorIndex;
+use crate::selector_index::{POLICY_RECTANGLES, SelectorIndex};
 use crate::{Eid, Selector};
 
 /// Up to this many entries, looking at each is quicker than an index, and far smaller.
@@ -30,25 +30,25 @@ impl Entry {
 }
 
 /// Ids, filed under a local and a remote selector.
-pub(super) enum PairIndex {
+pub(super) enum PairIndex<const RECTANGLES: usize = POLICY_RECTANGLES> {
     Few(Vec<Entry>),
-    Many(Box<Indexes>),
+    Many(Box<Indexes<RECTANGLES>>),
 }
 
 #[derive(Default)]
-pub(super) struct Indexes {
-    local: SelectorIndex<Entry>,
-    remote: SelectorIndex<Entry>,
+pub(super) struct Indexes<const RECTANGLES: usize> {
+    local: SelectorIndex<Entry, RECTANGLES>,
+    remote: SelectorIndex<Entry, RECTANGLES>,
     len: usize,
 }
 
-impl Default for PairIndex {
+impl<const RECTANGLES: usize> Default for PairIndex<RECTANGLES> {
     fn default() -> Self {
         Self::Few(Vec::new())
     }
 }
 
-impl PairIndex {
+impl<const RECTANGLES: usize> PairIndex<RECTANGLES> {
     pub(super) fn insert(&mut self, entry: Entry) {
         match self {
             Self::Few(entries) if entries.len() < FEW => entries.push(entry),
@@ -101,7 +101,7 @@ impl PairIndex {
     }
 }
 
-impl Indexes {
+impl<const RECTANGLES: usize> Indexes<RECTANGLES> {
     fn matching(&self, ends: Ends<'_>) -> SmallVec<[u32; 4]> {
         let mut ids = SmallVec::new();
         self.shorter_list(ends, &mut |entry| {

@@ -3,10 +3,12 @@
 //! Every activity follows one rule: a message with data waits for the next step, and a message
 //! without data ends the activity. An error is a message with data like any other.
 
+mod choice;
 mod ci;
 mod demand;
 mod en;
 mod index_set;
+mod limits;
 mod narrow;
 mod sc;
 mod sr;
@@ -41,6 +43,8 @@ pub(crate) struct Conversation<'a, 'c> {
     pub(crate) sas: &'a mut Secondaries,
     /// Our SAIs of the other primary SAs with this peer, held or in progress.
     pub(crate) others: Vec<Sai>,
+    /// The bytes of our answers that wait under those.
+    pub(crate) answers_elsewhere: usize,
     pub(crate) cx: &'a mut Context<'c>,
     /// The same list of the peer's, once a CI has brought it.
     pub(crate) peer_holds: Option<Vec<Sai>>,
@@ -103,12 +107,15 @@ impl Conversation<'_, '_> {
             .chain(messages.iter().filter(|m| !is_ci(m)));
         steps.extend(messages.iter().map(|message| self.summarise(message)));
         let mut any_new = false;
+        let mut intake = limits::Intake::new(self);
         for message in ordered {
-            let is_new = self.primary.end.is_none() && self.receive_one(message, carrier);
-            if !is_new {
-                self.cx.shared.count("messages_ignored", "");
+            match intake.take(self, message, |c| {
+                c.primary.end.is_none() && c.receive_one(message, carrier)
+            }) {
+                Some(true) => any_new = true,
+                Some(false) => self.cx.shared.count("messages_ignored", ""),
+                None => self.cx.shared.count("messages_deferred", ""),
             }
-            any_new |= is_new;
         }
         any_new
     }

@@ -4,7 +4,9 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use bp_safe_bpsec::{DtnTime, EidPattern, Interval, NodeId, Protection, Selector, Terms};
+use bp_safe_bpsec::{
+    DtnTime, EidPattern, Interval, NodeId, PatternBudget, Protection, Selector, Terms,
+};
 
 use super::PeerCapabilities;
 use crate::config::{Plan, Rule, Validity, Wire};
@@ -141,10 +143,58 @@ pub(super) fn offer(
     })
 }
 
-/// Why an offer does not fit a policy. The later the `stage`, the nearer the miss.
-pub(super) struct Mismatch {
-    pub(super) stage: u8,
-    pub(super) fault: Fault,
+/// The first item in which an offer does not fit a policy. The later, the nearer the miss.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mismatch {
+    Mode,
+    Initiator,
+    Responder,
+    Targets,
+    Protection,
+    Validity,
+}
+
+impl Mismatch {
+    /// Puts it in words. That takes as long as the selectors are, so it is done for one policy.
+    pub(super) fn fault(self, rule: &Rule, offer: &Proposal, cx: &Context<'_>) -> Fault {
+        let traffic = &rule.policy.traffic;
+        let endpoints = |item, offered: &[Endpoints], node, allowed: Option<Selector>| {
+            let offered = either(offered.iter().map(|offer| offer.selector(node)));
+            Fault::mismatch(
+                item,
+                offered,
+                allowed.map_or("none".to_owned(), |s| s.to_string()),
+            )
+        };
+        match (self, rule.policy.validity) {
+            (Self::Mode, _) => Fault::mismatch(MODE, offer.mode, traffic.mode),
+            (Self::Initiator, _) => {
+                let allowed = cx.plan.remote(rule, cx.peer);
+                endpoints(INITIATOR_ENDPOINTS, &offer.initiator, cx.peer, allowed)
+            }
+            (Self::Responder, _) => {
+                let (node, allowed) = (&cx.config().node, Some(traffic.local.clone()));
+                endpoints(RESPONDER_ENDPOINTS, &offer.responder, node, allowed)
+            }
+            (Self::Targets, _) => {
+                let (offered, allowed) = (&offer.targets, &traffic.targets);
+                Fault::mismatch(TARGETS, format!("{offered:?}"), format!("{allowed:?}"))
+            }
+            (Self::Protection, _) => Fault::mismatch(
+                PROTECTION,
+                describe_protections(offer),
+                either(&traffic.protect),
+            ),
+            (Self::Validity, Validity::Interval(allowed)) => {
+                let [offered, allowed] = [offer.validity, Some(allowed)].map(describe_validity);
+                Fault::mismatch(VALIDITY, offered, allowed)
+            }
+            (Self::Validity, _) => {
+                let allowed = "one period, but there is no clock to tell which";
+                Fault::mismatch(VALIDITY, "all time", allowed)
+            }
+        }
+    }
 }
 
 fn describe_protections(proposal: &Proposal) -> String {
@@ -166,23 +216,15 @@ fn contains_all(these: &[u64], those: &[u64]) -> bool {
 
 /// The first of the `offered` alternatives that overlaps `allowed`, cut down to it.
 fn narrow_endpoints(
-    item: &str,
     offered: &[Endpoints],
     node: &NodeId,
-    allowed: Option<&Selector>,
-) -> Result<(Selector, Endpoints), Fault> {
-    let narrow = |offer: &Endpoints| {
-        let selector = offer.selector(node).intersection(allowed?)?;
+    allowed: &Selector,
+    budget: &mut PatternBudget,
+) -> Option<(Selector, Endpoints)> {
+    offered.iter().find_map(|offer| {
+        let selector = offer.selector(node).intersection_within(allowed, budget)?;
         let answer = Endpoints::of(&selector, node, *offer == Endpoints::WholeNode)?;
         Some((selector, answer))
-    };
-    offered.iter().find_map(narrow).ok_or_else(|| {
-        let offered = either(offered.iter().map(|offer| offer.selector(node)));
-        Fault::mismatch(
-            item,
-            offered,
-            allowed.map_or("none".to_owned(), Selector::to_string),
-        )
     })
 }
 
@@ -191,79 +233,39 @@ pub(super) fn narrow(
     rule: &Rule,
     offer: &Proposal,
     cx: &Context<'_>,
+    budget: &mut PatternBudget,
 ) -> Result<(Terms, Proposal), Mismatch> {
     let traffic = &rule.policy.traffic;
-    let at = |stage| move |fault| Mismatch { stage, fault };
     if offer.mode != traffic.mode {
-        return Err(at(0)(Fault::mismatch(MODE, offer.mode, traffic.mode)));
+        return Err(Mismatch::Mode);
     }
-    let allowed = cx.plan.remote(rule, cx.peer);
-    let (remote, initiator) = narrow_endpoints(
-        INITIATOR_ENDPOINTS,
-        &offer.initiator,
-        cx.peer,
-        allowed.as_ref(),
-    )
-    .map_err(at(1))?;
-    let (local, responder) = narrow_endpoints(
-        RESPONDER_ENDPOINTS,
-        &offer.responder,
-        &cx.config().node,
-        Some(&traffic.local),
-    )
-    .map_err(at(2))?;
+    let (remote, initiator) = cx
+        .plan
+        .remote(rule, cx.peer)
+        .and_then(|allowed| narrow_endpoints(&offer.initiator, cx.peer, &allowed, budget))
+        .ok_or(Mismatch::Initiator)?;
+    let (local, responder) =
+        narrow_endpoints(&offer.responder, &cx.config().node, &traffic.local, budget)
+            .ok_or(Mismatch::Responder)?;
     // An SA that left out a target would send it unprotected.
     if !contains_all(&offer.targets, &traffic.targets) {
-        let (offered, allowed) = (&offer.targets, &traffic.targets);
-        return Err(at(3)(Fault::mismatch(
-            TARGETS,
-            format_args!("{offered:?}"),
-            format_args!("{allowed:?}"),
-        )));
+        return Err(Mismatch::Targets);
     }
-    let protection = offer
-        .protections
-        .iter()
-        .find(|p| traffic.protect.contains(p));
-    let protection = protection.ok_or_else(|| {
-        at(4)(Fault::mismatch(
-            PROTECTION,
-            describe_protections(offer),
-            either(&traffic.protect),
-        ))
-    })?;
+    let mut protections = offer.protections.iter();
+    let protection = protections
+        .find(|p| traffic.protect.contains(p))
+        .ok_or(Mismatch::Protection)?;
     let validity = match (rule.policy.validity, offer.validity) {
         (Validity::Interval(allowed), offered) => {
             let common = offered.map_or(Some(allowed), |offered| offered.intersection(&allowed));
-            let fault = || {
-                Fault::mismatch(
-                    VALIDITY,
-                    describe_validity(offered),
-                    describe_validity(Some(allowed)),
-                )
-            };
-            Some(common.ok_or_else(|| at(5)(fault()))?)
+            Some(common.ok_or(Mismatch::Validity)?)
         }
-        (Validity::Chain { period, .. }, offered) => {
-            let one_period = |offered: Interval| {
-                Interval::new(
-                    offered.start,
-                    offered
-                        .end
-                        .min(DtnTime(offered.start.0.saturating_add(millis(period)))),
-                )
-            };
-            let cut = offered
-                .map(one_period)
-                .or(cx.clock.dtn.map(|now| chain_slot(period, now)));
-            let fault = || {
-                Fault::mismatch(
-                    VALIDITY,
-                    "all time",
-                    "one period, but there is no clock to tell which",
-                )
-            };
-            Some(cut.ok_or_else(|| at(5)(fault()))?)
+        (Validity::Chain { period, .. }, Some(offered)) => {
+            let end = DtnTime(offered.start.0.saturating_add(millis(period)));
+            Some(Interval::new(offered.start, offered.end.min(end)))
+        }
+        (Validity::Chain { period, .. }, None) => {
+            Some(chain_slot(period, cx.clock.dtn.ok_or(Mismatch::Validity)?))
         }
         (_, offered) => offered,
     };
@@ -291,17 +293,17 @@ pub(super) fn check_answer(
     offer: &Proposal,
     answer: &Proposal,
     cx: &Context<'_>,
+    budget: &mut PatternBudget,
 ) -> Result<Terms, Fault> {
     let outside = |item: &str, answered: &dyn Display, offered: &dyn Display| {
         Fault::mismatch(&format!("answer for {item}"), answered, offered)
     };
-    let endpoints = |item, answered: &[Endpoints], offered: &[Endpoints], node| {
+    let mut endpoints = |item, answered: &[Endpoints], offered: &[Endpoints], node| {
         let answered = answered.iter().map(|e| e.selector(node));
         let offered = offered.iter().map(|e| e.selector(node));
         let fits = |a: &Selector| {
-            offered
-                .clone()
-                .any(|o| a.is_subset(&o) && a.intersection(&o).is_some())
+            !matches!(a, Selector::Pattern(pattern) if pattern.is_empty())
+                && offered.clone().any(|o| a.is_subset_within(&o, budget))
         };
         let chosen = answered.clone().find(fits);
         chosen.ok_or_else(|| outside(item, &either(answered), &either(offered)))
@@ -386,11 +388,16 @@ pub(crate) fn admits(plan: &Plan, rule: &Rule, peer: &NodeId, terms: &Terms) -> 
 }
 
 /// Whether an SA with the terms `outer` protects all that one with `inner` does.
-pub(super) fn subsumes(outer: &Terms, inner: &Terms) -> bool {
+pub(super) fn subsumes(outer: &Terms, inner: &Terms, budget: &mut PatternBudget) -> bool {
     is_within(inner.validity, outer.validity)
         && inner.mode == outer.mode
         && inner.protection.algorithm.service() == outer.protection.algorithm.service()
         && contains_all(&outer.targets, &inner.targets)
-        && inner.local.is_subset(&outer.local)
-        && inner.remote.is_subset(&outer.remote)
+        && has_endpoints_of(outer, inner, budget)
+}
+
+/// Whether both selectors of `outer` hold those of `inner`.
+pub(super) fn has_endpoints_of(outer: &Terms, inner: &Terms, budget: &mut PatternBudget) -> bool {
+    inner.local.is_subset_within(&outer.local, budget)
+        && inner.remote.is_subset_within(&outer.remote, budget)
 }

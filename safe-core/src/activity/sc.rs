@@ -1,13 +1,14 @@
 //! SA Creation (draft §5.3).
 
-use bp_safe_bpsec::{Generation, Interval, Sai, Terms};
+use bp_safe_bpsec::{Generation, PatternBudget, Sai, Terms};
 use bp_safe_crypto::{EphemeralKey, Secret};
 use bp_safe_edhoc::Role;
 
 use super::demand::serves;
-use super::narrow::{self, Mismatch, Reach, admits, protection_groups, subsumes};
+use super::limits::{MAX_COMPARISON_STEPS, MAX_PROPOSAL_STEPS};
+use super::narrow::{self, Reach, admits, has_endpoints_of, protection_groups, subsumes};
 use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
-use crate::config::{Fingerprint, Rule, selector_digest};
+use crate::config::{Fingerprint, Rule};
 use crate::error::Failure;
 use crate::event::ActivityKind;
 use crate::sa::{Manner, Parent, Phase, Secondary};
@@ -15,7 +16,7 @@ use crate::schedule::Exchange;
 use crate::time::Tick;
 use crate::wire::fault::Fault;
 use crate::wire::message::{Data, Items, Message};
-use crate::wire::proposal::{Endpoints, GENERATION, Proposal, Share, read_generation};
+use crate::wire::proposal::{GENERATION, Proposal, Share, read_generation};
 
 /// Retransmission intervals before traffic may ask again for an SA that was granted, or refused.
 const PAUSE_AFTER_SUCCESS: u64 = 2;
@@ -92,13 +93,14 @@ impl<'c> Conversation<'_, 'c> {
 
     /// Whether `terms` omit endpoints of an SA from before `rule` changed. The offer may then be
     /// the peer's supplement to that SA, which must not keep us from proposing the whole rule.
-    fn leaves_out_a_stand_in(&self, rule: &Rule, terms: &Terms) -> bool {
-        self.sas.children(&self.primary.local_sai).any(|sa| {
-            sa.fingerprint != rule.fingerprint
-                && sa.phase != Phase::Retired
-                && sa.name == rule.name()
-                && !(sa.terms.local.is_subset(&terms.local)
-                    && sa.terms.remote.is_subset(&terms.remote))
+    fn leaves_out_a_stand_in(&mut self, rule: &Rule, terms: &Terms) -> bool {
+        self.cx.within(MAX_COMPARISON_STEPS, |_, budget| {
+            self.sas.children(&self.primary.local_sai).any(|sa| {
+                sa.fingerprint != rule.fingerprint
+                    && sa.phase != Phase::Retired
+                    && sa.name == rule.name()
+                    && !has_endpoints_of(terms, &sa.terms, budget)
+            })
         })
     }
 
@@ -177,10 +179,13 @@ impl<'c> Conversation<'_, 'c> {
             .ok_or_else(|| Fault::value("the offer is lost"))?
             .items?;
         let sent = Proposal::decode(&sent, false)?;
-        let terms = narrow::check_answer(&sent, &answer, self.cx)?;
-        if offer.slot.is_supplement()
-            && !serves(&terms, &narrow::check_answer(&sent, &sent, self.cx)?)
-        {
+        let mut check = |answer| {
+            self.cx.within(MAX_PROPOSAL_STEPS, |cx, budget| {
+                narrow::check_answer(&sent, answer, cx, budget)
+            })
+        };
+        let terms = check(&answer)?;
+        if offer.slot.is_supplement() && !serves(&terms, &check(&sent)?) {
             return Err(Fault::value(
                 "the answer leaves out bundles that wait for this SA",
             ));
@@ -244,49 +249,6 @@ impl<'c> Conversation<'_, 'c> {
         Ok(())
     }
 
-    /// The policy to serve: one that mirrors the offer before one that overlaps it, and among
-    /// those the first that has no SA yet.
-    fn choose(&self, offer: &Proposal) -> Result<(&'c Rule, Terms, Proposal), Fault> {
-        let first =
-            |side: &[Endpoints], node| side.first().map(|endpoints| endpoints.selector(node));
-        let sides = first(&offer.responder, &self.cx.config().node)
-            .zip(first(&offer.initiator, self.cx.peer));
-        let mirror = sides.map(|(local, remote)| selector_digest(&local, &remote));
-        let mut nearest: Option<Mismatch> = None;
-        for mirrors in [true, false] {
-            let mut served = None;
-            let rules = self.cx.plan.rules.iter();
-            for rule in rules.filter(|rule| (Some(rule.selectors) == mirror) == mirrors) {
-                match narrow::narrow(rule, offer, self.cx) {
-                    Ok((terms, answer)) if self.is_served(rule, terms.validity) => {
-                        served.get_or_insert((rule, terms, answer));
-                    }
-                    Ok((terms, answer)) => return Ok((rule, terms, answer)),
-                    Err(miss) if nearest.as_ref().is_none_or(|n| miss.stage > n.stage) => {
-                        nearest = Some(miss)
-                    }
-                    Err(_) => {}
-                }
-            }
-            if let Some(choice) = served {
-                return Ok(choice);
-            }
-        }
-        Err(nearest.map_or_else(
-            || Fault::value("there is no policy for this peer"),
-            |miss| miss.fault,
-        ))
-    }
-
-    fn is_served(&self, rule: &Rule, validity: Option<Interval>) -> bool {
-        self.sas.iter().any(|sa| {
-            sa.fingerprint == rule.fingerprint
-                && sa.terms.validity == validity
-                && sa.is_live()
-                && sa.is_child_of(&self.primary.local_sai)
-        })
-    }
-
     fn derive(&self, exchange: &Exchange<'_>, generation: Generation) -> Result<Secret, Fault> {
         let keys = self.primary.keys_of(generation);
         let keys =
@@ -304,6 +266,7 @@ impl<'c> Conversation<'_, 'c> {
     ) -> Result<(), Fault> {
         self.sas.make_room()?;
         rule.share_selectors(&mut terms);
+        self.make_room_for(rule, &terms)?;
         let mut sa = Secondary {
             local_sai: local.clone(),
             peer_sai: peer.clone(),
@@ -349,11 +312,13 @@ impl<'c> Conversation<'_, 'c> {
                 && old.is_live()
                 && old.parent == new.parent
         });
+        let budget = &mut PatternBudget::new(MAX_COMPARISON_STEPS);
         let losers = rivals.filter_map(|old| {
             match (
-                subsumes(&new.terms, &old.terms),
-                subsumes(&old.terms, &new.terms),
+                subsumes(&new.terms, &old.terms, budget),
+                subsumes(&old.terms, &new.terms, budget),
             ) {
+                _ if budget.is_spent() => None,
                 (true, true) if self.primary.role == Role::Initiator => Some(old),
                 (true, false) if is_stand_in(old) => Some(old),
                 (false, true) if is_stand_in(new) && old.send.is_some() => Some(new),
@@ -361,6 +326,7 @@ impl<'c> Conversation<'_, 'c> {
             }
         });
         let losers: Vec<_> = losers.map(|sa| sa.local_sai.clone()).collect();
+        self.cx.count_steps(budget.spent());
         if let Some(rule) = self.cx.plan.rule(&new.name).filter(|_| !losers.is_empty()) {
             // The peer may be withdrawing the very SA that we keep. We then propose once more.
             let slot = Slot {

@@ -4,7 +4,7 @@ use bp_safe_bpsec::Sai;
 
 use super::{Asked, Conversation, Reply, Slot, Target, Work};
 use crate::event::{ActivityKind, Notice};
-use crate::sa::{Closing, End, Manner, Parent, Phase, Secondary};
+use crate::sa::{Closing, End, Manner, Parent, Phase, ReceiveKey, Secondary};
 use crate::wire::cbor::read_sai;
 use crate::wire::fault::Fault;
 use crate::wire::message::{ActivityIndex, Data, Item, Items};
@@ -18,6 +18,12 @@ fn by_peer(manner: Manner) -> &'static str {
         Manner::Erase => "the peer tore it down",
         Manner::Retire => "the peer retired it in favour of another",
     }
+}
+
+/// Whether a teardown would change nothing, so that repeating one does not store the SA again.
+fn is_finished(sa: &Secondary, manner: Manner) -> bool {
+    let is_retained = |key: &ReceiveKey| manner == Manner::Retire && key.released.is_some();
+    sa.phase == Phase::Retired && sa.receive.iter().all(is_retained)
 }
 
 /// Data that names the secondary or primary SA `sai` or, with `None`, everything.
@@ -141,7 +147,7 @@ impl Conversation<'_, '_> {
             manner == Manner::Erase && sa.name == name && sa.phase == Phase::Retired
         };
         self.sas.update(
-            |sa| sa.local_sai == sai || is_remnant(sa),
+            |sa| (sa.local_sai == sai || is_remnant(sa)) && !is_finished(sa, manner),
             |sa| sa.finish(manner, by_peer(manner), self.cx),
         );
         Ok(sai)
@@ -171,7 +177,7 @@ impl Conversation<'_, '_> {
         let is_remnant =
             |sa: &Secondary| manner == Manner::Erase && matches!(sa.parent, Parent::Lost(_));
         self.sas.update(
-            |sa| sa.is_child_of(parent) || is_remnant(sa),
+            |sa| (sa.is_child_of(parent) || is_remnant(sa)) && !is_finished(sa, manner),
             |sa| sa.finish(manner, by_peer(manner), self.cx),
         );
         if manner == Manner::Erase {

@@ -9,7 +9,8 @@ use std::time::Duration;
 use bp_safe_bpsec::{DtnTime, Generation, Interval};
 use bp_safe_edhoc::Role;
 
-use super::narrow::{Reach, chain_slot, is_within};
+use super::limits::MAX_OPEN_BYTES;
+use super::narrow::{Reach, chain_slot};
 use super::{Conversation, Side, Target, Work};
 use crate::config::{Fingerprint, Plan, Rule, Validity};
 use crate::event::ActivityKind;
@@ -111,17 +112,22 @@ impl<'c> Conversation<'_, 'c> {
         }
         self.start_upkeep(&mut room);
         if room > 0 && self.may_propose() {
-            for Wish {
-                rule,
-                slot,
-                validity,
-                group,
-            } in self.wishes()
-            {
-                if room > 0 && self.begin_sc(rule, slot, Reach::of(rule, validity, self.cx), group)
-                {
-                    room -= 1;
-                }
+            self.start_proposals(room);
+        }
+    }
+
+    /// Each commit stores all open proposals, so large ones go only a few at a time.
+    fn start_proposals(&mut self, mut room: usize) {
+        let mut bytes = self.primary.activities.stored_len(Side::Own);
+        for wish in self.wishes() {
+            if room == 0 || bytes >= MAX_OPEN_BYTES {
+                return;
+            }
+            let index = self.primary.activities.next;
+            let reach = Reach::of(wish.rule, wish.validity, self.cx);
+            if self.begin_sc(wish.rule, wish.slot, reach, wish.group) {
+                room -= 1;
+                bytes += self.primary.activities.stored_len_of(Side::Own, index);
             }
         }
     }
@@ -270,11 +276,17 @@ impl<'c> Conversation<'_, 'c> {
             };
             match rule.policy.validity {
                 Validity::Chain { period, ahead } => {
+                    // Both lists ascend, so one pass finds the latest end among the SAs that
+                    // have started by each interval. An SA for all time comes first.
+                    let mut held = held.iter().map(|(_, validity)| *validity).peekable();
+                    let mut reach = DtnTime(0);
                     for interval in self.chain(fingerprint, period, ahead) {
-                        let filled = held.binary_search(&(fingerprint, Some(interval))).is_ok()
-                            || held
-                                .iter()
-                                .any(|(_, validity)| is_within(Some(interval), *validity));
+                        while let Some(validity) =
+                            held.next_if(|v| v.is_none_or(|v| v.start <= interval.start))
+                        {
+                            reach = reach.max(validity.map_or(DtnTime(u64::MAX), |v| v.end));
+                        }
+                        let filled = interval.end <= reach;
                         let slot = Slot {
                             start: interval.start,
                             ..whole

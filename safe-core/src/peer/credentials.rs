@@ -1,5 +1,7 @@
 //! The peer's credentials behind our SAs. When one expires or is revoked, its SAs stop.
 
+use std::collections::BTreeSet;
+
 use bp_safe_bpsec::DtnTime;
 use bp_safe_edhoc::credential::{CredentialError, Time, Verified};
 use bp_safe_edhoc::{IdCred, PeerIdentity};
@@ -10,10 +12,16 @@ use crate::digest::Digest;
 use crate::error::Failure;
 use crate::sa::{Manner, Moment, Parent, Secondary};
 
+/// The most bytes of one peer's credentials, which each commit stores: some 200 usual chains.
+const MAX_CREDENTIAL_BYTES: usize = 256 << 10;
+/// What is stored with a credential beside its ID_CRED.
+const CREDENTIAL_OVERHEAD: usize = 64;
+
 #[derive(Debug)]
 pub(crate) struct PeerCredential {
     /// What SAs know it by.
     pub(crate) id: Moment,
+    /// How the peer last named it, without the parameters that were not used.
     pub(crate) id_cred: IdCred,
     /// Of the credential itself: a URL or a kid may come to name another.
     pub(crate) digest: Digest,
@@ -42,11 +50,13 @@ impl PeerCredential {
             }
             other => other,
         };
-        let identity = verified.map_err(|cause| cause.to_string())?.identity;
-        match Digest::of(identity.cred()) == self.digest {
-            true => Ok(()),
-            false => Err("another credential has taken its place".to_owned()),
+        let verified = verified.map_err(|cause| cause.to_string())?;
+        if Digest::of(verified.identity.cred()) != self.digest {
+            return Err("another credential has taken its place".to_owned());
         }
+        // The store of an earlier release may hold parameters that were not used.
+        self.id_cred = verified.id_cred;
+        Ok(())
     }
 }
 
@@ -65,25 +75,24 @@ pub(super) fn resolve(
 }
 
 impl State {
-    pub(super) fn remember_credential(&mut self, id_cred: &IdCred, verified: &Verified) -> Moment {
+    /// A credential has one entry, in however many ways the peer names it. The latest comes last.
+    pub(super) fn remember_credential(&mut self, verified: &Verified) -> Moment {
         let digest = Digest::of(verified.identity.cred());
-        let known = self
-            .credentials
-            .iter()
-            .position(|known| known.id_cred == *id_cred && known.digest == digest);
-        let position = known.unwrap_or_else(|| {
-            let (id, id_cred) = (self.moment.advance(), id_cred.clone());
-            self.credentials.reserve_exact(1);
-            self.credentials.push(PeerCredential {
-                id,
-                id_cred,
-                digest,
-                expires: None,
-            });
-            self.credentials.len() - 1
-        });
-        self.credentials[position].note_expiry(verified);
-        self.credentials[position].id
+        let known = self.credentials.iter().position(|c| c.digest == digest);
+        let id = match known {
+            Some(position) => self.credentials.remove(position).id,
+            None => self.moment.advance(),
+        };
+        let mut credential = PeerCredential {
+            id,
+            id_cred: verified.id_cred.clone(),
+            digest,
+            expires: None,
+        };
+        credential.note_expiry(verified);
+        self.credentials.reserve_exact(1);
+        self.credentials.push(credential);
+        id
     }
 
     /// Stops the SAs of credentials that the settings no longer trust.
@@ -102,11 +111,8 @@ impl State {
 
     /// Stops the SAs of credentials that have expired, and forgets those that nothing relies on.
     pub(super) fn expire_credentials(&mut self, cx: &mut Context<'_>) {
-        let is_used = |id| {
-            self.primaries.iter().any(|p| p.credential == id)
-                || self.sas.iter().any(|sa| sa.credential == id)
-        };
-        self.credentials.retain(|credential| is_used(credential.id));
+        self.forget_unused_credentials();
+        self.limit_credentials(cx);
         let deadlines = self
             .credentials
             .iter()
@@ -118,6 +124,31 @@ impl State {
             if cx.clock.dtn_reached(expires) {
                 self.distrust(id, format!("it expired at {expires}"), cx);
             }
+        }
+    }
+
+    fn forget_unused_credentials(&mut self) {
+        let mut unused: BTreeSet<_> = self.credentials.iter().map(|c| c.id).collect();
+        let primaries = self.primaries.iter().map(|primary| primary.credential);
+        for used in primaries.chain(self.sas.iter().map(|sa| sa.credential)) {
+            if unused.remove(&used) && unused.is_empty() {
+                return;
+            }
+        }
+        self.credentials.retain(|c| !unused.contains(&c.id));
+    }
+
+    /// Stops the SAs of the least recently presented credentials, if all are too large together.
+    fn limit_credentials(&mut self, cx: &mut Context<'_>) {
+        let mut bytes = 0;
+        let excess = self.credentials.iter().rev().skip_while(|credential| {
+            bytes += credential.id_cred.as_map().len() + CREDENTIAL_OVERHEAD;
+            bytes <= MAX_CREDENTIAL_BYTES
+        });
+        for id in excess.map(|credential| credential.id).collect::<Vec<_>>() {
+            let limit = MAX_CREDENTIAL_BYTES >> 10;
+            let cause = format!("the peer has presented {limit} KiB of other credentials since");
+            self.distrust(id, cause, cx);
         }
     }
 

@@ -1,5 +1,7 @@
 //! Initial Authentication in the initiator's role.
 
+use std::collections::BTreeSet;
+
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessage2, Role, Suite};
 
@@ -173,10 +175,7 @@ impl State {
                     local_sai: attempt.local_sai,
                     began: attempt.began,
                     peer_held: self.moment.advance(),
-                    credential: self.remember_credential(
-                        received.id_cred(),
-                        &verified.ok_or(Dropped::Unauthentic)?,
-                    ),
+                    credential: self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?),
                     own_identity: Digest::of(&[]),
                     message_1: None,
                     activities: Activities::default(),
@@ -325,12 +324,22 @@ impl State {
             }
         };
         let messages = riders(&ead);
-        let answers = messages
+        // The list is stored, so it holds only answers to steps of message_3, and each of them once.
+        let answers: BTreeSet<_> = messages
             .iter()
-            .filter(|message| message.step == 1 && message.body.is_some());
+            .filter(|message| message.step == 1 && message.body.is_some())
+            .map(|message| message.index)
+            .filter(|index| {
+                message_3
+                    .summary
+                    .steps
+                    .iter()
+                    .any(|step| step.index == index.0)
+            })
+            .collect();
         primary.handshake = Handshake::ReceivedMessage4 {
             message_4: Digest::of(message),
-            answered: answers.map(|message| message.index).collect(),
+            answered: answers.into_iter().collect(),
         };
         if !was_confirmed {
             primary.activities.restart_timers(cx);

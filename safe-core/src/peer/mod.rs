@@ -24,7 +24,7 @@ pub(crate) use initiator::Attempt;
 pub(crate) use intent::{Goal, Intent};
 pub(crate) use responder::Response;
 
-use crate::activity::Conversation;
+use crate::activity::{Conversation, Side};
 use crate::config::{Plan, Start};
 use crate::context::{Context, Shared};
 use crate::event::Step;
@@ -118,6 +118,11 @@ impl State {
         talk: impl FnOnce(&mut Conversation<'_, '_>) -> T,
     ) -> T {
         let mut others = self.primary_sais();
+        let elsewhere = self.primaries.iter().enumerate();
+        let answers_elsewhere = elsewhere
+            .filter(|(other, primary)| *other != position && primary.end.is_none())
+            .map(|(_, primary)| primary.activities.stored_len(Side::Peer))
+            .sum();
         let primary = &mut self.primaries[position];
         others.retain(|sai| *sai != primary.local_sai);
         let began = primary.began;
@@ -125,6 +130,7 @@ impl State {
             primary,
             sas: &mut self.sas,
             others,
+            answers_elsewhere,
             cx,
             peer_holds: None,
         };

@@ -198,10 +198,7 @@ impl State {
                     peer_sai: response.peer_sai,
                     began: response.began,
                     peer_held: response.began,
-                    credential: self.remember_credential(
-                        received.id_cred(),
-                        &verified.ok_or(Dropped::Unauthentic)?,
-                    ),
+                    credential: self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?),
                     own_identity: response.own_identity,
                     message_1: Some(response.message_1),
                     activities: response.activities,

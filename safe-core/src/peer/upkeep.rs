@@ -168,9 +168,10 @@ impl State {
                 plan.rule(&sa.name),
                 before.and_then(|before| before.rule(&sa.name)),
             );
+            // What fitted a policy still fits it, unless the peer has moved to or from a pattern.
             new.zip(old).is_some_and(|(new, old)| {
                 (new.fingerprint, new.policy.rekey) == (old.fingerprint, old.policy.rekey)
-                    && fits(new, sa)
+                    && (before.map(Plan::is_pattern) == Some(plan.is_pattern()) || fits(new, sa))
             })
         };
         self.sas.update(

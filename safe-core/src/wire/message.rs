@@ -25,6 +25,8 @@ impl ActivityIndex {
 pub(crate) struct Message<'a> {
     pub(crate) index: ActivityIndex,
     pub(crate) step: u16,
+    /// Its length in bytes.
+    pub(crate) len: usize,
     /// `None` in the acknowledgement that ends an activity.
     pub(crate) body: Option<Body<'a>>,
 }
@@ -53,7 +55,13 @@ impl<'a> Message<'a> {
                 items: Err(Fault::value("the activity type is not an int16")),
             },
         });
-        Some(Self { index, step, body })
+        let len = bytes.len();
+        Some(Self {
+            index,
+            step,
+            len,
+            body,
+        })
     }
 
     /// The error that the sender reports, if this is an error step.

@@ -15,7 +15,7 @@ use super::file::{self, Content};
 use super::reference::{Hash, MAX_CHAIN, Reference};
 use super::time::Period;
 use super::{CredentialError, CredentialKind, Profile, Time, c509, key};
-use crate::{IdCred, Identity, KeyUse, PeerIdentity};
+use crate::{Identity, KeyUse, PeerIdentity};
 
 /// An X.509 or C509 certificate with its chain, or a raw public key. Clones share their data.
 #[derive(Clone)]
@@ -198,9 +198,7 @@ impl Credential {
             return Err(CredentialError::KeyMismatch);
         }
         let cred = self.cred(kind)?;
-        let map = Item::Map(vec![(kind.label(), self.reference(kind)?.into_item())]).to_vec();
-        let id_cred = IdCred::from_map(&map)
-            .map_err(|error| CredentialError::Unsupported(format!("{kind}: {error}")))?;
+        let id_cred = self.reference(kind)?.into_id_cred(kind)?;
         let identity = Identity::new_unchecked(id_cred, cred, key);
         Ok(match self.sole_use()? {
             Some(key_use) => identity.only_for(key_use),

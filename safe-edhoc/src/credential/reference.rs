@@ -8,6 +8,7 @@ use bp_safe_crypto::{HashAlg, pkix};
 use super::cbor::{self, Item};
 use super::error::{Fault, quote, show_hex};
 use super::{CredentialError, CredentialKind};
+use crate::IdCred;
 
 /// The most certificates in a chain: the end entity's and those of five CAs.
 pub(super) const MAX_CHAIN: usize = 6;
@@ -50,7 +51,7 @@ impl Hash {
 }
 
 /// The value of one header parameter.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Reference {
     Thumbprint(Hash, Vec<u8>),
     /// The end entity's certificate, and then its issuers'.
@@ -127,8 +128,14 @@ impl Reference {
         })
     }
 
+    /// The ID_CRED that has this parameter alone.
+    pub(super) fn into_id_cred(self, kind: CredentialKind) -> Result<IdCred, CredentialError> {
+        IdCred::from_map(&Item::Map(vec![(kind.label(), self.into_item())]).to_vec())
+            .map_err(|error| CredentialError::Unsupported(format!("{kind}: {error}")))
+    }
+
     /// Encodes the parameter's value.
-    pub(super) fn into_item(self) -> Item {
+    fn into_item(self) -> Item {
         match self {
             Self::Thumbprint(hash, digest) => {
                 Item::Array(vec![Item::Int(hash as i64), Item::Bytes(digest)])

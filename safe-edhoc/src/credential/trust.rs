@@ -25,6 +25,9 @@ pub struct Verified {
     /// The earliest end of validity on the path, in seconds since 1970. `None` if there is no
     /// end, or if time is ignored.
     pub not_after: Option<u64>,
+    /// The ID_CRED with only the parameter that named the credential. Keep this one to verify the
+    /// credential again, since the peer can make the others as long as it likes.
+    pub id_cred: IdCred,
 }
 
 /// Which credentials to accept: pinned ones, and certificates with a path to a trust anchor.
@@ -132,6 +135,7 @@ impl Trust {
             return Ok(Verified {
                 identity: identity.clone(),
                 not_after: None,
+                id_cred: id_cred.clone(),
             });
         }
         let references = Reference::read(id_cred.as_map(), kinds)?;
@@ -139,8 +143,14 @@ impl Trust {
         for (kind, reference) in &references {
             // Neither a kid nor a short thumbprint is unique (RFC 9528 section 3.5.3).
             for credential in self.resolve(*kind, reference)? {
-                match self.judge(&credential, *kind, time, is_expected_name) {
-                    Ok(verified) => return Ok(verified),
+                match self.judge(&credential, time, is_expected_name) {
+                    Ok(not_after) => {
+                        return Ok(Verified {
+                            identity: credential.peer_identity(*kind)?,
+                            not_after: not_after.filter(|_| time != Time::Ignore),
+                            id_cred: reference.clone().into_id_cred(*kind)?,
+                        });
+                    }
                     Err(error) => _ = refusal.get_or_insert(error),
                 }
             }
@@ -212,13 +222,13 @@ impl Trust {
         })
     }
 
+    /// Gives the end of the credential's validity, if it is trusted.
     fn judge(
         &self,
         credential: &Credential,
-        kind: CredentialKind,
         time: Time,
         is_expected_name: &dyn Fn(&str) -> bool,
-    ) -> Result<Verified, CredentialError> {
+    ) -> Result<Option<u64>, CredentialError> {
         credential.check(&self.profile, time)?;
         let (mut names, mut pinned) = (Vec::new(), false);
         for entry in self.own.near(&credential.fingerprint()) {
@@ -244,10 +254,7 @@ impl Trust {
         if !names.iter().any(|name| is_expected_name(name)) {
             return Err(CredentialError::wrong_name(&names));
         }
-        Ok(Verified {
-            identity: credential.peer_identity(kind)?,
-            not_after: not_after.filter(|_| time != Time::Ignore),
-        })
+        Ok(not_after)
     }
 
     fn rules(&self, time: Time) -> Rules<'_> {

@@ -14,6 +14,8 @@ pub(crate) struct Lone {
     pub(crate) engine: Engine,
     pub(crate) sas: BTreeMap<Sai, Sa>,
     pub(crate) notices: Vec<Notice>,
+    /// The bytes of all records that it has stored.
+    pub(crate) written: usize,
     elapsed: Duration,
 }
 
@@ -28,6 +30,7 @@ impl Lone {
             engine: Engine::new(config, rng, now(Duration::ZERO)).unwrap(),
             sas: BTreeMap::new(),
             notices: Vec::new(),
+            written: 0,
             elapsed: Duration::ZERO,
         }
     }
@@ -42,9 +45,12 @@ impl Lone {
 
     /// Commits, and gives the PDUs that the engine then sends.
     pub(crate) fn flush(&mut self) -> Vec<Transmit> {
-        self.engine
-            .commit(self.now(), |_| Ok::<(), Infallible>(()))
-            .unwrap();
+        let stored = self.engine.commit(self.now(), |writes| {
+            let values = writes.iter().filter_map(|write| write.value.as_ref());
+            self.written += values.map(|value| value.len()).sum::<usize>();
+            Ok::<(), Infallible>(())
+        });
+        stored.unwrap();
         while let Some(event) = self.engine.poll() {
             match event {
                 Event::Install(sa) => drop(self.sas.insert(sa.local_sai.clone(), *sa)),

@@ -121,7 +121,7 @@ pub(crate) fn joined(parts: &[&[u8]]) -> Vec<u8> {
 pub(crate) struct Puppet {
     pub(crate) lone: Lone,
     /// The identities of the puppet and of the engine.
-    identities: [Identity; 2],
+    pub(crate) identities: [Identity; 2],
     /// Each generation of the primary SA, the one to send under last.
     pub(crate) sessions: Vec<Session>,
     pub(crate) own_id: Vec<u8>,
