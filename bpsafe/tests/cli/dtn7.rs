@@ -8,22 +8,17 @@ use std::process::{Child, Command, Stdio};
 
 use bp_safe_bpsec::{Bundle, Eid, block_type};
 
-use crate::harness::{Node, Tap, program, wait_until};
-
-/// Set for the run of this test that happens inside the namespace.
-const ISOLATED: &str = "BPSAFE_TEST_ISOLATED";
+use crate::harness::{Node, Tap, isolated, sh, wait_until};
 
 #[test]
 #[ignore = "needs dtnd (on PATH or in BPSAFE_DTND), unshare and ip"]
 fn daemons_negotiate_and_exchange_through_a_dtn7_relay() {
-    // dtnd's web port binds to every address, so the test runs itself again where only loopback is.
-    if env::var_os(ISOLATED).is_none() {
-        return run_isolated();
-    }
-    program("ip", ["link", "set", "lo", "up"]).run().ok();
-    let up = program("ip", ["-brief", "link", "show", "up"]).run().ok();
-    assert_eq!(up.stdout.lines().count(), 1, "{}", up.stdout);
+    // dtnd's web port binds to every address, so the test runs where only loopback is.
+    isolated(exchange_through_the_relay);
+}
 
+fn exchange_through_the_relay() {
+    assert_eq!(sh("ip -brief link show up").lines().count(), 1);
     let (mut a, mut b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
     let (to_a, to_b) = (Tap::to(a.address), Tap::to(b.address));
     let folder = tempfile::tempdir().unwrap();
@@ -45,23 +40,6 @@ fn daemons_negotiate_and_exchange_through_a_dtn7_relay() {
     for (tap, node) in [(to_a, a), (to_b, b)] {
         assert_relayed_and_encrypted(&tap, &node.endpoint(1).parse().unwrap());
     }
-}
-
-fn run_isolated() {
-    let test = std::thread::current().name().unwrap().to_owned();
-    // With a PID namespace too, nothing that the test starts can outlive it.
-    let run = program(
-        "unshare",
-        ["--map-root-user", "--net", "--pid", "--kill-child"],
-    )
-    .arg(env::current_exe().unwrap())
-    .arg("--include-ignored")
-    .arg("--exact")
-    .arg(test)
-    .env(ISOLATED, "1")
-    .run();
-    let passed = run.code == 0 && run.stdout.contains(" 1 passed");
-    assert!(passed, "{}{}", run.stderr, run.stdout);
 }
 
 fn assert_relayed_and_encrypted(tap: &Tap, destination: &Eid) {

@@ -16,6 +16,7 @@ mod harness;
 mod manual;
 mod operation;
 mod pki;
+mod released;
 mod setup;
 mod sim;
 mod traffic;

@@ -1,8 +1,11 @@
 //! Runs commands and daemons. Nothing here sleeps for a fixed time: it waits for conditions.
 
+#[cfg(target_os = "linux")]
+mod isolate;
 mod node;
 mod tap;
 
+use std::env;
 use std::ffi::OsStr;
 use std::io::{Read, Write};
 use std::path::Path;
@@ -10,10 +13,17 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
+#[cfg(target_os = "linux")]
+pub(crate) use isolate::{isolated, sh};
 pub(crate) use node::{Node, connected_pair, pair, tapped_pair};
 pub(crate) use tap::Tap;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_bpsafe");
+
+/// The binary under test: this build's, or the one that `BPSAFE_BINARY` names.
+pub(crate) fn binary() -> String {
+    env::var("BPSAFE_BINARY").unwrap_or_else(|_| BINARY.to_owned())
+}
 
 /// Long enough for a loaded machine. Only a failing test waits this long.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(90);
@@ -47,7 +57,7 @@ pub(crate) struct Invocation {
 
 /// Prepares `bpsafe ARGS`.
 pub(crate) fn bpsafe(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Invocation {
-    program(BINARY, args)
+    program(&binary(), args)
 }
 
 /// Prepares any other program.
@@ -167,6 +177,11 @@ impl Output {
 pub(crate) fn utf16(text: &str) -> Vec<u8> {
     let marked = format!("\u{feff}{text}");
     marked.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+/// A payload of this size in which a misplaced piece shows.
+pub(crate) fn payload(size: usize) -> Vec<u8> {
+    (0u32..).flat_map(u32::to_le_bytes).take(size).collect()
 }
 
 pub(crate) fn contains(haystack: &[u8], needle: impl AsRef<[u8]>) -> bool {

@@ -9,7 +9,7 @@ use std::thread;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{BINARY, Invocation, Tap, bpsafe, poll, program};
+use super::{Invocation, Tap, binary, payload, poll, program};
 
 /// A node made by `bpsafe init`. Dropping it kills its daemon, whose log a failing test prints.
 pub(crate) struct Node {
@@ -18,6 +18,8 @@ pub(crate) struct Node {
     pub(crate) address: SocketAddr,
     /// The folder that holds `bpsafe.toml`, `node.key` and `node.crt`.
     pub(crate) dir: PathBuf,
+    /// The words that run `bpsafe` for this node, such as the path of a binary.
+    pub(crate) launcher: Vec<String>,
     /// Keeps the port from other tests while no daemon holds it.
     reservation: Option<UdpSocket>,
     daemon: Option<Child>,
@@ -60,21 +62,50 @@ impl Node {
 
     /// A node that listens on `ip`, in a folder named `folder`, with more arguments to `init`.
     pub(crate) fn with(id: &str, ip: &str, folder: &str, init: &[&str]) -> Self {
-        let scratch = tempfile::tempdir().unwrap();
+        Self::on_free_port(binary(), id, ip, folder, init)
+    }
+
+    /// Like [`new`](Self::new), made and run by another build of `bpsafe`.
+    pub(crate) fn of_binary(binary: &str, id: &str) -> Self {
+        Self::on_free_port(binary.to_owned(), id, "127.0.0.1", "node", &[])
+    }
+
+    fn on_free_port(binary: String, id: &str, ip: &str, folder: &str, init: &[&str]) -> Self {
         let reservation = UdpSocket::bind((ip, 0)).unwrap();
         let address = reservation.local_addr().unwrap();
-        let dir = scratch.path().join(folder);
         let listen = address.to_string();
-        let args = ["init", "--node", id, "--listen", &listen];
-        bpsafe(args.iter().chain(init)).arg(&dir).run().ok();
-        Self {
+        let init = [&["--listen", &listen], init].concat();
+        let mut node = Self::init(vec![binary], id, address, folder, &init);
+        node.reservation = Some(reservation);
+        node
+    }
+
+    /// A node that others reach at `address`, made by `init` with these arguments.
+    pub(crate) fn init(
+        launcher: Vec<String>,
+        id: &str,
+        address: SocketAddr,
+        folder: &str,
+        args: &[&str],
+    ) -> Self {
+        let scratch = tempfile::tempdir().unwrap();
+        let node = Self {
             id: id.to_owned(),
             address,
-            dir,
-            reservation: Some(reservation),
+            dir: scratch.path().join(folder),
+            launcher,
+            reservation: None,
             daemon: None,
             _scratch: scratch,
-        }
+        };
+        let init = node.launch(&[&["init", "--node", id], args].concat());
+        init.arg(&node.dir).run().ok();
+        node
+    }
+
+    fn launch(&self, args: &[&str]) -> Invocation {
+        let words = self.launcher[1..].iter().map(String::as_str);
+        program(&self.launcher[0], words.chain(args.iter().copied()))
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -93,7 +124,7 @@ impl Node {
 
     /// Prepares `bpsafe ARGS -c CONFIG`.
     pub(crate) fn command(&self, args: &[&str]) -> Invocation {
-        bpsafe(args).arg("-c").arg(self.config())
+        self.launch(args).arg("-c").arg(self.config())
     }
 
     /// Runs `peer add` with a short round-trip time.
@@ -103,7 +134,12 @@ impl Node {
 
     pub(crate) fn add_peer_via(&self, peer: &Node, address: SocketAddr, rtt: &str) {
         let address = address.to_string();
-        let add = self.command(&["peer", "add", "--address", &address, "--rtt", rtt]);
+        self.add_peer_with(peer, &["--address", &address, "--rtt", rtt]);
+    }
+
+    /// Runs `peer add` with the peer's certificate and these arguments.
+    pub(crate) fn add_peer_with(&self, peer: &Node, args: &[&str]) {
+        let add = self.command(&[&["peer", "add"], args].concat());
         add.arg("--cert").arg(peer.path("node.crt")).run().ok();
     }
 
@@ -139,7 +175,9 @@ impl Node {
     pub(crate) fn start_under(&mut self, wrapper: &[&str], args: &[&str]) {
         assert!(self.daemon.is_none(), "{} already runs", self.id);
         self.reservation = None;
-        let words = [wrapper, &[BINARY, "run"], args].concat();
+        let launcher = self.launcher.clone();
+        let launcher: Vec<_> = launcher.iter().map(String::as_str).collect();
+        let words = [wrapper, &launcher, &["run"], args].concat();
         let started = poll(|| {
             let earlier = self.log().len();
             let log = File::options()
@@ -222,6 +260,13 @@ impl Node {
         self.status()["counters"][name].as_u64().unwrap_or(0)
     }
 
+    #[track_caller]
+    pub(crate) fn wait_for_counter(&self, name: &str, at_least: u64) {
+        let reached = poll(|| (self.counter(name) >= at_least).then_some(()));
+        let status = || self.status();
+        assert!(reached.is_some(), "{name} < {at_least}:\n{:#}", status());
+    }
+
     /// Waits until the status of the peer with this node id meets `condition`, and returns it.
     #[track_caller]
     pub(crate) fn wait_for_peer(&self, id: &str, condition: impl Fn(&Value) -> bool) -> Value {
@@ -273,6 +318,31 @@ impl Node {
         let received = to.recv(&to.endpoint(1));
         let shown = String::from_utf8_lossy(&received);
         assert!(received == payload.as_ref(), "received {shown:.200}");
+    }
+
+    /// Delivers a payload of each size to `peer`, and one back.
+    #[track_caller]
+    pub(crate) fn exchange(&self, peer: &Node, sizes: &[usize]) {
+        for &size in sizes {
+            // Shown only if the test fails.
+            eprintln!("exchanging {size} bytes");
+            self.deliver(peer, payload(size));
+            peer.deliver(self, payload(size));
+        }
+    }
+
+    /// Rekeys the primary SA and then the default SA, with traffic after each.
+    #[track_caller]
+    pub(crate) fn rekey_both_sas(&self, peer: &Node) {
+        for (sa, args) in [("/primary", &[][..]), ("/sas/0", &["--sa", "default"])] {
+            let field = format!("{sa}/generation");
+            let generation = |status: &Value| status.pointer(&field).and_then(Value::as_u64);
+            let before = generation(&peer.peer_status(&self.id));
+            let rekey = [&["rekey", &peer.id], args].concat();
+            self.command(&rekey).run().ok();
+            self.exchange(peer, &[5]);
+            peer.wait_for_peer(&self.id, |status| generation(status) > before);
+        }
     }
 }
 
