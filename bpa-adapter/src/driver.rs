@@ -174,10 +174,10 @@ impl Driver {
             let mut changed = pin!(self.shared.changed.notified());
             changed.as_mut().enable();
             let now = self.now();
-            let refusal = match node.pass(now, stage, bundle) {
-                Ok(_) => return Ok(()),
-                Err(refusal) if refusal.may_succeed_later() => refusal,
-                Err(refusal) => return Err(node.discard(refusal.into(), bundle)),
+            let refusal = match node.pass_in_place(now, stage, bundle) {
+                Ok(()) => return Ok(()),
+                Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => refusal,
+                Err(discard) => return Err(node.discard(discard, bundle)),
             };
             let life = match &mut life {
                 Some(life) => life,

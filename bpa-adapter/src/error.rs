@@ -74,7 +74,7 @@ pub enum Discard {
     /// It has come back to its source, or keeps coming round.
     #[error("it is going round in a circle; check the routes")]
     Looping,
-    /// Its policy is exported, and this agent does not run BPSec itself.
+    /// An exported policy covers it, and this agent does not run BPSec itself or has not met it.
     #[error("its policy's keys are exported to another agent, so this one cannot carry it")]
     Exported,
     /// Its payload is encrypted, and not under an SA of this node.

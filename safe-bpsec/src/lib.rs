@@ -26,7 +26,7 @@ pub use bundle::{
 pub use eid::{Eid, EidError, NodeId};
 pub use fragment::{FragmentError, Fragments, Reassembler, ReassemblyError, fragment};
 pub use pattern::{EidPattern, PatternError};
-pub use plane::{DataPlane, Point, SaUsage, Verdict};
+pub use plane::{DataPlane, Evidence, Passage, Point, SaUsage, Verdict};
 pub use policy::{Mode, Peers, Policy, PolicyError};
 pub use refusal::Refusal;
 pub use sa::{Feedback, Generation, Key, Sa, SaError, Sai, Terms, TxKey, Usage};

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use bp_safe_bpsec::{Bundle, NodeId, Reassembler, block_type, set_previous_node};
+use bp_safe_bpsec::{Bundle, NodeId, Reassembler, set_previous_node};
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::links::Links;
 use super::ports::Ports;
 use crate::node::parcel::edit;
+use crate::node::stage::Host;
 use crate::sync::Lock;
 use crate::{Discard, Driver, Event, Node, Outcome, Released, Stage};
 
@@ -21,6 +22,7 @@ pub(super) struct Bridge {
 
 impl Bridge {
     pub(super) fn new(driver: Driver) -> Self {
+        driver.node().set_host(Host::Hardy);
         Self {
             driver,
             ports: Arc::default(),
@@ -101,11 +103,6 @@ impl Bridge {
             );
             return None;
         }
-        let has = |block_type| view.block_of_type(block_type).is_some();
-        // Hardy's status reports skip the Originate hook, as did what it stored without SAFE.
-        let was_missed = self.node().id().contains(view.source())
-            && self.needs_transmit(&view)
-            && !(has(block_type::BIB) || has(block_type::BCB));
         // Hardy's Previous Node block asks for a status report, which RFC 9171 section 4.2.4
         // forbids in these bundles, and for which the next Hardy would drop them.
         if view.flags() & Bundle::IS_ADMIN_RECORD != 0 || view.source().is_null() {
@@ -116,9 +113,8 @@ impl Bridge {
                 .map_err(|error| self.node().discard(error.into(), &bundle))
                 .ok()?;
         }
-        if was_missed {
-            bundle = self.submit(Stage::Transmit, bundle, &next_hop.to_cbor())?;
-        }
+        // Status reports skip the Originate hook, as did what Hardy stored without SAFE. They catch
+        // up here.
         self.submit(Stage::Forward(next_hop), bundle, &[])
     }
 
@@ -153,19 +149,17 @@ impl Bridge {
             bundle,
             tag,
             receipt,
-            ..
+            trail,
         } = released;
         let inbound = match stage {
-            Stage::Forward(next_hop) => return self.send_to(next_hop, bundle, receipt),
+            Stage::Forward(next_hop) => return self.send_to(next_hop, (bundle, trail, receipt)),
+            // Release 0.1 held status reports here, with their next hop as the tag.
             Stage::Transmit => {
                 let Ok(next_hop) = NodeId::from_cbor(&tag) else {
                     self.node().discard(Discard::NoRoute, &bundle);
                     return receipt.done();
                 };
-                match self.submit(Stage::Forward(next_hop.clone()), bundle, &[]) {
-                    Some(bundle) => return self.send_to(next_hop, bundle, receipt),
-                    None => None,
-                }
+                return self.send_to(next_hop, (bundle, trail, receipt));
             }
             Stage::Receive(_) => self.received(bundle),
             Stage::Deliver => Some(bundle),

@@ -30,9 +30,13 @@ impl Bridge {
     /// Routes a bundle that has passed `Receive`, and returns it if Hardy may have it now.
     pub(super) fn received(&self, bundle: Vec<u8>) -> Option<Vec<u8>> {
         let view = self.parse(&bundle)?;
-        if *view.destination() == self.node().endpoint() {
+        if self.node().is_pdu(&view) {
             // A refusal is counted and logged.
             let _ = self.driver.handle_pdu(Pdu::from_bundle(&view));
+            return None;
+        }
+        if *view.destination() == self.node().endpoint() {
+            self.node().discard(Discard::NotSafe, &bundle);
             return None;
         }
         if self.node().id().contains(view.destination()) {

@@ -14,8 +14,10 @@ use hardy_bpa::cla::{Cla, ClaAddress, ForwardBundleResult};
 use tokio::sync::Notify;
 
 use super::bridge::Bridge;
+use crate::node::traffic::{Carried, Custody};
+use crate::node::trail::Trail;
 use crate::sync::Lock;
-use crate::{Discard, Receipt};
+use crate::{Discard, Receipt, Stage};
 
 /// How often a neighbour that did not take a bundle is tried. A new link causes a try at once.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -82,7 +84,7 @@ impl Link {
 }
 
 /// A protected bundle. Its receipt keeps it in the store, and counts it against the node's limits.
-type Outgoing = (Bytes, Receipt);
+type Outgoing = (Vec<u8>, Trail, Receipt);
 
 #[derive(Default)]
 pub(super) struct Links {
@@ -130,7 +132,7 @@ impl Links {
 
 impl Bridge {
     /// Sends a bundle that has passed `Forward`, as soon as a link to `neighbour` takes it.
-    pub(super) fn send_to(self: &Arc<Self>, neighbour: NodeId, bundle: Vec<u8>, receipt: Receipt) {
+    pub(super) fn send_to(self: &Arc<Self>, neighbour: NodeId, next: Outgoing) {
         let mut outgoing = self.links.outgoing.lock();
         let queue = outgoing.entry(neighbour).or_insert_with_key(|neighbour| {
             let (bridge, neighbour) = (Arc::clone(self), neighbour.clone());
@@ -142,18 +144,42 @@ impl Bridge {
             });
             VecDeque::new()
         });
-        queue.push_back((bundle.into(), receipt));
+        queue.push_back(next);
     }
 
     async fn drain(&self, neighbour: &NodeId) {
-        while let Some((bundle, receipt)) = self.links.next(neighbour) {
-            self.persist(neighbour, &bundle).await;
-            receipt.done();
+        while let Some((bundle, mut trail, receipt)) = self.links.next(neighbour) {
+            let bundle = Bytes::from(bundle);
+            if self.persist(neighbour, &bundle, &mut trail).await {
+                receipt.done();
+            } else if let Some(again) =
+                self.protect_again(neighbour, (bundle.into(), trail, receipt))
+                && let Some(queue) = self.links.outgoing.lock().get_mut(neighbour)
+            {
+                queue.push_front(again);
+            }
         }
     }
 
-    /// Tries until the bundle has left or expired.
-    async fn persist(&self, neighbour: &NodeId, bundle: &Bytes) {
+    /// Takes a bundle through the outbound stages from the start. `None` if it is held or refused.
+    fn protect_again(&self, neighbour: &NodeId, outgoing: Outgoing) -> Option<Outgoing> {
+        let (now, (mut bundle, mut trail, receipt)) = (self.driver.now(), outgoing);
+        trail.start_over(now, &mut bundle);
+        let carried = Carried {
+            bundle,
+            trail,
+            custody: Custody::Taken(receipt),
+        };
+        let stage = Stage::Forward(neighbour.clone());
+        let passed = self.node().offer(now, stage, carried, &[]).ok()??;
+        match passed.custody {
+            Custody::Taken(receipt) => Some((passed.bundle, passed.trail, receipt)),
+            _ => None,
+        }
+    }
+
+    /// Tries until the bundle has left or expired. False if its protection is out of date first.
+    async fn persist(&self, neighbour: &NodeId, bundle: &Bytes, trail: &mut Trail) -> bool {
         let now = self.driver.now();
         let left = Bundle::parse(bundle).map(|view| {
             remaining_lifetime(&view, now.dtn).unwrap_or(Duration::from_millis(view.lifetime()))
@@ -162,11 +188,15 @@ impl Bridge {
         while self.driver.now().elapsed < expires {
             let mut changed = pin!(self.links.changed.notified());
             changed.as_mut().enable();
+            if !self.node().may_leave(neighbour, trail) {
+                return false;
+            }
             if self.links.try_send(neighbour, bundle).await {
-                return;
+                return true;
             }
             let _ = tokio::time::timeout(RETRY_INTERVAL, changed).await;
         }
         self.node().discard(Discard::Expired, bundle);
+        true
     }
 }

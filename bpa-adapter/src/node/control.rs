@@ -134,6 +134,9 @@ impl Node {
     }
 
     /// Applies new settings, and keeps the SAs that they still allow. On an error nothing changes.
+    ///
+    /// The node ID and the SAFE endpoint cannot change. New policies hold at once, also for the
+    /// bundles that are held or have passed their first stage.
     pub fn reconfigure(&self, now: Now, config: Config, options: &Options) -> Result<(), Error> {
         self.reconfigure_then(now, config, options, || ())
     }
@@ -148,12 +151,21 @@ impl Node {
     ) -> Result<(), Error> {
         let control = &mut *self.control.lock();
         let (policies, round_trips) = (config.policies(), pdu::round_trips(&config));
+        // The agent has registered the endpoint, and PDUs are on their way to it.
+        if config.node == self.id && config.endpoint() != self.endpoint {
+            return Err(Error::Setting(format!(
+                "`service` cannot change while the node runs, since its SAFE endpoint is {}; restart it to use {}",
+                self.endpoint,
+                config.endpoint()
+            )));
+        }
         KeyExport::check(&config, options)?;
         control.engine.reconfigure(now, config)?;
         control.export.set_path(options.export.as_deref());
         *self.round_trips.lock() = round_trips;
-        self.set_options(options);
-        self.plane.set_policies(policies);
+        self.set_limits(options);
+        self.plane
+            .configure(Some(policies), Some(options.allow_uncovered));
         accepted();
         // A failure is logged, and the next commit tries again.
         let _ = self.commit(control, now);

@@ -7,7 +7,7 @@ use bp_safe_bpsec::NodeId;
 use bp_safe_core::Now;
 
 use super::parcel::Parcel;
-use super::stage::{Passed, Stage};
+use super::stage::Stage;
 use crate::status::{Wait, Waiting};
 
 /// New keys cause a retry at once. This interval is for an SA that becomes valid as time passes.
@@ -19,8 +19,6 @@ pub(super) struct Held {
     pub(super) parcel: Parcel,
     pub(super) stage: Stage,
     pub(super) tag: Vec<u8>,
-    /// Set if the bundle has passed its stage, and waits only for older ones to be retried.
-    pub(super) passed: Option<Passed>,
 }
 
 #[derive(Default)]

@@ -3,6 +3,7 @@
 mod control;
 mod hold;
 pub(crate) mod journal;
+mod ledger;
 mod log;
 pub(crate) mod parcel;
 pub(crate) mod pdu;
@@ -10,13 +11,14 @@ pub(crate) mod record;
 mod sequence;
 pub(crate) mod stage;
 pub(crate) mod traffic;
+pub(crate) mod trail;
 mod wake;
 
 use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, DataPlane, Eid, NodeId};
@@ -28,11 +30,13 @@ use self::control::Control;
 pub(crate) use self::control::STORE_RETRY;
 use self::hold::{Held, Hold};
 use self::journal::Journal;
+use self::ledger::Ledger;
 use self::log::Counters;
 use self::parcel::{HeldRecord, Life, Parcel, Receipt, Since};
 use self::pdu::{ByPeer, Fingerprint, Pdu};
 use self::record::{Kind, Records, Table};
 use self::sequence::Sequence;
+use self::stage::Host;
 use self::traffic::DiskRations;
 pub use self::wake::Wake;
 use self::wake::Waker;
@@ -60,7 +64,10 @@ use crate::sync::Lock;
 pub struct Node {
     id: NodeId,
     endpoint: Eid,
+    /// Set by the agents of this crate, before their first bundle.
+    host: OnceLock<Host>,
     pub(crate) plane: DataPlane,
+    ledger: Lock<Ledger>,
     control: Lock<Control>,
     pub(crate) journal: Arc<Journal>,
     sequence: Sequence,
@@ -126,7 +133,7 @@ impl Node {
         }
         let waker = Waker::default();
         let plane = DataPlane::new(config.node.clone());
-        plane.set_policies(config.policies());
+        plane.configure(Some(config.policies()), Some(options.allow_uncovered));
         let node = Self {
             id: config.node.clone(),
             endpoint: config.endpoint(),
@@ -137,7 +144,9 @@ impl Node {
                 now,
                 std::mem::take(&mut records.engine),
             )?)),
+            host: OnceLock::new(),
             plane,
+            ledger: Lock::default(),
             journal: Arc::new(Journal::new(store, records.next_id()?, waker.clone())),
             sequence,
             budgets: Budgets::default(),
@@ -154,7 +163,7 @@ impl Node {
             counters: Counters::default(),
             waker,
         };
-        node.set_options(options);
+        node.set_limits(options);
         node.control
             .lock()
             .export
@@ -196,8 +205,7 @@ impl Node {
         self.waker.set(Box::new(waker))
     }
 
-    fn set_options(&self, options: &Options) {
-        self.plane.allow_uncovered(options.allow_uncovered);
+    fn set_limits(&self, options: &Options) {
         self.budgets.outbound.set_limit(options.limits.outbound);
         self.budgets.transit.set_limit(options.limits.transit);
         self.budgets.inbound.set_limit(options.limits.inbound);
@@ -222,20 +230,10 @@ impl Node {
                 bundle: record.bundle.to_vec(),
                 life,
                 receipt,
+                trail: record.evidence()?.into(),
             };
             let (key, tag) = ((stage.wait(), peer), record.tag.to_vec());
-            self.edit_hold(|hold| {
-                hold.insert(
-                    now,
-                    key,
-                    Held {
-                        parcel,
-                        stage,
-                        tag,
-                        passed: None,
-                    },
-                )
-            });
+            self.edit_hold(|hold| hold.insert(now, key, Held { parcel, stage, tag }));
         }
         self.edit_hold(|hold| hold.retry_all(&[Wait::Sa, Wait::Key]));
         Ok(())

@@ -4,13 +4,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Buffer, Bundle, DtnTime, NodeId, add_age, block_type, remaining_lifetime};
+use bp_safe_bpsec::{
+    Buffer, Bundle, DtnTime, Evidence, NodeId, add_age, block_type, remaining_lifetime,
+};
 use bp_safe_core::Now;
 use minicbor::{Decode, Encode};
 
 use super::journal::{Batch, Journal};
 use super::record::{self, Kind};
 use super::stage::Stage;
+use super::trail::Trail;
 use crate::error::Discard;
 use crate::queue::Charge;
 use crate::store::StoreError;
@@ -138,6 +141,11 @@ impl Life {
         }
     }
 
+    /// Notes that the bundle's age includes all of the wait so far.
+    pub(super) fn mark_aged(&mut self, now: Now) {
+        self.aged = self.aged.and(Some(self.since.waited(now)));
+    }
+
     /// Adds the wait so far to the bundle's age (RFC 9171 section 4.4.2).
     pub(crate) fn age(&mut self, bundle: &mut Vec<u8>, now: Now) {
         let waited = self.since.waited(now);
@@ -163,6 +171,7 @@ pub(crate) struct Parcel {
     pub(crate) bundle: Vec<u8>,
     pub(crate) life: Life,
     pub(crate) receipt: Receipt,
+    pub(crate) trail: Trail,
 }
 
 /// The stored form of a bundle that has yet to pass `stage`.
@@ -180,6 +189,9 @@ pub(crate) struct HeldRecord<'a> {
     pub(super) tag: &'a [u8],
     #[cbor(b(5), with = "minicbor::bytes")]
     pub(super) bundle: &'a [u8],
+    /// What had been done to the bundle by then. Absent if nothing.
+    #[cbor(n(6), with = "minicbor::bytes")]
+    evidence: Option<Vec<u8>>,
 }
 
 impl<'a> HeldRecord<'a> {
@@ -204,7 +216,19 @@ impl<'a> HeldRecord<'a> {
             stored_at,
             tag,
             bundle,
+            evidence: None,
         }
+    }
+
+    pub(super) fn with(mut self, evidence: &Evidence) -> Self {
+        self.evidence = Some(evidence.to_cbor());
+        self
+    }
+
+    pub(super) fn evidence(&self) -> Result<Evidence, StoreError> {
+        let stored = self.evidence.as_deref();
+        let evidence = stored.map_or(Some(Evidence::default()), Evidence::from_cbor);
+        evidence.ok_or_else(|| record::corrupt("its evidence is invalid"))
     }
 
     /// Encodes the record, outside the journal's lock, for a later [`Journal::write`].

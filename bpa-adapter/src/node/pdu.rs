@@ -29,6 +29,9 @@ pub(super) const ORIGINS: usize = 1 << 14;
 const MIN_LIFETIME: Duration = Duration::from_secs(86_400);
 const LIFETIME_IN_RTTS: u32 = 8;
 
+/// The bundle flag that asks the application for an acknowledgement (RFC 9171 section 4.2.3).
+pub(crate) const ACKNOWLEDGEMENT_REQUESTED: u64 = 0x20;
+
 /// The payload of a bundle that was addressed to the SAFE endpoint.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -181,6 +184,17 @@ impl Node {
     /// Where the latest PDU in this peer's name came from, unless one has authenticated since.
     pub(crate) fn claimed_origin(&self, peer: &NodeId) -> Option<SocketAddr> {
         self.origins.lock().get(peer).copied()
+    }
+
+    /// Whether a received bundle is for the engine. Any other for the SAFE endpoint is ordinary
+    /// traffic, under ordinary policy: it asks for an acknowledgement, or is still encrypted.
+    pub(crate) fn is_pdu(&self, bundle: &Bundle<'_>) -> bool {
+        self.may_be_pdu(bundle) && !bundle.is_encrypted(1)
+    }
+
+    /// As [`is_pdu`](Self::is_pdu), before one-hop encryption has come off.
+    pub(super) fn may_be_pdu(&self, bundle: &Bundle<'_>) -> bool {
+        *bundle.destination() == self.endpoint && bundle.flags() & ACKNOWLEDGEMENT_REQUESTED == 0
     }
 
     /// Anyone can write our SAFE endpoint as a source, so the payload has to be the engine's too.

@@ -1,16 +1,23 @@
 //! The four interaction points, and the passage of a bundle through one.
 
-use bp_safe_bpsec::{Bundle, NodeId, Point, Refusal, Verdict, block_type};
+use bp_safe_bpsec::{
+    Bundle, Evidence, NodeId, Passage, Point, Refusal, block_type, set_previous_node,
+};
 use bp_safe_core::Now;
 
 use super::parcel::edit;
+use super::trail::Trail;
 use super::{Node, Wake};
+use crate::error::Discard;
 use crate::status::Wait;
 
 /// A point at which an agent hands a bundle to BPSec (draft section 9.2).
 ///
 /// Every bundle goes through each point on its way, whole: fragment after `Forward`, and
 /// reassemble before `Receive`.
+///
+/// `Forward` and `Deliver` come last, and hold the bundle to all that policy demands at that
+/// moment. If policy has changed since its first stage, they do what that stage would now do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {
@@ -34,27 +41,35 @@ impl Stage {
         }
     }
 
-    pub(crate) fn point(&self) -> Point<'_> {
+    /// Whether another stage follows it.
+    pub(super) fn is_first(&self) -> bool {
+        matches!(self, Self::Transmit | Self::Receive(_))
+    }
+
+    fn passage(&self) -> Passage<'_> {
         match self {
-            Self::Transmit | Self::Deliver => Point::EndToEnd,
-            Self::Forward(next_hop) => Point::OneHop(Some(next_hop)),
-            Self::Receive(neighbour) => Point::OneHop(neighbour.as_ref()),
+            Self::Transmit => Passage::Transmit,
+            Self::Forward(next_hop) => Passage::Forward(next_hop),
+            Self::Receive(neighbour) => Passage::Receive(neighbour.as_ref()),
+            Self::Deliver => Passage::Deliver,
         }
     }
 }
 
-/// How a bundle got through a stage.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Passed {
-    /// Under an SA with this peer.
-    Secured(NodeId),
-    /// As it was, since nothing applies to it here.
-    Untouched,
-    /// As it was, since the agent is to run BPSec for it.
-    Exported,
+/// The kind of agent that a node serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Host {
+    /// It sees to exported policies, before or after any stage.
+    Embedder,
+    /// It sees to exported policies, but the node stands between it and the link. So the blocks
+    /// that those policies demand must be there whenever the node has the bundle.
+    Hardy,
+    /// It runs no BPSec of its own, and carries each bundle's [`Trail`] from stage to stage.
+    BuiltIn,
 }
 
 /// What a stage demands of a bundle.
+#[derive(Clone, Copy, PartialEq)]
 enum Demand {
     Policy,
     Nothing,
@@ -65,59 +80,124 @@ enum Demand {
 }
 
 impl Node {
-    /// Passes `bundle` through `stage`, or leaves it as it was. Logs nothing.
-    pub(crate) fn pass(
+    pub(crate) fn set_host(&self, host: Host) {
+        self.host.get_or_init(|| host);
+    }
+
+    pub(super) fn host(&self) -> Host {
+        self.host.get().copied().unwrap_or(Host::Embedder)
+    }
+
+    /// Passes `bundle` through `stage`, and through the stage before it as far as `trail` lacks
+    /// that. Logs nothing.
+    pub(super) fn pass(
         &self,
         now: Now,
         stage: &Stage,
         bundle: &mut Vec<u8>,
-    ) -> Result<Passed, Refusal> {
-        // The data plane refuses, and counts, what does not parse.
-        let demand = Bundle::parse(bundle).map_or(Demand::Policy, |view| self.demand(stage, &view));
-        if matches!(demand, Demand::Nothing) {
-            return Ok(Passed::Untouched);
+        trail: &mut Trail,
+    ) -> Result<(), Discard> {
+        let evidence = &trail.evidence;
+        let protected_under = evidence.policy_version().filter(|_| evidence.has_added());
+        let mut outcome = self.attempt(now, stage, bundle, &mut trail.evidence);
+        // What was added under other policies may be in the way, or more than the peer accepts.
+        // Only the attempt itself can tell, without a race, which policies it has met.
+        if protected_under.is_some_and(|version| Some(version) != trail.evidence.policy_version())
+            && trail.start_over(now, bundle)
+        {
+            trail.keep(now, bundle);
+            outcome = self.attempt(now, stage, bundle, &mut trail.evidence);
         }
-        let verdict = edit(bundle, |buffer| match stage.wait() {
-            Wait::Sa => self.plane.protect(stage.point(), buffer, now.dtn),
-            _ => self.plane.accept(stage.point(), buffer, now.dtn),
+        outcome
+    }
+
+    fn attempt(
+        &self,
+        now: Now,
+        stage: &Stage,
+        bundle: &mut Vec<u8>,
+        evidence: &mut Evidence,
+    ) -> Result<(), Discard> {
+        // The data plane refuses, and counts, what does not parse.
+        let (demand, needs_previous_node) = match Bundle::parse(bundle) {
+            Ok(view) => (
+                self.demand(stage, &view, evidence)?,
+                self.needs_previous_node(stage, &view),
+            ),
+            Err(_) => (Demand::Policy, false),
+        };
+        if demand == Demand::Nothing {
+            return Ok(());
+        }
+        if needs_previous_node {
+            edit(bundle, |buffer| set_previous_node(buffer, &self.id))?;
+        }
+        let verdict = edit(bundle, |buffer| {
+            self.plane.pass(stage.passage(), buffer, now.dtn, evidence)
         });
         if self.plane.has_feedback() {
             self.waker.wake(Wake::Work);
         }
-        match (verdict, demand) {
-            (Ok(Verdict::Protected { peer, .. } | Verdict::Accepted { peer, .. }), _) => {
-                Ok(Passed::Secured(peer))
+        // A PDU protects itself, and must get through when we have lost the one-hop SA.
+        if demand == Demand::Strip && Bundle::parse(bundle).is_ok_and(|view| self.is_pdu(&view)) {
+            return Ok(());
+        }
+        match (self.host(), evidence.missing(), verdict) {
+            (Host::BuiltIn, ..) if evidence.is_exported() => Err(Discard::Exported),
+            (Host::Hardy, Some(missing), _) if *stage != Stage::Transmit => {
+                tracing::debug!("an exported policy covers a bundle, and {missing}");
+                Err(Discard::Exported)
             }
-            (Ok(Verdict::Exported), _) => Ok(Passed::Exported),
-            (Ok(_), _) | (Err(Refusal::Uncovered), Demand::PolicyIfCovered) => {
-                Ok(Passed::Untouched)
-            }
-            // A PDU protects itself, and must get through when we have lost the one-hop SA.
-            (Err(_), Demand::Strip)
-                if Bundle::parse(bundle).is_ok_and(|view| !view.is_encrypted(1)) =>
-            {
-                Ok(Passed::Untouched)
-            }
-            (Err(refusal), _) => Err(refusal),
+            (.., Err(Refusal::Uncovered)) if demand == Demand::PolicyIfCovered => Ok(()),
+            (.., verdict) => Ok(verdict.map(drop)?),
         }
     }
 
-    fn demand(&self, stage: &Stage, bundle: &Bundle<'_>) -> Demand {
+    /// A source adds no Previous Node block, unless a one-hop policy may need it as a target.
+    fn needs_previous_node(&self, stage: &Stage, bundle: &Bundle<'_>) -> bool {
+        let Stage::Forward(next_hop) = stage else {
+            return false;
+        };
+        let (source, point) = (bundle.source(), Point::OneHop(Some(next_hop)));
+        self.host() == Host::BuiltIn
+            && self.id.contains(source)
+            && bundle.block_of_type(block_type::PREVIOUS_NODE).is_none()
+            && (self.plane).covers_outbound(point, source, bundle.destination())
+    }
+
+    fn demand(
+        &self,
+        stage: &Stage,
+        bundle: &Bundle<'_>,
+        evidence: &mut Evidence,
+    ) -> Result<Demand, Discard> {
         let has = |block_type| bundle.block_of_type(block_type).is_some();
-        match stage {
-            Stage::Transmit if self.is_own_pdu(bundle) => Demand::Nothing,
-            Stage::Forward(next_hop) if self.is_own_pdu(bundle) => {
-                match next_hop.contains(bundle.destination()) {
+        if stage.wait() == Wait::Sa && !evidence.is_of_own_pdu() && self.is_own_pdu(bundle) {
+            *evidence = Evidence::of_own_pdu();
+        }
+        let destination = bundle.destination();
+        Ok(match stage {
+            Stage::Transmit if evidence.is_of_own_pdu() => Demand::Nothing,
+            Stage::Forward(next_hop) if evidence.is_of_own_pdu() => {
+                match next_hop.contains(destination) {
                     true => Demand::Nothing,
                     false => Demand::PolicyIfCovered,
                 }
             }
-            Stage::Receive(_) | Stage::Deliver if *bundle.destination() != self.endpoint => {
-                Demand::Policy
+            // At `Forward` it would pass for an application's, and be protected in our name.
+            Stage::Receive(_)
+                if self.id.contains(bundle.source()) && !self.id.contains(destination) =>
+            {
+                return Err(Discard::Looping);
             }
-            Stage::Receive(_) if has(block_type::BIB) || has(block_type::BCB) => Demand::Strip,
-            Stage::Receive(_) | Stage::Deliver => Demand::Nothing,
-            Stage::Transmit | Stage::Forward(_) => Demand::Policy,
-        }
+            Stage::Receive(_) if self.may_be_pdu(bundle) => {
+                match has(block_type::BIB) || has(block_type::BCB) {
+                    true => Demand::Strip,
+                    false => Demand::Nothing,
+                }
+            }
+            Stage::Deliver if self.is_pdu(bundle) => Demand::Nothing,
+            _ => Demand::Policy,
+        })
     }
 }

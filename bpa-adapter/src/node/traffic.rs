@@ -11,7 +11,8 @@ use bp_safe_core::Now;
 
 use super::hold::{Held, Hold, QueueKey};
 use super::parcel::{HeldRecord, Life, Parcel, Receipt};
-use super::stage::{Passed, Stage};
+use super::stage::{Host, Stage};
+use super::trail::Trail;
 use super::{Node, Wake};
 use crate::error::Discard;
 use crate::queue::{Budget, Charge, Ration};
@@ -39,7 +40,7 @@ pub struct Released {
     pub tag: Vec<u8>,
     /// To be marked as done once the agent has taken the bundle over.
     pub receipt: Receipt,
-    pub(crate) passed: Passed,
+    pub(crate) trail: Trail,
 }
 
 impl fmt::Debug for Outcome {
@@ -67,6 +68,34 @@ pub(crate) enum Custody {
     Unverified,
     /// Its sender will send it again.
     Volatile,
+}
+
+/// A bundle between two stages, with all that goes with it.
+pub(crate) struct Carried {
+    pub(crate) bundle: Vec<u8>,
+    pub(crate) trail: Trail,
+    pub(crate) custody: Custody,
+}
+
+impl Carried {
+    /// A bundle to which nothing has been done yet.
+    pub(crate) fn new(bundle: Vec<u8>, custody: Custody) -> Self {
+        Self {
+            bundle,
+            trail: Trail::default(),
+            custody,
+        }
+    }
+}
+
+impl From<Parcel> for Carried {
+    fn from(parcel: Parcel) -> Self {
+        Self {
+            bundle: parcel.bundle,
+            trail: parcel.trail,
+            custody: Custody::Taken(parcel.receipt),
+        }
+    }
 }
 
 /// Disk writes for unverified bundles. Peers share a fixed number of rations, by a keyed hash.
@@ -99,12 +128,39 @@ impl DiskRations {
 impl Node {
     /// Passes `bundle` through `stage`, for an agent that keeps waiting bundles itself.
     ///
-    /// After a refusal the bytes are as they were. If [`Refusal::may_succeed_later`], try again
-    /// after each [`Wake::Changed`].
+    /// After a refusal the bytes are as they were, unless the bundle has caught up on its first
+    /// stage. If [`Refusal::may_succeed_later`], try the same stage again with the bytes as they
+    /// are now, after each [`Wake::Changed`].
     pub fn apply(&self, now: Now, stage: &Stage, bundle: &mut Vec<u8>) -> Result<(), Refusal> {
-        self.pass(now, stage, bundle)
-            .map(drop)
-            .inspect_err(|refusal| self.log_refusal(refusal, bundle))
+        self.pass_in_place(now, stage, bundle).map_err(|discard| {
+            match self.discard(discard, bundle) {
+                Discard::Refused(refusal) => refusal,
+                _ => Refusal::Conflict("it came from a link, and names this node as its source"),
+            }
+        })
+    }
+
+    /// Like [`apply`](Self::apply), but logs nothing.
+    pub(crate) fn pass_in_place(
+        &self,
+        now: Now,
+        stage: &Stage,
+        bundle: &mut Vec<u8>,
+    ) -> Result<(), Discard> {
+        let mut trail = self.trail_of(stage, bundle);
+        let known = trail.evidence.peers().count();
+        let outcome = self.pass(now, stage, bundle, &mut trail);
+        let has_caught_up = outcome.is_err() && trail.evidence.peers().count() != known;
+        if has_caught_up || outcome.is_ok() && stage.is_first() {
+            self.remember(bundle, &trail.evidence);
+        }
+        outcome
+    }
+
+    /// The trail of a bundle that the agent has kept since its previous stage.
+    fn trail_of(&self, stage: &Stage, bundle: &[u8]) -> Trail {
+        let evidence = (!stage.is_first()).then(|| self.recall(bundle));
+        evidence.flatten().unwrap_or_default().into()
     }
 
     /// Passes `bundle` through `stage` or, if it needs keys that may still come, holds it.
@@ -117,8 +173,19 @@ impl Node {
         } else {
             Custody::Durable
         };
-        match self.offer(now, stage, bundle, tag, custody) {
-            Ok(Some((bundle, ..))) => Outcome::Ready(bundle),
+        let (trail, is_first) = (self.trail_of(&stage, &bundle), stage.is_first());
+        let carried = Carried {
+            bundle,
+            trail,
+            custody,
+        };
+        match self.offer(now, stage, carried, tag) {
+            Ok(Some(Carried { bundle, trail, .. })) => {
+                if is_first {
+                    self.remember(&bundle, &trail.evidence);
+                }
+                Outcome::Ready(bundle)
+            }
             Ok(None) => Outcome::Held,
             Err(discard) => Outcome::Refused(discard),
         }
@@ -135,49 +202,45 @@ impl Node {
         &self,
         now: Now,
         stage: Stage,
-        mut bundle: Vec<u8>,
+        mut carried: Carried,
         tag: &[u8],
-        custody: Custody,
-    ) -> Result<Option<(Vec<u8>, Passed, Custody)>, Discard> {
+    ) -> Result<Option<Carried>, Discard> {
         let epoch = self.epoch.load(Ordering::Acquire);
-        let (peer, passed, custody) = match self.pass(now, &stage, &mut bundle) {
-            Ok(Passed::Secured(peer)) if self.would_overtake(&stage, &peer, &custody) => {
-                // Its protection has changed, so it cannot be stored as having yet to pass.
-                let custody = match custody {
-                    Custody::Taken(receipt) => receipt,
-                    _ => match self.budget(&stage).charge(&peer, bundle.len()) {
-                        Some(charge) => Receipt::new(self.journal.next_id(), charge, None),
-                        None => return Ok(Some((bundle, Passed::Secured(peer), custody))),
-                    },
+        if stage.wait() == Wait::Sa && self.host() != Host::Embedder {
+            carried.trail.keep(now, &carried.bundle);
+        }
+        let outcome = self.pass(now, &stage, &mut carried.bundle, &mut carried.trail);
+        let has_passed = outcome.is_ok();
+        let peer = match outcome {
+            Ok(()) => {
+                let Some(peer) = self.would_overtake(&stage, &carried) else {
+                    return Ok(Some(carried));
                 };
-                (
-                    peer.clone(),
-                    Some(Passed::Secured(peer)),
-                    Custody::Taken(custody),
-                )
+                // It waits only for older ones to be retried, so it is not worth a record.
+                if !matches!(carried.custody, Custody::Taken(_)) {
+                    let Some(charge) = self.budget(&stage).charge(&peer, carried.bundle.len())
+                    else {
+                        return Ok(Some(carried));
+                    };
+                    let receipt = Receipt::new(self.journal.next_id(), charge, None);
+                    carried.custody = Custody::Taken(receipt);
+                }
+                peer
             }
-            Ok(passed) => return Ok(Some((bundle, passed, custody))),
-            Err(refusal) if refusal.may_succeed_later() => {
-                self.log_refusal(&refusal, &bundle);
-                (refusal.peer().unwrap_or(&self.id).clone(), None, custody)
+            Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
+                self.log_refusal(&refusal, &carried.bundle);
+                refusal.peer().unwrap_or(&self.id).clone()
             }
-            Err(refusal) => return Err(self.abandon(refusal.into(), &bundle, custody)),
+            Err(discard) => return Err(self.abandon(discard, &carried.bundle, carried.custody)),
         };
-        let parcel = self.take_on(now, &stage, &peer, bundle, tag, custody)?;
+        carried.trail.trim();
+        let parcel = self.take_on(now, &stage, &peer, carried, tag)?;
         let key = (stage.wait(), peer);
         self.edit_hold(|hold| {
-            let retry = passed.is_some() || self.epoch.load(Ordering::Acquire) != epoch;
-            let resume = passed.is_some() && hold.retries_before(&key, parcel.receipt.id);
-            hold.insert(
-                now,
-                key.clone(),
-                Held {
-                    parcel,
-                    stage,
-                    tag: tag.to_vec(),
-                    passed,
-                },
-            );
+            let retry = has_passed || self.epoch.load(Ordering::Acquire) != epoch;
+            let resume = has_passed && hold.retries_before(&key, parcel.receipt.id);
+            let tag = tag.to_vec();
+            hold.insert(now, key.clone(), Held { parcel, stage, tag });
             if retry && !resume {
                 hold.retry(&key);
             }
@@ -185,18 +248,22 @@ impl Node {
         Ok(None)
     }
 
-    /// Gives a bundle a receipt, if it has none, and a record as `custody` says.
+    /// Gives a bundle a receipt, if it has none, and a record as its custody says.
     pub(crate) fn take_on(
         &self,
         now: Now,
         stage: &Stage,
         peer: &NodeId,
-        bundle: Vec<u8>,
+        carried: Carried,
         tag: &[u8],
-        custody: Custody,
     ) -> Result<Parcel, Discard> {
-        let (life, own_pdu) = match Bundle::parse(&bundle) {
-            Ok(view) => (Life::of(&view, now), self.is_own_pdu(&view)),
+        let Carried {
+            bundle,
+            trail,
+            custody,
+        } = carried;
+        let life = match Bundle::parse(&bundle) {
+            Ok(view) => Life::of(&view, now),
             Err(error) => return Err(self.abandon(error.into(), &bundle, custody)),
         };
         if life.expires <= now.elapsed {
@@ -207,26 +274,28 @@ impl Node {
                 bundle,
                 life,
                 receipt,
+                trail,
             });
         }
         let Some(charge) = self.make_room(stage, peer, bundle.len()) else {
             return Err(self.abandon(Discard::Full, &bundle, custody));
         };
         let durable = match custody {
-            Custody::Durable => !own_pdu,
+            Custody::Durable => !trail.evidence.is_of_own_pdu(),
             Custody::Unverified => self.disk_rations.lock().allow(now, peer, bundle.len()),
             Custody::Taken(_) | Custody::Volatile => false,
         };
         let id = self.journal.next_id();
         if durable {
-            self.journal
-                .write(HeldRecord::new(now, stage, peer, tag, &bundle).put(id));
+            let record = HeldRecord::new(now, stage, peer, tag, &bundle).with(&trail.evidence);
+            self.journal.write(record.put(id));
         }
         let receipt = Receipt::new(id, charge, durable.then(|| Arc::clone(&self.journal)));
         Ok(Parcel {
             bundle,
             life,
             receipt,
+            trail,
         })
     }
 
@@ -256,59 +325,53 @@ impl Node {
         }
         if key.0 == Wait::Sa {
             parcel.life.age(&mut parcel.bundle, now);
+            parcel.trail.keep(now, &parcel.bundle);
         }
-        match held
-            .passed
-            .take()
-            .map_or_else(|| self.pass(now, &held.stage, &mut parcel.bundle), Ok)
-        {
-            Ok(passed) => {
+        match self.pass(now, &held.stage, &mut parcel.bundle, &mut parcel.trail) {
+            // Keys that came during this round may suit older bundles too.
+            Ok(()) if self.hold.lock().retries_before(&key, parcel.receipt.id) => {
+                self.edit_hold(|hold| hold.insert(now, key, held));
+            }
+            Ok(()) => {
                 parcel.life.age(&mut parcel.bundle, now);
-                // Keys that came during this round may suit older bundles too.
-                if self.hold.lock().retries_before(&key, parcel.receipt.id) {
-                    held.passed = Some(passed);
-                    self.edit_hold(|hold| hold.insert(now, key, held));
-                    return None;
+                let Held { parcel, stage, tag } = held;
+                if stage.is_first() && self.host() != Host::BuiltIn {
+                    self.remember(&parcel.bundle, &parcel.trail.evidence);
                 }
-                let Held {
-                    parcel:
-                        Parcel {
-                            bundle, receipt, ..
-                        },
-                    stage,
-                    tag,
-                    ..
-                } = held;
                 return Some(Released {
                     stage,
-                    bundle,
+                    bundle: parcel.bundle,
                     tag,
-                    receipt,
-                    passed,
+                    receipt: parcel.receipt,
+                    trail: parcel.trail,
                 });
             }
-            Err(refusal) if refusal.may_succeed_later() => self.edit_hold(|hold| {
-                let new_key = (key.0, refusal.peer().unwrap_or(&self.id).clone());
-                hold.insert(now, new_key.clone(), held);
-                if new_key != key && self.epoch.load(Ordering::Acquire) != epoch {
-                    hold.retry(&new_key);
-                }
-            }),
-            Err(refusal) => self.drop_parcel(refusal.into(), held.parcel),
+            Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
+                parcel.trail.trim();
+                self.edit_hold(|hold| {
+                    let new_key = (key.0, refusal.peer().unwrap_or(&self.id).clone());
+                    hold.insert(now, new_key.clone(), held);
+                    if new_key != key && self.epoch.load(Ordering::Acquire) != epoch {
+                        hold.retry(&new_key);
+                    }
+                });
+            }
+            Err(discard) => self.drop_parcel(discard, held.parcel),
         }
         None
     }
 
-    fn would_overtake(&self, stage: &Stage, peer: &NodeId, custody: &Custody) -> bool {
-        let id = match custody {
+    /// A peer under whose SA the bundle has passed, and for whom older ones are about to be tried.
+    fn would_overtake(&self, stage: &Stage, carried: &Carried) -> Option<NodeId> {
+        if !self.holding.load(Ordering::Acquire) {
+            return None;
+        }
+        let id = match &carried.custody {
             Custody::Taken(receipt) => receipt.id,
             _ => u64::MAX,
         };
-        self.holding.load(Ordering::Acquire)
-            && self
-                .hold
-                .lock()
-                .retries_before(&(stage.wait(), peer.clone()), id)
+        let (hold, mut peers) = (self.hold.lock(), carried.trail.evidence.peers().cloned());
+        peers.find(|peer| hold.retries_before(&(stage.wait(), peer.clone()), id))
     }
 
     pub(super) fn budget(&self, stage: &Stage) -> &Budget {

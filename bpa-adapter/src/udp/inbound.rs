@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bp_safe_bpsec::{
-    Bundle, NodeId, Point, Reassembler, block_type, check_received, prepare_forward,
+    Bundle, Mode, NodeId, Point, Reassembler, block_type, check_received, prepare_forward,
 };
 use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
@@ -16,8 +16,8 @@ use super::{Dropped, Shared};
 use crate::error::Discard;
 use crate::node::Node;
 use crate::node::parcel::edit;
-use crate::node::stage::Passed;
-use crate::node::traffic::Custody;
+use crate::node::traffic::{Carried, Custody};
+use crate::node::trail::Trail;
 use crate::queue::Recent;
 use crate::{Pdu, Stage};
 
@@ -132,11 +132,9 @@ impl<'a> Inbound<'a> {
         origin: SocketAddr,
         bundle: Vec<u8>,
     ) -> Result<(), Dropped> {
-        match self
-            .node
-            .offer(now, Stage::Receive(None), bundle, &[], Custody::Unverified)?
-        {
-            Some((bundle, passed, _)) => self.dispatch(now, bundle, &passed, Some(origin)),
+        let carried = Carried::new(bundle, Custody::Unverified);
+        match self.node.offer(now, Stage::Receive(None), carried, &[])? {
+            Some(passed) => self.dispatch(now, passed.bundle, passed.trail, Some(origin)),
             None => Ok(()),
         }
     }
@@ -155,24 +153,27 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         mut bundle: Vec<u8>,
-        passed: &Passed,
+        trail: Trail,
         origin: Option<SocketAddr>,
     ) -> Result<(), Dropped> {
         let node = self.node;
         // Again, since blocks that were encrypted can now be read.
         let view = self.check(now, &bundle)?;
-        if *view.destination() == node.endpoint() && !view.is_encrypted(1) {
+        if node.is_pdu(&view) {
             return node.handle_pdu(Pdu {
                 origin,
                 ..Pdu::from_bundle(&view)
             });
         }
-        if *passed == Passed::Exported {
-            return Err(node.discard(Discard::Exported, &bundle));
-        }
         if node.id().contains(view.destination()) {
-            return match node.offer(now, Stage::Deliver, bundle, &[], Custody::Unverified)? {
-                Some((bundle, passed, _)) => self.deliver(now, &bundle, passed),
+            let custody = Custody::Unverified;
+            let carried = Carried {
+                bundle,
+                trail,
+                custody,
+            };
+            return match node.offer(now, Stage::Deliver, carried, &[])? {
+                Some(passed) => self.deliver(now, &passed.bundle, &passed.trail),
                 None => Ok(()),
             };
         }
@@ -183,16 +184,20 @@ impl<'a> Inbound<'a> {
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
         edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
             .map_err(|error| node.discard(error.into(), &bundle))?;
-        let custody = if *passed == Passed::Untouched {
-            Custody::Unverified
-        } else {
-            Custody::Durable
+        let custody = match trail.evidence.verified_peer(Mode::OneHop) {
+            Some(_) => Custody::Durable,
+            None => Custody::Unverified,
+        };
+        let carried = Carried {
+            bundle,
+            trail,
+            custody,
         };
         self.shared
             .tally
             .bundles_forwarded
             .fetch_add(1, Ordering::Relaxed);
-        self.shared.relay(now, destination, &path, bundle, custody)
+        self.shared.relay(now, destination, &path, carried)
     }
 
     /// Stores the payload of a bundle that has passed `Deliver`.
@@ -200,16 +205,17 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         bundle: &[u8],
-        passed: Passed,
+        trail: &Trail,
     ) -> Result<(), Dropped> {
         let (node, view) = (self.node, self.check(now, bundle)?);
         let drop = |discard| node.discard(discard, bundle);
-        let verified_peer = match passed {
-            Passed::Exported => return Err(drop(Discard::Exported)),
-            _ if view.is_encrypted(1) => return Err(drop(Discard::Encrypted)),
-            Passed::Secured(peer) => Some(peer),
-            Passed::Untouched => None,
-        };
+        if view.is_encrypted(1) {
+            return Err(drop(Discard::Encrypted));
+        }
+        if *view.destination() == node.endpoint() {
+            return Err(drop(Discard::NotSafe));
+        }
+        let verified_peer = trail.evidence.verified_peer(Mode::EndToEnd).cloned();
         let sighting = Sighting::of(&view, verified_peer.clone());
         self.seen.check(&sighting).map_err(drop)?;
         // Sources that nothing vouches for share one part of the limit, under our own name.

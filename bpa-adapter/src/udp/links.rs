@@ -263,7 +263,7 @@ impl Links {
             .ok()
             .filter(|(present, _)| *present == address)?;
         let outbox = self.outboxes.get_mut(destination)?;
-        let datagram = outbox.datagram(node, now, path.max_datagram)?;
+        let datagram = outbox.datagram(node, now, &path)?;
         let delay = socket(address, datagram).as_ref().err().map(send_delay);
         let wire = self.wires.get_mut(&address)?;
         wire.account(now, datagram.len(), path.rate, delay);

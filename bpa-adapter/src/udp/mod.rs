@@ -40,6 +40,7 @@ use self::worker::Worker;
 use crate::driver::{self, Driver};
 pub use crate::node::parcel::Progress;
 use crate::node::record::Kind;
+use crate::node::stage::Host;
 use crate::queue::FairQueue;
 use crate::sync::Lock;
 use crate::{Error, Request, Status, Store};
@@ -102,6 +103,7 @@ impl Agent {
             Box::new(store),
             settings.options,
             |node, now, records| {
+                node.set_host(Host::BuiltIn);
                 let inbox = Inbox::restore(node, now, records.take(Kind::Undelivered))?;
                 Ok((
                     Seen::restore(&node.journal, records)?,

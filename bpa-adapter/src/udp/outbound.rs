@@ -1,6 +1,6 @@
 //! From an application or a previous hop to an outbox (RFC 9171 sections 5.2 to 5.4).
 
-use bp_safe_bpsec::{Bundle, NodeId, set_previous_node};
+use bp_safe_bpsec::{Bundle, NodeId};
 use bp_safe_core::Now;
 
 use super::outbox::Deferred;
@@ -9,9 +9,8 @@ use super::sender::{self, PDU_TAG};
 use super::{Dropped, Shared};
 use crate::Stage;
 use crate::error::Discard;
-use crate::node::parcel::{Parcel, edit};
-use crate::node::stage::Passed;
-use crate::node::traffic::Custody;
+use crate::node::parcel::Parcel;
+use crate::node::traffic::{Carried, Custody};
 
 impl Shared {
     /// Takes a bundle from a local application.
@@ -21,54 +20,41 @@ impl Shared {
         let view = Bundle::parse(&parcel.bundle).ok();
         let covered = view.filter(|view| plane.may_send(view.source(), view.destination()));
         let destination = covered.and_then(|view| view.destination().node());
-        let deferred = Deferred {
-            parcel,
-            needs_transmit: true,
-        };
         match destination.filter(|destination| !self.links.lock().wants(destination)) {
-            Some(destination) => self.defer(destination, deferred),
-            None => self.protect(now, deferred),
+            Some(destination) => self.defer(destination, parcel),
+            None => self.protect(now, Deferred { parcel }),
         }
     }
 
-    /// Takes a bundle that has yet to pass `Forward`, and needs nothing else.
+    /// Takes a bundle that has yet to pass `Forward`. It is protected if its turn is near, and
+    /// otherwise waits with no protection.
     pub(super) fn relay(
         &self,
         now: Now,
         destination: NodeId,
         path: &Path,
-        bundle: Vec<u8>,
-        custody: Custody,
+        mut carried: Carried,
     ) -> Result<(), Dropped> {
         if self.links.lock().wants(&destination) {
-            return self.forward(now, destination, path, bundle, custody);
+            return self.forward(now, destination, path, carried);
         }
-        let parcel = self.take_on(now, path, bundle, custody)?;
-        self.defer(
-            destination,
-            Deferred {
-                parcel,
-                needs_transmit: false,
-            },
-        )
+        carried.trail.start_over(now, &mut carried.bundle);
+        self.defer(destination, self.take_on(now, path, carried)?)
     }
 
-    /// Takes a bundle whose turn is near through the stages that it has yet to pass.
+    /// Takes a bundle whose turn is near through the outbound stages.
     pub(super) fn protect(&self, now: Now, deferred: Deferred) -> Result<(), Dropped> {
-        let Deferred {
-            mut parcel,
-            needs_transmit,
-        } = deferred;
+        let (node, Deferred { mut parcel }) = (self.driver.node(), deferred);
         parcel.life.age(&mut parcel.bundle, now);
-        let (mut bundle, mut custody) = (parcel.bundle, Custody::Taken(parcel.receipt));
-        if needs_transmit {
-            match self.offer(now, Stage::Transmit, bundle, &[], custody)? {
-                Some(passed) => (bundle, custody) = passed,
+        let mut carried = Carried::from(parcel);
+        if Bundle::parse(&carried.bundle).is_ok_and(|view| node.id().contains(view.source())) {
+            match node.offer(now, Stage::Transmit, carried, &[])? {
+                Some(passed) => carried = passed,
                 None => return Ok(()),
             }
         }
-        let (destination, path, custody) = self.route(&bundle, custody)?;
-        self.forward(now, destination, &path, bundle, custody)
+        let (destination, path, carried) = self.route(carried)?;
+        self.forward(now, destination, &path, carried)
     }
 
     /// Carries on with a bundle that was held at `Transmit` or `Forward`.
@@ -76,63 +62,19 @@ impl Shared {
         &self,
         now: Now,
         stage: &Stage,
-        bundle: Vec<u8>,
+        carried: Carried,
         tag: &[u8],
-        passed: &Passed,
-        custody: Custody,
     ) -> Result<(), Dropped> {
-        if *passed == Passed::Exported {
-            return Err(self
-                .driver
-                .node()
-                .abandon(Discard::Exported, &bundle, custody));
-        }
-        let (destination, path, custody) = self.route(&bundle, custody)?;
+        let (destination, path, carried) = self.route(carried)?;
         if tag == PDU_TAG {
-            sender::queue_pdu(self, &path, bundle, None);
+            sender::queue_pdu(self, &path, carried.bundle, None);
             self.links_changed.notify_one();
             return Ok(());
         }
-        // A stage that changed nothing is passed again in turn, as policy and routes are then.
-        let is_secured = *passed != Passed::Untouched;
-        if is_secured && *stage != Stage::Transmit {
-            return self.enqueue(now, destination, &path, bundle, custody);
+        match stage {
+            Stage::Transmit => self.relay(now, destination, &path, carried),
+            _ => self.enqueue(now, destination, &path, carried),
         }
-        let parcel = self.take_on(now, &path, bundle, custody)?;
-        self.defer(
-            destination,
-            Deferred {
-                parcel,
-                needs_transmit: !is_secured && *stage == Stage::Transmit,
-            },
-        )
-    }
-
-    /// Takes a bundle through `Forward`. `None` if it is held.
-    pub(super) fn secure_hop(
-        &self,
-        now: Now,
-        path: &Path,
-        mut bundle: Vec<u8>,
-        tag: &[u8],
-        custody: Custody,
-    ) -> Result<Option<(Vec<u8>, Custody)>, Dropped> {
-        let (node, stage) = (self.driver.node(), Stage::Forward(path.next_hop.clone()));
-        // A source adds no Previous Node block, unless a one-hop policy needs it as a target.
-        let needs_block = Bundle::parse(&bundle).is_ok_and(|view| {
-            let is_exempt = tag == PDU_TAG && path.next_hop.contains(view.destination());
-            !is_exempt
-                && node.id().contains(view.source())
-                && node
-                    .plane
-                    .covers_outbound(stage.point(), view.source(), view.destination())
-        });
-        if needs_block
-            && let Err(error) = edit(&mut bundle, |buffer| set_previous_node(buffer, node.id()))
-        {
-            return Err(node.abandon(error.into(), &bundle, custody));
-        }
-        self.offer(now, stage, bundle, tag, custody)
     }
 
     pub(super) fn path_of(&self, bundle: &Bundle<'_>) -> Result<(NodeId, Path), Discard> {
@@ -141,31 +83,14 @@ impl Shared {
         Ok((destination, path))
     }
 
-    fn route(&self, bundle: &[u8], custody: Custody) -> Result<(NodeId, Path, Custody), Dropped> {
-        match Bundle::parse(bundle)
+    fn route(&self, carried: Carried) -> Result<(NodeId, Path, Carried), Dropped> {
+        let node = self.driver.node();
+        match Bundle::parse(&carried.bundle)
             .map_err(Discard::from)
             .and_then(|view| self.path_of(&view))
         {
-            Ok((destination, path)) => Ok((destination, path, custody)),
-            Err(discard) => Err(self.driver.node().abandon(discard, bundle, custody)),
-        }
-    }
-
-    /// This agent runs no BPSec of its own, so what policy leaves to the agent must not leave.
-    fn offer(
-        &self,
-        now: Now,
-        stage: Stage,
-        bundle: Vec<u8>,
-        tag: &[u8],
-        custody: Custody,
-    ) -> Result<Option<(Vec<u8>, Custody)>, Dropped> {
-        let node = self.driver.node();
-        match node.offer(now, stage, bundle, tag, custody)? {
-            Some((bundle, Passed::Exported, custody)) => {
-                Err(node.abandon(Discard::Exported, &bundle, custody))
-            }
-            passed => Ok(passed.map(|(bundle, _, custody)| (bundle, custody))),
+            Ok((destination, path)) => Ok((destination, path, carried)),
+            Err(discard) => Err(node.abandon(discard, &carried.bundle, carried.custody)),
         }
     }
 
@@ -174,17 +99,17 @@ impl Shared {
         now: Now,
         destination: NodeId,
         path: &Path,
-        bundle: Vec<u8>,
-        custody: Custody,
+        carried: Carried,
     ) -> Result<(), Dropped> {
-        match self.secure_hop(now, path, bundle, &[], custody)? {
-            Some((bundle, custody @ Custody::Taken(_))) => {
-                self.enqueue(now, destination, path, bundle, custody)
-            }
-            // It is about to leave, so it is not worth a record.
-            Some((bundle, _)) => self.enqueue(now, destination, path, bundle, Custody::Volatile),
-            None => Ok(()),
+        let stage = Stage::Forward(path.next_hop.clone());
+        let Some(mut carried) = self.driver.node().offer(now, stage, carried, &[])? else {
+            return Ok(());
+        };
+        // It is about to leave, so it is not worth a record.
+        if !matches!(carried.custody, Custody::Taken(_)) {
+            carried.custody = Custody::Volatile;
         }
+        self.enqueue(now, destination, path, carried)
     }
 
     fn enqueue(
@@ -192,31 +117,22 @@ impl Shared {
         now: Now,
         destination: NodeId,
         path: &Path,
-        bundle: Vec<u8>,
-        custody: Custody,
+        carried: Carried,
     ) -> Result<(), Dropped> {
-        let parcel = self.take_on(now, path, bundle, custody)?;
+        let parcel = self.take_on(now, path, carried)?;
         self.links.lock().push(destination, parcel);
         self.links_changed.notify_one();
         Ok(())
     }
 
-    fn defer(&self, destination: NodeId, deferred: Deferred) -> Result<(), Dropped> {
-        self.links.lock().defer(destination, deferred);
+    fn defer(&self, destination: NodeId, parcel: Parcel) -> Result<(), Dropped> {
+        self.links.lock().defer(destination, Deferred { parcel });
         self.links_changed.notify_one();
         Ok(())
     }
 
-    fn take_on(
-        &self,
-        now: Now,
-        path: &Path,
-        bundle: Vec<u8>,
-        custody: Custody,
-    ) -> Result<Parcel, Dropped> {
-        let stage = Stage::Forward(path.next_hop.clone());
-        self.driver
-            .node()
-            .take_on(now, &stage, &path.next_hop, bundle, &[], custody)
+    fn take_on(&self, now: Now, path: &Path, carried: Carried) -> Result<Parcel, Dropped> {
+        let (node, stage) = (self.driver.node(), Stage::Forward(path.next_hop.clone()));
+        node.take_on(now, &stage, &path.next_hop, carried, &[])
     }
 }

@@ -1,7 +1,8 @@
 //! The bundles for one destination, from first in line to last.
 //!
 //! Only the first few are protected. The rest wait as they are, so that however long the link is
-//! slow or down, they leave under the keys and the policy of that time.
+//! slow or down, they leave under the keys and the policy of that time. A protected bundle
+//! that a change of policy or route overtakes goes back among them, even if it has begun to leave.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -9,20 +10,20 @@ use std::time::Duration;
 use bp_safe_bpsec::{Fragments, fragment};
 use bp_safe_core::Now;
 
+use super::routes::Path;
 use crate::error::Discard;
 use crate::node::Node;
 use crate::node::parcel::{Life, Parcel, Progress, Receipt};
 use crate::node::traffic::Custody;
+use crate::node::trail::Trail;
 
 /// More bundles are protected while fewer than this many, of fewer than this many bytes, are ready.
 const READY_BUNDLES: usize = 64;
 const READY_BYTES: usize = 1 << 20;
 
-/// A bundle that has yet to pass `Forward`.
+/// A bundle to which no protection has been added.
 pub(super) struct Deferred {
     pub(super) parcel: Parcel,
-    /// Whether it has yet to pass `Transmit` too.
-    pub(super) needs_transmit: bool,
 }
 
 /// The bundle that is leaving.
@@ -34,6 +35,7 @@ struct Transfer {
     total: u64,
     life: Life,
     receipt: Receipt,
+    trail: Trail,
 }
 
 #[derive(Default)]
@@ -76,15 +78,34 @@ impl Outbox {
     }
 
     /// The next datagram, which stays the next until it is [`sent`](Self::sent).
-    pub(super) fn datagram(&mut self, node: &Node, now: Now, max_len: usize) -> Option<&[u8]> {
+    pub(super) fn datagram(&mut self, node: &Node, now: Now, path: &Path) -> Option<&[u8]> {
         if self.transfer.is_none() {
             let parcel = self.ready.pop_front()?;
             self.ready_bytes -= parcel.bundle.len();
-            self.transfer = Transfer::begin(node, now, parcel, max_len);
+            self.transfer = Transfer::begin(node, now, parcel, path.max_datagram);
+        }
+        if !node.may_leave(&path.next_hop, &mut self.transfer.as_mut()?.trail) {
+            self.start_over(now);
         }
         let transfer = self.transfer.as_mut()?;
         transfer.next = transfer.next.take().or_else(|| transfer.fragments.next());
         transfer.next.as_deref()
+    }
+
+    /// Defers the bundle that is leaving and, to keep their order, those that are ready.
+    fn start_over(&mut self, now: Now) {
+        let leaving = self.transfer.take().map(|transfer| Parcel {
+            bundle: Vec::new(),
+            life: transfer.life,
+            receipt: transfer.receipt,
+            trail: transfer.trail,
+        });
+        self.ready_bytes = 0;
+        for mut parcel in leaving.into_iter().chain(std::mem::take(&mut self.ready)) {
+            parcel.start_over(now);
+            parcel.receipt.report(Progress::Waiting);
+            self.defer(Deferred { parcel });
+        }
     }
 
     pub(super) fn sent(&mut self) -> Option<Vec<u8>> {
@@ -146,6 +167,7 @@ impl Transfer {
             bundle,
             life,
             receipt,
+            trail,
         } = parcel;
         let total = bundle.len() as u64;
         match fragment(bundle, max_len) {
@@ -156,6 +178,7 @@ impl Transfer {
                 total,
                 life,
                 receipt,
+                trail,
             }),
             Err(error) => {
                 node.abandon(error.into(), &[], Custody::Taken(receipt));

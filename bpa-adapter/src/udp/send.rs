@@ -158,6 +158,7 @@ fn prepare(
             bundle,
             life,
             receipt,
+            trail: Default::default(),
         },
         put,
     ))

@@ -12,10 +12,11 @@ use bp_safe_core::{ActivityKind, Transmit};
 use super::links::Step;
 use super::routes::Path;
 use super::{Direction, Shared};
+use crate::Stage;
 use crate::error::Discard;
 use crate::event::Event;
 use crate::node::record::{self, Kind, Table};
-use crate::node::traffic::Custody;
+use crate::node::traffic::{Carried, Custody};
 use crate::store::StoreError;
 
 /// The tag of a SAFE bundle that waits for a one-hop SA.
@@ -136,8 +137,9 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
         }
     };
     // A refusal has been logged, and a bundle that is held comes back through the worker.
-    let Ok(Some((bundle, _))) = shared.secure_hop(now, &path, bundle, PDU_TAG, Custody::Volatile)
-    else {
+    let stage = Stage::Forward(path.next_hop.clone());
+    let carried = Carried::new(bundle, Custody::Volatile);
+    let Ok(Some(Carried { bundle, .. })) = node.offer(now, stage, carried, PDU_TAG) else {
         return;
     };
     let steps = &transmit.summary.steps;

@@ -6,7 +6,7 @@ use super::seen::Seen;
 use super::sender::MAX_SLEEP;
 use super::{Direction, Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
-use crate::node::traffic::Custody;
+use crate::node::traffic::{Carried, Custody};
 use crate::{Released, Stage};
 
 /// How many bundles of one kind are handled before the others get a turn.
@@ -79,21 +79,20 @@ impl<'a> Worker<'a> {
             bundle,
             tag,
             receipt,
-            passed,
+            trail,
         } = released;
         let now = self.shared.driver.now();
         let _: Result<(), Dropped> = match stage {
-            Stage::Receive(_) => self.inbound.dispatch(now, bundle, &passed, None),
-            Stage::Deliver => self.inbound.deliver(now, &bundle, passed),
+            Stage::Receive(_) => self.inbound.dispatch(now, bundle, trail, None),
+            Stage::Deliver => self.inbound.deliver(now, &bundle, &trail),
             Stage::Transmit | Stage::Forward(_) => {
-                return drop(self.shared.resume(
-                    now,
-                    &stage,
+                let custody = Custody::Taken(receipt);
+                let carried = Carried {
                     bundle,
-                    &tag,
-                    &passed,
-                    Custody::Taken(receipt),
-                ));
+                    trail,
+                    custody,
+                };
+                return drop(self.shared.resume(now, &stage, carried, &tag));
             }
         };
         // The record goes only after what takes its place has been noted.

@@ -5,14 +5,14 @@ use smallvec::SmallVec;
 
 use super::associations::Association;
 use super::keys::ReceiveKey;
-use super::policies::{Demand, Targets};
+use super::policies::{Demand, Demands, Targets};
 use super::replay::Mark;
 use super::search::Match;
-use super::{Job, PAYLOAD, Point, Verdict};
+use super::{Evidence, Job, PAYLOAD, Point, Verdict};
 use crate::algorithm::COSE_CONTEXT;
 use crate::bundle::{Draft, Scratch};
 use crate::security::{Found, Operation, Survey, remove_operations};
-use crate::{Block, Buffer, Crc, NodeId, Refusal, Service, block_type};
+use crate::{Block, Buffer, Crc, Refusal, Service, block_type};
 
 /// The most operations that no policy demands which may fail to decrypt before the rest are left.
 const MAX_SPARE_FAILURES: usize = 8;
@@ -27,7 +27,7 @@ struct Done<'a> {
     /// Whether the context had the target's CRC removed.
     lost_crc: bool,
     len: usize,
-    peer: &'a NodeId,
+    demand: &'a Demand<'a>,
     sa: &'a Association,
     key: &'a ReceiveKey,
     /// Stands for the bundle, as far as this operation authenticates it.
@@ -47,14 +47,22 @@ struct Acceptance<'a, 's> {
 }
 
 impl Job<'_> {
-    /// Accepts the bundle if it meets all of `demands`.
+    /// Accepts the bundle if it meets all of `demands`, less what `evidence` shows to be met.
     #[inline]
     pub(super) fn meet(
         &self,
-        demands: &[Demand<'_>],
+        demands: &mut Demands<'_>,
         buffer: &mut Buffer,
         scratch: &mut Scratch,
+        mut evidence: Option<&mut Evidence>,
     ) -> Result<Verdict, Refusal> {
+        if let Some(evidence) = &mut evidence {
+            self.discount(demands, (buffer, scratch), evidence);
+            if demands.is_empty() {
+                return Ok(Verdict::Uncovered);
+            }
+        }
+        let demands = &demands[..];
         if demands.iter().all(|demand| demand.policy.exported) {
             return Ok(Verdict::Exported);
         }
@@ -85,6 +93,9 @@ impl Job<'_> {
         let Some(verdict) = acceptance.admit(buffer)? else {
             return Ok(Verdict::Exported);
         };
+        if let Some(evidence) = evidence {
+            acceptance.note(evidence);
+        }
         acceptance.strip(buffer);
         acceptance.draft.commit(buffer, output);
         Ok(verdict)
@@ -150,7 +161,7 @@ impl<'a> Acceptance<'a, '_> {
             is_alone: found.block.targets().len() == 1,
             lost_crc: found.block.context() != COSE_CONTEXT,
             len: self.draft.target_data(bundle, target).len(),
-            peer: &demand.peer,
+            demand,
             sa,
             key,
             mark,
@@ -314,12 +325,32 @@ impl<'a> Acceptance<'a, '_> {
         for other in self.done.iter().filter(|done| !std::ptr::eq(*done, main)) {
             other.key.admit(None, other.len);
         }
-        let (peer, sai) = (main.peer.clone(), main.sa.local_sai.clone());
+        let (peer, sai) = (main.demand.peer.clone(), main.sa.local_sai.clone());
         Ok(Some(Verdict::Accepted {
             peer,
             sai,
             generation: main.key.generation,
         }))
+    }
+
+    fn note(&self, evidence: &mut Evidence) {
+        let type_of = |number| self.draft.slot(number).map(|slot| slot.header.block_type);
+        for demand in self.demands {
+            let mut done = (self.done.iter()).filter(|done| std::ptr::eq(done.demand, demand));
+            let all = done.clone();
+            let Some(first) = done.next() else {
+                continue;
+            };
+            for wanted in demand.block_types() {
+                let done = all
+                    .clone()
+                    .find(|done| type_of(done.target) == Some(wanted));
+                let sai = done.unwrap_or(first).sa.local_sai.as_bytes();
+                if let Some((flow, _)) = self.job.tables.sas.get(sai) {
+                    evidence.note(self.job.place(), demand, &flow.terms.protection, wanted);
+                }
+            }
+        }
     }
 
     /// Removes the accepted operations, and the discarded blocks with the operations on them.

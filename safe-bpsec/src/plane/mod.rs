@@ -3,9 +3,11 @@
 mod accept;
 mod acceptance;
 mod associations;
+mod evidence;
 mod index;
 mod keys;
 mod meter;
+mod passage;
 mod policies;
 mod protect;
 mod replay;
@@ -23,7 +25,9 @@ use crate::{
     Usage,
 };
 use associations::Associations;
+pub use evidence::Evidence;
 use index::Ends;
+pub use passage::Passage;
 use policies::{Demands, Policies};
 use report::{Counters, Outbox};
 
@@ -88,6 +92,8 @@ struct Tables {
     policies: Policies,
     sas: Associations,
     allow_uncovered: bool,
+    /// Counts the changes to `policies` and `allow_uncovered`.
+    version: u64,
 }
 
 /// Protects and accepts the bundles of one node, from any number of threads.
@@ -95,6 +101,10 @@ struct Tables {
 /// Policy demands protection, whether or not an SA exists. A host passes every bundle through both
 /// [`Point`]s in each direction, installs the SAs that the control plane negotiates, and carries
 /// [`Feedback`] back to it.
+///
+/// [`protect`](Self::protect) and [`accept`](Self::accept) each see to one point. A host that
+/// changes policy while a bundle is between two points must start that bundle again. The `Node` of
+/// `bp-safe-adapter` takes care of that.
 pub struct DataPlane {
     node: NodeId,
     /// `node`, encoded as a security source.
@@ -113,6 +123,7 @@ struct Job<'a> {
     layout: &'a Layout,
     ends: Ends<'a>,
     point: Point<'a>,
+    is_outbound: bool,
     now: Option<DtnTime>,
 }
 
@@ -140,14 +151,29 @@ impl DataPlane {
     /// Replaces all policies. Where two ask the same service for the same block, the first listed
     /// wins. One that does not [validate](Policy::validate) refuses every bundle that it covers.
     pub fn set_policies(&self, policies: Vec<(Peers, Vec<Policy>)>) {
-        // The new table is built, and the old one freed, while bundles still flow.
-        let mut policies = Policies::new(policies);
-        std::mem::swap(&mut self.write().policies, &mut policies);
+        self.configure(Some(policies), None);
     }
 
     /// Lets bundles that no policy covers be sent and delivered as they are.
     pub fn allow_uncovered(&self, allow: bool) {
-        self.write().allow_uncovered = allow;
+        self.configure(None, Some(allow));
+    }
+
+    /// Does either or both of the above, so that no bundle meets one change without the other.
+    #[doc(hidden)]
+    pub fn configure(
+        &self,
+        policies: Option<Vec<(Peers, Vec<Policy>)>>,
+        allow_uncovered: Option<bool>,
+    ) {
+        // The new table is built, and the old one freed, while bundles still flow.
+        let mut policies = policies.map(Policies::new);
+        let mut tables = self.write();
+        if let Some(policies) = &mut policies {
+            std::mem::swap(&mut tables.policies, policies);
+        }
+        tables.allow_uncovered = allow_uncovered.unwrap_or(tables.allow_uncovered);
+        tables.version += 1;
     }
 
     /// Adds an SA, or replaces the one with the same local identifier. Keys that stay keep their
@@ -182,7 +208,7 @@ impl DataPlane {
         now: Option<DtnTime>,
     ) -> Result<Verdict, Refusal> {
         self.run(point, bundle, now, true, |job, bundle, scratch| {
-            job.protect(bundle, scratch)
+            job.protect(bundle, scratch, None)
         })
     }
 
@@ -195,7 +221,7 @@ impl DataPlane {
         now: Option<DtnTime>,
     ) -> Result<Verdict, Refusal> {
         self.run(point, bundle, now, false, |job, bundle, scratch| {
-            job.accept(bundle, scratch)
+            job.accept(bundle, scratch, None)
         })
     }
 
@@ -210,20 +236,8 @@ impl DataPlane {
     ) -> Result<Verdict, Refusal> {
         let outcome = match &Layout::parse(bundle) {
             Ok(layout) => {
-                let (source, destination) = (&layout.primary.source, &layout.primary.destination);
-                let (local, remote) = if is_outbound {
-                    (source, destination)
-                } else {
-                    (destination, source)
-                };
-                let job = Job {
-                    plane: self,
-                    tables: &self.read(),
-                    layout,
-                    ends: Ends { local, remote },
-                    point,
-                    now,
-                };
+                let tables = self.read();
+                let job = Job::new(self, &tables, layout, (point, is_outbound), now);
                 Scratch::with(|scratch| work(&job, bundle, scratch))
             }
             Err(error) => Err(error.clone().into()),
@@ -320,7 +334,7 @@ impl Job<'_> {
     fn uncovered(&self) -> Result<Verdict, Refusal> {
         let (policies, ends) = (&self.tables.policies, self.ends);
         let may_pass = match self.point {
-            // The one-hop point sees to it that such a policy is in fact applied.
+            // Such a policy is applied at the one-hop point.
             Point::EndToEnd => policies.has_one_hop(ends),
             Point::OneHop(_) => {
                 let is_ours = self.plane.node.contains(ends.local)

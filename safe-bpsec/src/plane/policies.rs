@@ -229,17 +229,39 @@ fn claim<'a>(demands: &mut Demands<'a>, rule: &'a Rule, peer: NodeId) {
     }
 }
 
+#[inline]
+fn is_present(layout: &Layout, wanted: u64) -> bool {
+    let mut blocks = layout.blocks.iter();
+    wanted == block_type::PRIMARY || blocks.any(|block| block.header.block_type == wanted)
+}
+
 impl Demand<'_> {
+    /// The block types on which the demand is made.
+    pub(super) fn block_types(&self) -> impl Iterator<Item = u64> {
+        let targets = (0..u32::BITS).zip(&self.policy.targets);
+        targets.filter_map(|(bit, &target)| (self.won >> bit & 1 == 1).then_some(target))
+    }
+
+    /// Gives up the block types for which it `is_met`, and says whether there were any.
+    pub(super) fn discount(&mut self, is_met: impl Fn(&Self, u64) -> bool) -> bool {
+        let before = self.won;
+        for (bit, &target) in (0..u32::BITS).zip(&self.policy.targets) {
+            if self.policy.is_valid && is_met(self, target) {
+                self.won &= !(1 << bit);
+            }
+        }
+        self.won != before
+    }
+
+    /// Whether the bundle has a block on which the demand is made.
+    pub(super) fn has_target(&self, layout: &Layout) -> bool {
+        self.block_types().any(|wanted| is_present(layout, wanted))
+    }
+
     /// Refuses a bundle on which the demand cannot be met, whatever the keys.
     #[inline]
     pub(super) fn check(&self, layout: &Layout) -> Result<(), Refusal> {
-        let is_present = |&wanted: &u64| {
-            wanted == block_type::PRIMARY
-                || layout
-                    .blocks
-                    .iter()
-                    .any(|block| block.header.block_type == wanted)
-        };
+        let is_present = |&wanted: &u64| is_present(layout, wanted);
         if !self.policy.is_valid {
             Err(Refusal::Conflict(
                 "the policy that covers the bundle is invalid",

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::associations::{Association, Flow};
 use super::keys::SendKey;
 use super::policies::{Demand, Demands, Targets};
-use super::{Job, PAYLOAD, Point, Verdict};
+use super::{Evidence, Job, PAYLOAD, Point, Verdict};
 use crate::algorithm::GCM_CONTEXT;
 use crate::bundle::{Draft, Header, Scratch};
 use crate::security::{Signer, Survey, shortest, split_bib};
@@ -13,6 +13,8 @@ use crate::{Block, Buffer, Bundle, Feedback, Refusal, Scope, Service, Usage, blo
 
 /// A demand, with the key that will meet it.
 struct Step<'a> {
+    /// The place of its demand in the bundle's list.
+    demand: usize,
     service: Service,
     targets: Targets,
     flow: &'a Flow,
@@ -40,6 +42,7 @@ impl<'a> Job<'a> {
         &self,
         buffer: &mut Buffer,
         scratch: &mut Scratch,
+        mut evidence: Option<&mut Evidence>,
     ) -> Result<Verdict, Refusal> {
         let policies = &self.tables.policies;
         let mut demands = Demands::new();
@@ -49,6 +52,12 @@ impl<'a> Job<'a> {
         }
         if demands.is_empty() {
             return self.uncovered();
+        }
+        if let Some(evidence) = &mut evidence {
+            self.discount(&mut demands, (buffer, scratch), evidence);
+            if demands.is_empty() {
+                return Ok(Verdict::Uncovered);
+            }
         }
         let Scratch {
             store,
@@ -80,6 +89,14 @@ impl<'a> Job<'a> {
             },
         )?;
         draft.commit(buffer, output);
+        if let Some(evidence) = evidence {
+            for step in &steps {
+                let (demand, protection) = (&demands[step.demand], &step.flow.terms.protection);
+                for block_type in demand.block_types() {
+                    evidence.note(self.place(), demand, protection, block_type);
+                }
+            }
+        }
         Ok(verdict)
     }
 
@@ -94,7 +111,8 @@ impl<'a> Job<'a> {
         steps: &mut SmallVec<[Step<'a>; 2]>,
     ) -> Result<(), Refusal> {
         let mut waiting = None;
-        for demand in demands.iter().filter(|demand| !demand.policy.exported) {
+        let demands = demands.iter().enumerate();
+        for (place, demand) in demands.filter(|(_, demand)| !demand.policy.exported) {
             demand.check(self.layout)?;
             let targets = demand.targets(draft);
             if targets.is_empty() {
@@ -104,6 +122,7 @@ impl<'a> Job<'a> {
             // Going on past a missing SA asks for all of them in one round trip.
             match self.select(demand) {
                 Ok((flow, sa, key)) => steps.push(Step {
+                    demand: place,
                     service: demand.service,
                     targets,
                     flow,

@@ -1,0 +1,86 @@
+//! What goes with a bundle from one stage to the next.
+
+use std::time::Duration;
+
+use bp_safe_bpsec::{Evidence, NodeId, add_age};
+use bp_safe_core::Now;
+
+use super::Node;
+use super::parcel::{Parcel, edit};
+
+/// What this node has done to a bundle, and the way to take back the protection that it has added.
+#[derive(Default)]
+pub(crate) struct Trail {
+    pub(crate) evidence: Evidence,
+    original: Option<Box<Original>>,
+}
+
+/// A bundle before any protection was added. The keys cannot undo that, as a change of policy
+/// erases them.
+struct Original {
+    bundle: Vec<u8>,
+    evidence: Evidence,
+    kept_at: Duration,
+}
+
+impl From<Evidence> for Trail {
+    fn from(evidence: Evidence) -> Self {
+        Self {
+            evidence,
+            original: None,
+        }
+    }
+}
+
+impl Trail {
+    /// Keeps a copy of a bundle that is about to be protected, unless an earlier one is kept.
+    pub(super) fn keep(&mut self, now: Now, bundle: &[u8]) {
+        self.original.get_or_insert_with(|| {
+            Box::new(Original {
+                bundle: bundle.to_vec(),
+                evidence: self.evidence.clone(),
+                kept_at: now.elapsed,
+            })
+        });
+    }
+
+    /// Lets go of the copy of a bundle that has to wait, if nothing has been added to it.
+    pub(super) fn trim(&mut self) {
+        self.original.take_if(|_| !self.evidence.has_added());
+    }
+
+    /// Puts back the copy, older by the time since it was made. False if none is kept.
+    pub(crate) fn start_over(&mut self, now: Now, bundle: &mut Vec<u8>) -> bool {
+        let Some(original) = self.original.take() else {
+            return false;
+        };
+        (*bundle, self.evidence) = (original.bundle, original.evidence);
+        let waited = now.elapsed.saturating_sub(original.kept_at);
+        if waited >= Duration::from_millis(1) {
+            // A Bundle Age block that cannot be read is left as it is.
+            let _ = edit(bundle, |buffer| add_age(buffer, waited));
+        }
+        true
+    }
+}
+
+impl Parcel {
+    /// Takes off the protection that has been added, so that the bundle can pass its stages again.
+    pub(crate) fn start_over(&mut self, now: Now) {
+        if self.trail.start_over(now, &mut self.bundle) {
+            self.life.mark_aged(now);
+        }
+    }
+}
+
+impl Node {
+    /// Whether a bundle that has passed `Forward` may go to `next_hop` at this moment. An agent
+    /// that queues such bundles asks before each write, and starts over with those that may not.
+    pub(crate) fn may_leave(&self, next_hop: &NodeId, trail: &mut Trail) -> bool {
+        let Trail { evidence, original } = trail;
+        // A PDU protects itself.
+        evidence.is_of_own_pdu()
+            || (original.as_ref())
+                .is_some_and(|original| self.plane.may_leave(next_hop, &original.bundle, evidence))
+    }
+}
