@@ -11,9 +11,12 @@ mod encodings;
 mod floods;
 mod killers;
 mod lifecycle;
+#[path = "../../../safe-edhoc/tests/credential/maker.rs"]
+mod maker;
 mod mixed;
 mod negotiation;
 mod reload;
 mod reloads;
+mod rollover;
 mod stored;
 mod support;

@@ -246,6 +246,18 @@ pub(super) fn encode_signed(
     .to_der()
 }
 
+/// The identifier in a subject key identifier extension, if that is well formed.
+pub(super) fn subject_key_id(value: &[u8]) -> Option<Vec<u8>> {
+    let id = content(AnyRef::from_der(value).ok()?, Tag::OctetString).ok()?;
+    Some(id.to_vec())
+}
+
+/// The keyIdentifier in an authority key identifier extension, if it has one.
+pub(super) fn authority_key_id(value: &[u8]) -> Option<Vec<u8>> {
+    let fields = children(AnyRef::from_der(value).ok()?, Tag::Sequence).ok()?;
+    Some(content(*fields.first()?, primitive(0)).ok()?.to_vec())
+}
+
 /// Reads a key usage extension into the bits of [`usage`].
 pub(super) fn key_usage(value: &[u8]) -> der::Result<u16> {
     let bits = BitStringRef::from_der(value)?.bits().take(16).enumerate();

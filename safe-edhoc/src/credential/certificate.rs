@@ -41,6 +41,9 @@ pub(super) struct Certificate {
     pub(super) period: Period,
     /// The encoded SubjectPublicKeyInfo.
     pub(super) key_info: Vec<u8>,
+    /// The identifiers of its own key and of its issuer's.
+    pub(super) key_id: Option<Vec<u8>>,
+    pub(super) authority_key_id: Option<Vec<u8>>,
     pub(super) constraints: BasicConstraints,
     key_usage: Option<u16>,
     key_purposes: Option<Vec<Vec<u8>>>,
@@ -94,6 +97,8 @@ impl Certificate {
                 not_after: body.validity.not_after.unix_seconds(),
             },
             key_info: body.key.to_der()?,
+            key_id: None,
+            authority_key_id: None,
             constraints: BasicConstraints::default(),
             key_usage: None,
             key_purposes: None,
@@ -134,6 +139,8 @@ impl Certificate {
                 }
             }
             _ if extension.critical => _ = self.unknown_critical.get_or_insert_with(|| id.to_vec()),
+            oid::SUBJECT_KEY_ID => self.key_id = asn1::subject_key_id(value),
+            oid::AUTHORITY_KEY_ID => self.authority_key_id = asn1::authority_key_id(value),
             _ => {}
         }
         Ok(())

@@ -68,7 +68,10 @@ pub enum CredentialError {
     #[error("invalid certificate chain: {0}")]
     InvalidPath(String),
     /// A revocation list was not signed by the CA that it names.
-    #[error("the CRL of {0} was not signed by that CA, or the CA may not sign CRLs")]
+    #[error(
+        "the CRL of {0} was not signed by that CA, or the CA may not sign CRLs: \
+         if that CA has several keys, trust the certificate of each"
+    )]
     BadCrl(String),
     /// The private key is not the one that the credential holds the public half of.
     #[error("the private key does not match the credential's public key")]

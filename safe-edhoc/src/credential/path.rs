@@ -220,11 +220,18 @@ impl<'a> Rules<'a> {
                 return Err(CredentialError::InvalidPath(PATH_TOO_LONG.to_owned()));
             }
             cas_below += u32::from(!ca.is_self_issued());
-            self.revocations.authenticate(ca)?;
+            self.revocations.authenticate(ca, self.authorities)?;
         }
-        let path = || cas.iter().copied().chain([leaf]);
-        path().try_for_each(|certificate| self.revocations.check(certificate))?;
-        Ok(path()
+        let path = [&[leaf], cas].concat();
+        let (revocations, held) = (self.revocations, self.authorities);
+        for (position, certificate) in path.iter().enumerate().rev() {
+            match cas.get(position) {
+                Some(issuer) => revocations.check_issued(certificate, issuer, held)?,
+                None => revocations.check_trusted(certificate, &[], held)?,
+            }
+        }
+        Ok(path
+            .iter()
             .filter_map(|certificate| certificate.period.end())
             .min())
     }

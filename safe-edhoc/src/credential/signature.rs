@@ -8,7 +8,7 @@ use der::asn1::UintRef;
 use der::{Decode, Encode, Tag};
 use pki_types::{AlgorithmIdentifier, InvalidSignature, SignatureVerificationAlgorithm, alg_id};
 
-use super::asn1::{self, IntegerPair, KeyInfo};
+use super::asn1::{self, IntegerPair, KeyInfo, Signed};
 use super::certificate::Certificate;
 use super::error::Fault;
 use super::key;
@@ -129,6 +129,15 @@ pub(super) fn is_valid(
                 .verify(info.key.raw_bytes(), message, signature)
                 .is_some()
     })
+}
+
+/// Whether `signer` signed `certificate`; `None` if its algorithm cannot be checked.
+pub(super) fn has_signed(signer: &Certificate, certificate: &Certificate) -> Option<bool> {
+    let signed = Signed::from_der(&certificate.der).ok()?;
+    let (algorithm, der_body) = (signed.algorithm.value(), signed.body.to_der().ok()?);
+    let body = certificate.native_body().unwrap_or(&der_body);
+    let signature = asn1::octets(signed.signature).ok()?;
+    is_supported(algorithm).then(|| is_valid(signer, algorithm, body, signature))
 }
 
 /// One algorithm, for the validation of one path.

@@ -94,15 +94,16 @@ impl Trust {
 
     /// Applies the revocation lists in a file. On error nothing is added.
     ///
-    /// A list stays in force after its nextUpdate. Add anchors first, so that a list with a bad
-    /// signature is refused here and not in a handshake.
+    /// A list revokes only what the key that signed it has issued, and it stays in force after its
+    /// nextUpdate. Add anchors first, so that a list with a bad signature
+    /// is refused here and not in a handshake.
     pub fn add_crls(&mut self, file: &[u8]) -> Result<(), CredentialError> {
-        Arc::make_mut(&mut self.revocations).add(file, |name| self.authorities.named(name))
+        Arc::make_mut(&mut self.revocations).add(file, &self.authorities)
     }
 
-    /// When the first CA is due to replace its revocation list, in seconds since 1970.
+    /// When the first CA key is due to replace its revocation list, in seconds since 1970.
     pub fn crl_next_update(&self) -> Option<u64> {
-        self.revocations.next_update()
+        self.revocations.next_update(&self.authorities)
     }
 
     /// Accepts `id_cred` as `identity` for `name`, with no check at all: not even that the
@@ -230,23 +231,23 @@ impl Trust {
         is_expected_name: &dyn Fn(&str) -> bool,
     ) -> Result<Option<u64>, CredentialError> {
         credential.check(&self.profile, time)?;
-        let (mut names, mut pinned) = (Vec::new(), false);
+        let (mut names, mut pinned) = (Vec::new(), None);
         for entry in self.own.near(&credential.fingerprint()) {
             if let Standing::Pinned(name) = &entry.standing
                 && entry.credential.fingerprint() == credential.fingerprint()
             {
-                pinned = true;
+                pinned = Some(entry.credential.body());
                 names.extend(name.clone());
             }
         }
         let not_after = match (credential.body(), pinned) {
-            (Body::Chain(leaf, _), true) => self
+            (_, Some(Body::Chain(leaf, issuers))) => self
                 .revocations
-                .check(leaf)
+                .check_trusted(leaf, issuers, &self.authorities)
                 .map(|()| credential.not_after())?,
-            (Body::Chain(leaf, issuers), false) => self.rules(time).validate(leaf, issuers)?,
-            (Body::Ccs(_), true) => credential.not_after(),
-            (Body::Ccs(_), false) => return Err(CredentialError::Unknown(credential.describe())),
+            (Body::Chain(leaf, issuers), None) => self.rules(time).validate(leaf, issuers)?,
+            (_, Some(Body::Ccs(_))) => credential.not_after(),
+            (Body::Ccs(_), None) => return Err(CredentialError::Unknown(credential.describe())),
         };
         if names.is_empty() {
             names = credential.names(&self.profile);

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bp_safe_edhoc::credential::{
-    Credential, CredentialError, CredentialKind, Time, Trust, Verified, parse_private_key,
+    Credential, CredentialError, Time, Trust, Verified, parse_private_key,
 };
 use tempfile::TempDir;
 
-use crate::support::{PROFILE, Party, verify};
+use crate::support::{PROFILE, Party};
 
 pub(crate) const DAY: u64 = 24 * 60 * 60;
 
@@ -24,8 +24,6 @@ pub(crate) const RSA: &str = "-algorithm RSA -pkeyopt rsa_keygen_bits:2048";
 /// Extensions.
 pub(crate) const CA: &str =
     "basicConstraints=critical,CA:TRUE\nkeyUsage=critical,keyCertSign,cRLSign\n";
-pub(crate) const NAMED: &str = "basicConstraints=critical,CA:FALSE
-subjectAltName=critical,otherName:1.3.6.1.5.5.7.8.11;IA5STRING:ipn:1.0\n";
 pub(crate) const LEAF: &str = "basicConstraints=critical,CA:FALSE
 subjectAltName=critical,otherName:1.3.6.1.5.5.7.8.11;IA5STRING:ipn:1.0
 keyUsage=critical,digitalSignature
@@ -161,25 +159,6 @@ impl Pki {
     /// Presents the chain `names` now, as x5chain and as c5c, which must fare alike.
     #[track_caller]
     pub(crate) fn present(&self, names: &str, trust: &Trust) -> Result<Verified, CredentialError> {
-        let party = self.party(names);
-        let present = |kind| {
-            verify(
-                trust,
-                party
-                    .credential
-                    .identity(kind, party.key.clone())?
-                    .id_cred(),
-                in_days(0),
-            )
-        };
-        let (x509, c509) = (
-            present(CredentialKind::X5chain),
-            present(CredentialKind::C5c),
-        );
-        assert_eq!(
-            x509.as_ref().map(|v| v.not_after),
-            c509.as_ref().map(|v| v.not_after)
-        );
-        x509
+        self.party(names).present(trust, in_days(0))
     }
 }

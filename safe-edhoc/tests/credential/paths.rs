@@ -1,16 +1,27 @@
-//! Trust by anchor, with certificates that OpenSSL made.
+//! Trust by anchor.
 
-use bp_safe_edhoc::KeyUse;
 use bp_safe_edhoc::credential::CredentialKind::{C5t, C5u, X5chain, X5t, X5u};
 use bp_safe_edhoc::credential::{Credential, CredentialError, Time, Trust};
+use bp_safe_edhoc::crypto::KeyType::{Ed25519, P256, P384, X25519};
+use bp_safe_edhoc::{IdCred, KeyUse};
 
-use crate::openssl::{CA, ED25519, LEAF, NAMED, P256, P384, Pki, RSA, X25519, in_days};
-use crate::support::{PROFILE, chain, refused, verify};
+use crate::maker::{
+    AGREES, BUNDLE_EID, BUNDLE_SECURITY, COMMITS, ENCIPHERS, NOW, Pki, SIGNS, SIGNS_CRLS,
+    alt_names, authority, ca, damaged, der, eid, extension, in_year, key_usage, leaf, other_name,
+    purposes,
+};
+use crate::support::{NODE, PROFILE, chain, refused, verify};
+
+const SERVER_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 1];
+
+/// The extension 1.2.3.4.
+fn unknown(critical: bool) -> Vec<u8> {
+    extension(&[0x2a, 3, 4], critical, &[5, 0])
+}
 
 #[test]
-#[ignore = "needs openssl"]
 fn an_intermediate_may_come_with_the_peer_or_with_the_anchor() {
-    let pki = Pki::new();
+    let pki = Pki::new(1);
     let verified = pki.present("node sub", &pki.trusting("root")).unwrap();
     let node = pki.party("node").credential;
     assert_eq!(verified.identity.public_key(), node.public_key());
@@ -26,91 +37,83 @@ fn an_intermediate_may_come_with_the_peer_or_with_the_anchor() {
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn a_known_certificate_is_found_by_hash_or_url_and_still_needs_a_path() {
-    let pki = Pki::new();
+    let pki = Pki::new(1);
     let mut node = pki.party("node sub");
     node.credential = node.credential.with_url("https://ca.example/1");
     let (mut anchored, mut bare) = (pki.trusting("root"), Trust::new(PROFILE));
     let kinds = [X5t, C5t, X5u, C5u];
     for kind in kinds {
-        let unknown = verify(&anchored, &node.id_cred(kind), in_days(0));
+        let unknown = verify(&anchored, &node.id_cred(kind), NOW);
         assert!(matches!(unknown, Err(CredentialError::Unknown(_))));
     }
     let mut known = anchored.clone();
     known.add_known(node.credential.clone());
-    verify(&known, &node.id_cred(X5t), in_days(0)).unwrap();
+    verify(&known, &node.id_cred(X5t), NOW).unwrap();
     refused(
-        verify(&known, &node.id_cred(X5u), in_days(0)),
+        verify(&known, &node.id_cred(X5u), NOW),
         "unknown credential x5u",
     );
 
     anchored.add_url("https://ca.example/1", node.credential.clone());
     bare.add_url("https://ca.example/1", node.credential.clone());
     for kind in kinds {
-        verify(&anchored, &node.id_cred(kind), in_days(0)).unwrap();
-        refused(
-            verify(&bare, &node.id_cred(kind), in_days(0)),
-            "unknown issuer",
-        );
+        verify(&anchored, &node.id_cred(kind), NOW).unwrap();
+        refused(verify(&bare, &node.id_cred(kind), NOW), "unknown issuer");
     }
 }
 
 #[test]
-#[ignore = "needs openssl"]
+fn only_the_parameter_that_named_the_credential_is_kept() {
+    let pki = Pki::new(1);
+    let (trust, plain) = (pki.trusting("root"), pki.party("node sub").id_cred(X5chain));
+    // An x5u that names nothing, and a label that nothing reads.
+    let padding = minicbor::to_vec((35, "u".repeat(30_000), 999, "x".repeat(30_000))).unwrap();
+    let padded = [&[0xa3], &padding[1..], &plain.as_map()[1..]].concat();
+    let verified = verify(&trust, &IdCred::from_map(&padded).unwrap(), NOW).unwrap();
+    assert_eq!(verified.id_cred, plain);
+}
+
+#[test]
 fn every_certificate_on_the_path_must_be_in_date() {
-    let pki = Pki::new();
+    let mut pki = Pki::new(1);
     let (trust, node) = (pki.trusting("root"), pki.party("node sub").id_cred(X5chain));
-    refused(verify(&trust, &node, in_days(101)), "\"node\" expired at 2");
     refused(
-        verify(&trust, &node, in_days(-1)),
-        "\"node\" is not valid until 2",
+        verify(&trust, &node, in_year(2034)),
+        "\"node\" expired at 2034",
+    );
+    refused(
+        verify(&trust, &node, in_year(2028)),
+        "\"node\" is not valid until 2029",
     );
     refused(verify(&trust, &node, Time::Unknown), "clock is not set");
 
-    pki.renew("node", "sub", LEAF, "-days 400");
+    pki.certify("node", "sub", &leaf(NODE), 2029..2045);
     let node = pki.party("node sub").id_cred(X5chain);
-    let end = verify(&trust, &node, in_days(199)).unwrap().not_after;
+    let end = verify(&trust, &node, in_year(2036)).unwrap().not_after;
     assert_eq!(end, pki.party("sub").credential.not_after());
-    refused(verify(&trust, &node, in_days(201)), "\"sub\" expired");
+    refused(verify(&trust, &node, in_year(2037)), "\"sub\" expired");
 
-    pki.renew("sub", "root", CA, "-days 400");
+    pki.certify("sub", "root", &ca(), 2029..2045);
     let node = pki.party("node sub").id_cred(X5chain);
-    refused(verify(&trust, &node, in_days(301)), "\"root\" expired");
+    refused(verify(&trust, &node, in_year(2040)), "\"root\" expired");
 
     // A root renewed with the same key takes over from the old one.
     let mut both = trust;
-    pki.renew("root", "root", CA, "-days 500");
-    both.add_anchors(&pki.read("root.crt")).unwrap();
-    verify(&both, &node, in_days(301)).unwrap();
+    pki.certify("root", "root", &ca(), 2029..2049);
+    both.add_anchors(&pki.der("root")).unwrap();
+    verify(&both, &node, in_year(2040)).unwrap();
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn ignoring_time_skips_the_dates_and_nothing_else() {
-    let pki = Pki::new();
-    pki.write(
-        "ca.cnf",
-        "[own]\ndatabase=index\nnew_certs_dir=.\nrand_serial=yes\npolicy=any\n[any]\nCN=supplied\n",
-    );
+    let mut pki = Pki::new(1);
     // The intermediate was renewed after the node's certificate had expired.
-    for (name, issuer, extensions, from, to) in [
-        ("sub", "root", CA, 2007, 2010),
-        ("node", "sub", LEAF, 2001, 2006),
-    ] {
-        pki.write("index", "");
-        pki.write("extensions", extensions);
-        pki.run(&format!(
-            "req -new -key {name}.key -subj /CN={name} -out csr"
-        ));
-        pki.run(&format!(
-            "ca -batch -config ca.cnf -name own -md sha256 -cert {issuer}.crt -keyfile {issuer}.key -in csr \
-             -extfile extensions -startdate {from}0101000000Z -enddate {to}0101000000Z -out {name}.crt"
-        ));
-    }
+    pki.certify("sub", "root", &ca(), 2007..2010);
+    pki.certify("node", "sub", &leaf(NODE), 2001..2006);
     let (mut trust, node) = (pki.trusting("root"), pki.party("node sub").id_cred(X5chain));
     refused(
-        verify(&trust, &node, in_days(0)),
+        verify(&trust, &node, NOW),
         "expired at 2006-01-01T00:00:00Z",
     );
     assert_eq!(verify(&trust, &node, Time::Ignore).unwrap().not_after, None);
@@ -133,38 +136,32 @@ fn ignoring_time_skips_the_dates_and_nothing_else() {
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn only_a_bundle_eid_names_the_node() {
-    let pki = Pki::new();
+    let mut pki = Pki::new(1);
     let trust = pki.trusting("root");
-    let with_names = |names: &str| {
-        pki.renew("node", "sub", &format!("subjectAltName={names}"), "");
+    let mut with_names = |names: &[&[u8]]| {
+        pki.issue("node", "sub", &alt_names(names));
         pki.present("node sub", &trust)
     };
-    let eid = "otherName:1.3.6.1.5.5.7.8.11;IA5STRING";
+    let [email, dns, uri] = [0x81, 0x82, 0x86].map(|tag| der(tag, &[NODE.as_bytes()]));
+    let srv_name = other_name(&[0x2b, 6, 1, 5, 5, 7, 8, 7], 0x16, NODE);
     refused(
-        with_names(&format!("{eid}:ipn:2.0")),
+        with_names(&[&eid("ipn:2.0")]),
         "for another node: it names \"ipn:2.0\"",
     );
-    refused(with_names("URI:ipn:1.0,DNS:ipn:1.0"), "names no node");
+    refused(with_names(&[&uri, &dns]), "names no node");
+    refused(with_names(&[&srv_name]), "names no node");
     refused(
-        with_names("otherName:1.3.6.1.5.5.7.8.7;IA5STRING:ipn:1.0"),
+        with_names(&[&other_name(BUNDLE_EID, 0x0c, NODE)]),
         "names no node",
     );
-    refused(
-        with_names("otherName:1.3.6.1.5.5.7.8.11;UTF8:ipn:1.0"),
-        "names no node",
-    );
-    with_names(&format!(
-        "DNS:a.example,IP:192.0.2.1,email:a@a.example,{eid}:dtn://a/,{eid}:ipn:1.0"
-    ))
-    .unwrap();
+    let address = der(0x87, &[&[192, 0, 2, 1]]);
+    with_names(&[&dns, &address, &email, &eid("dtn://a/"), &eid(NODE)]).unwrap();
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn another_ca_is_refused_whatever_it_sends_or_calls_itself() {
-    let (ours, theirs) = (Pki::new(), Pki::new());
+    let (ours, mut theirs) = (Pki::new(1), Pki::new(2));
     let trust = ours.trusting("root");
     refused(
         theirs.present("node sub", &trust),
@@ -172,82 +169,65 @@ fn another_ca_is_refused_whatever_it_sends_or_calls_itself() {
     );
     let [node, sub, root] = ["node", "sub", "root"].map(|name| theirs.der(name));
     refused(
-        verify(&trust, &chain(33, &[&node, &sub, &root]), in_days(0)),
+        verify(&trust, &chain(33, &[&node, &sub, &root]), NOW),
         "bad signature",
     );
 
-    theirs.issue("other", "other", CA);
-    theirs.issue("node", "other", LEAF);
+    theirs.issue("other", "other", &ca());
+    theirs.issue("node", "other", &leaf(NODE));
     let presented = chain(33, &[&theirs.der("node"), &theirs.der("other")]);
-    refused(verify(&trust, &presented, in_days(0)), "unknown issuer");
+    refused(verify(&trust, &presented, NOW), "unknown issuer");
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn key_usage_is_checked_by_key_type_whether_pinned_or_not() {
-    let pki = Pki::new();
-    let (signs, agrees) = ([true, false], [false, true]);
-    for (algorithm, extensions, expected) in [
-        (P256, "", Ok([true, true])),
-        (P256, "keyUsage=digitalSignature", Ok(signs)),
-        (P256, "keyUsage=nonRepudiation", Ok(signs)),
-        (P384, "keyUsage=keyAgreement", Ok(agrees)),
+    let mut pki = Pki::new(1);
+    let (signs, agrees, both) = (Ok([true, false]), Ok([false, true]), Ok([true, true]));
+    let long_oid = [&[0x69, 0x83][..], &[0xf0; 17], &[0x76]].concat();
+    for (key_type, extensions, expected) in [
+        (P256, Vec::new(), both),
+        (P256, key_usage(SIGNS), signs),
+        (P256, key_usage(COMMITS), signs),
+        (P384, key_usage(AGREES), agrees),
         (
             P256,
-            "keyUsage=keyEncipherment",
+            key_usage(ENCIPHERS),
             Err("digitalSignature or keyAgreement"),
         ),
         (
-            ED25519,
-            "keyUsage=keyAgreement",
+            Ed25519,
+            key_usage(AGREES),
             Err("does not allow digitalSignature"),
         ),
-        (
-            X25519,
-            "keyUsage=digitalSignature",
-            Err("does not allow keyAgreement"),
-        ),
-        (X25519, "keyUsage=keyAgreement", Ok([true, true])),
+        (X25519, key_usage(SIGNS), Err("does not allow keyAgreement")),
+        (X25519, key_usage(AGREES), both),
+        (P256, purposes(&[SERVER_AUTH, BUNDLE_SECURITY]), both),
         (
             P256,
-            "extendedKeyUsage=serverAuth,1.3.6.1.5.5.7.3.35",
-            Ok([true, true]),
-        ),
-        (
-            P256,
-            "extendedKeyUsage=serverAuth",
+            purposes(&[SERVER_AUTH]),
             Err("lacks 1.3.6.1.5.5.7.3.35"),
         ),
         (
             P256,
-            "extendedKeyUsage=anyExtendedKeyUsage",
+            purposes(&[&[0x55, 29, 37, 0]]),
             Err("wrong key usage"),
         ),
-        (
-            P256,
-            "1.2.3.4=critical,ASN1:NULL",
-            Err("critical extension 1.2.3.4"),
-        ),
-        (
-            P256,
-            "2.25.329800735698586629295641978511506172918=ASN1:NULL",
-            Ok([true, true]),
-        ),
+        (P256, unknown(true), Err("critical extension 1.2.3.4")),
+        (P256, extension(&long_oid, false, &[5, 0]), both),
     ] {
-        pki.certify(
+        pki.generate("node", key_type);
+        pki.issue(
             "node",
-            algorithm,
             "sub",
-            &format!("{NAMED}{extensions}"),
-            "",
+            &[&alt_names(&[&eid(NODE)])[..], &extensions].concat(),
         );
         let presented = chain(33, &[&pki.der("node"), &pki.der("sub")]);
         for trust in [pki.trusting("root"), pki.party("node").pinned()] {
-            let uses = verify(&trust, &presented, in_days(0)).map(|peer| {
+            let uses = verify(&trust, &presented, NOW).map(|peer| {
                 [KeyUse::Signature, KeyUse::KeyAgreement].map(|u| peer.identity.permits(u))
             });
             match expected {
-                Ok(expected) => assert_eq!(uses, Ok(expected), "{extensions}"),
+                Ok(expected) => assert_eq!(uses, Ok(expected), "{extensions:02x?}"),
                 Err(words) => refused(uses, words),
             }
         }
@@ -255,174 +235,86 @@ fn key_usage_is_checked_by_key_type_whether_pinned_or_not() {
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn a_ca_is_held_to_its_own_extensions() {
-    let pki = Pki::new();
-    let present = || {
+    let mut pki = Pki::new(1);
+    let mut present_with = |ca: &str, extensions: &[u8]| {
+        pki.issue(ca, "root", extensions);
         let presented = chain(33, &[&pki.der("node"), &pki.der("sub")]);
-        verify(&pki.trusting("root"), &presented, in_days(0))
+        verify(&pki.trusting("root"), &presented, NOW)
     };
-    let bare = "basicConstraints=critical,CA:TRUE";
-    let permitted =
-        "nameConstraints=critical,permitted;otherName:1.3.6.1.5.5.7.8.11;IA5STRING:ipn:9.0";
+    let with = |extension: Vec<u8>| [authority(None), extension].concat();
+    let subtrees = der(0x30, &[&der(0xa0, &[&der(0x30, &[&eid("ipn:9.0")])])]);
+    let permitted = with(extension(&[0x55, 29, 30], true, &subtrees));
+    let (lists_only, for_servers) = (with(key_usage(SIGNS_CRLS)), with(purposes(&[SERVER_AUTH])));
     for (ca, extensions, words) in [
-        ("sub", "basicConstraints=CA:FALSE".to_owned(), "is not a CA"),
-        (
-            "sub",
-            format!("{bare}\nkeyUsage=cRLSign"),
-            "\"sub\" does not allow keyCertSign",
-        ),
-        (
-            "root",
-            format!("{bare}\nkeyUsage=cRLSign"),
-            "\"root\" does not allow keyCertSign",
-        ),
-        (
-            "sub",
-            format!("{bare}\nextendedKeyUsage=serverAuth"),
-            "usage of certificate \"sub\"",
-        ),
-        (
-            "root",
-            format!("{bare}\nextendedKeyUsage=serverAuth"),
-            "usage of certificate \"root\"",
-        ),
-        ("root", format!("{bare},pathlen:0"), "path length"),
-        ("sub", format!("{bare}\n{permitted}"), "name constraints"),
-        ("root", format!("{bare}\n{permitted}"), "name constraints"),
-        (
-            "sub",
-            format!("{bare}\n1.2.3.4=critical,ASN1:NULL"),
-            "critical extension 1.2.3.4",
-        ),
+        ("sub", &unknown(false), "is not a CA"),
+        ("sub", &lists_only, "\"sub\" does not allow keyCertSign"),
+        ("root", &lists_only, "\"root\" does not allow keyCertSign"),
+        ("sub", &for_servers, "usage of certificate \"sub\""),
+        ("root", &for_servers, "usage of certificate \"root\""),
+        ("root", &authority(Some(0)), "path length"),
+        ("sub", &permitted, "name constraints"),
+        ("root", &permitted, "name constraints"),
+        ("sub", &with(unknown(true)), "critical extension 1.2.3.4"),
     ] {
-        pki.renew(ca, "root", &extensions, "");
-        refused(present(), words);
-        pki.renew(
+        refused(present_with(ca, extensions), words);
+        present_with(
             ca,
-            "root",
-            &format!("{bare},pathlen:1\nextendedKeyUsage=1.3.6.1.5.5.7.3.35"),
-            "",
-        );
-        present().unwrap();
+            &[authority(Some(1)), purposes(&[BUNDLE_SECURITY])].concat(),
+        )
+        .unwrap();
     }
 }
 
 #[test]
-#[ignore = "needs openssl"]
-fn a_ca_may_sign_with_any_common_algorithm() {
-    let pki = Pki::empty();
-    let hashes = ["-sha256", "-sha384", "-sha512"].map(String::from);
-    let pss = hashes
-        .clone()
-        .map(|hash| hash + " -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest");
-    for (algorithm, variants) in [
-        (P256, hashes.to_vec()),
-        (P384, hashes.to_vec()),
-        (ED25519, vec![String::new()]),
-        (RSA, [hashes, pss].concat()),
-    ] {
-        pki.certify("root", algorithm, "root", CA, "");
-        pki.certify("sub", algorithm, "root", CA, "");
-        let trust = pki.trusting("root");
-        for options in variants {
-            pki.certify("node", P256, "sub", LEAF, &options);
-            pki.present("node sub", &trust).unwrap();
-
-            let mut damaged = pki.der("node");
-            *damaged.last_mut().unwrap() ^= 1;
-            refused(
-                verify(&trust, &chain(33, &[&damaged, &pki.der("sub")]), in_days(0)),
-                "bad signature",
-            );
+fn a_ca_may_have_any_type_of_key_that_signs() {
+    for key_type in [P256, P384, Ed25519] {
+        let mut pki = Pki::empty(1, true);
+        for label in ["root", "sub"] {
+            pki.generate(label, key_type);
+            pki.issue(label, "root", &ca());
         }
+        pki.issue("node", "sub", &leaf(NODE));
+        let trust = pki.trusting("root");
+        pki.present("node sub", &trust).unwrap();
+        let presented = chain(33, &[&damaged(pki.der("node")), &pki.der("sub")]);
+        refused(verify(&trust, &presented, NOW), "bad signature");
     }
-    pki.renew("node", "root", LEAF, "-sha1");
-    let by_sha1 = pki.party("node").id_cred(X5chain);
-    refused(
-        verify(&pki.trusting("root"), &by_sha1, in_days(0)),
-        "unsupported signature algorithm",
-    );
 }
 
 #[test]
-#[ignore = "needs openssl"]
-fn what_cannot_be_an_anchor_is_refused_at_load() {
-    let pki = Pki::new();
-    pki.certify(
-        "weak",
-        "-algorithm RSA -pkeyopt rsa_keygen_bits:1024",
-        "weak",
-        CA,
-        "",
-    );
-    pki.certify(
-        "p521",
-        "-algorithm EC -pkeyopt ec_paramgen_curve:P-521",
-        "p521",
-        CA,
-        "",
-    );
+fn a_file_with_what_cannot_be_an_anchor_adds_nothing() {
+    let mut pki = Pki::new(1);
+    pki.generate("mute", X25519);
+    pki.issue("mute", "root", &ca());
     let mut trust = Trust::new(PROFILE);
-    refused(
-        trust.add_anchors(&pki.read("root.crt weak.crt")),
-        "RSA of another size",
-    );
-    refused(
-        trust.add_anchors(&pki.read("root.crt p521.crt")),
-        "this key is P-521",
-    );
-    refused(
-        trust.add_anchors(&pki.read("root.crt node.crt")),
-        "not a CA: pin it",
-    );
-    refused(
-        trust.add_anchors(&pki.read("root.key")),
-        "found a private key",
-    );
+    refused(trust.add_anchors(&pki.der("root mute")), "a CA must use");
+    refused(trust.add_anchors(&pki.der("root node")), "not a CA: pin it");
     refused(pki.present("node sub", &trust), "unknown issuer");
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn version_1_serves_for_a_root_and_not_for_a_node() {
-    let pki = Pki::new();
-    let version_1 = |name: &str| {
-        let mut body = pki.der(name);
-        // Version 3 is a0 03 02 01 02. Later releases of OpenSSL cannot be made to write another.
-        let at = body
-            .windows(5)
-            .position(|w| w == [0xa0, 3, 2, 1, 2])
-            .unwrap();
-        body[at + 4] = 0;
-        body
-    };
-    refused(Credential::parse(&version_1("node")), "not version 3");
-
-    pki.run("req -new -key root.key -subj /C=SE/O=Example/CN=root -out csr");
-    pki.run("x509 -req -in csr -key root.key -out root.crt");
-    if !String::from_utf8(pki.run("x509 -in root.crt -noout -text"))
-        .unwrap()
-        .contains("Version: 3")
-    {
-        pki.present("node sub", &pki.trusting("root")).unwrap();
-    }
+    let mut pki = Pki::new(1);
+    pki.issue("root", "root", &[]);
+    pki.present("node sub", &pki.trusting("root")).unwrap();
+    pki.issue("node", "sub", &[]);
+    refused(Credential::parse(&pki.der("node")), "not version 3");
 }
 
 #[test]
-#[ignore = "needs openssl"]
 fn a_chain_has_at_most_six_certificates() {
-    let pki = Pki::new();
+    let mut pki = Pki::new(1);
     let mut names = vec!["sub"];
     for name in ["b", "c", "d", "e", "f"] {
-        pki.issue(name, names[0], CA);
+        pki.issue(name, names[0], &ca());
         names.insert(0, name);
     }
     let trust = pki.trusting("root");
-    pki.issue("node", "e", LEAF);
+    pki.issue("node", "e", &leaf(NODE));
     pki.present("node b d sub root e c", &trust).unwrap();
 
-    pki.issue("node", "f", LEAF);
+    pki.issue("node", "f", &leaf(NODE));
     names.insert(0, "node");
     let ders: Vec<_> = names.iter().map(|name| pki.der(name)).collect();
     refused(
@@ -431,7 +323,7 @@ fn a_chain_has_at_most_six_certificates() {
     );
     let ders: Vec<_> = ders.iter().map(Vec::as_slice).collect();
     refused(
-        verify(&trust, &chain(33, &ders), in_days(0)),
+        verify(&trust, &chain(33, &ders), NOW),
         "more than 6 certificates",
     );
 }

@@ -10,6 +10,8 @@ use bp_safe_edhoc::crypto::{IdentityKey, KeyType, PrivateKey};
 use bp_safe_edhoc::{IdCred, Identity};
 use rand_chacha::ChaCha20Rng;
 
+use crate::maker::{NOW, Pki};
+
 /// id-on-bundleEID and id-kp-bundleSecurity.
 pub(crate) const PROFILE: Profile =
     Profile::new(&[0x2b, 6, 1, 5, 5, 7, 8, 11], &[0x2b, 6, 1, 5, 5, 7, 3, 35]);
@@ -77,6 +79,20 @@ impl Party {
         trust
     }
 
+    /// Presents the chain as x5chain and as c5c, which must fare alike.
+    #[track_caller]
+    pub(crate) fn present(&self, trust: &Trust, time: Time) -> Result<Verified, CredentialError> {
+        let [x509, c509] = [CredentialKind::X5chain, CredentialKind::C5c].map(|kind| {
+            let identity = self.credential.identity(kind, self.key.clone())?;
+            verify(trust, identity.id_cred(), time)
+        });
+        assert_eq!(
+            x509.as_ref().map(|v| v.not_after),
+            c509.as_ref().map(|v| v.not_after)
+        );
+        x509
+    }
+
     /// The certificate's DER.
     pub(crate) fn der(&self) -> Vec<u8> {
         let identity = self.identity(CredentialKind::X5t);
@@ -84,6 +100,27 @@ impl Party {
             .bytes()
             .unwrap()
             .to_vec()
+    }
+}
+
+impl Pki {
+    /// The first of `labels`, with the others as its chain.
+    pub(crate) fn party(&self, labels: &str) -> Party {
+        Party {
+            credential: self.credential(labels),
+            key: self.key(labels.split(' ').next().unwrap()),
+        }
+    }
+
+    pub(crate) fn trusting(&self, labels: &str) -> Trust {
+        let mut trust = Trust::new(PROFILE);
+        trust.add_anchors(&self.der(labels)).unwrap();
+        trust
+    }
+
+    #[track_caller]
+    pub(crate) fn present(&self, labels: &str, trust: &Trust) -> Result<Verified, CredentialError> {
+        self.party(labels).present(trust, NOW)
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 use bp_safe_bpsec::{EidPattern, NodeId, Sa, Sai};
 use bp_safe_core::sim::harness::{Side, node};
 use bp_safe_core::{Config, Dropped, PeerConfig, Transmit};
-use bp_safe_crypto::{AeadAlg, AeadKey, Curve, EphemeralKey, HashAlg, Secret};
-use bp_safe_edhoc::{AwaitingMessage2, ConnectionId, Ead, Identity, PeerIdentity, Session};
+use bp_safe_crypto::{AeadAlg, AeadKey, Curve, EphemeralKey, HashAlg, KeyType, Secret};
+use bp_safe_edhoc::{AwaitingMessage2, ConnectionId, Ead, Identity, Method, PeerIdentity, Session};
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
@@ -183,18 +183,25 @@ impl Puppet {
 
     /// A PDU with a fresh message_1.
     pub(crate) fn message_1(id: &[u8], ead: &[Ead]) -> (AwaitingMessage2, Vec<u8>) {
+        Self::message_1_in(Method::StaticStatic, id, ead)
+    }
+
+    fn message_1_in(method: Method, id: &[u8], ead: &[Ead]) -> (AwaitingMessage2, Vec<u8>) {
         let auth = &configs()[Side::A].peers[0].auth;
         let rng = &mut ChaCha8Rng::from_seed(HashAlg::Sha256.digest(&[id])[..].try_into().unwrap());
         let id = ConnectionId::new(id).unwrap();
         let (state, message) =
-            AwaitingMessage2::start(auth.methods[0], &auth.suites, auth.suites[0], id, ead, rng)
-                .unwrap();
+            AwaitingMessage2::start(method, &auth.suites, auth.suites[0], id, ead, rng).unwrap();
         (state, [&[1, 0xf6, 0xf5], &message[..]].concat())
     }
 
     /// Runs IA with the connection identifier `id`, with `messages` in EAD_3 under `label`.
     pub(crate) fn authenticate(&mut self, id: &[u8], label: i64, messages: &[Message]) {
-        let (state, pdu) = Self::message_1(id, &[]);
+        let method = match self.identities[0].key_type() {
+            KeyType::X25519 => Method::StaticStatic,
+            _ => Method::SignSign,
+        };
+        let (state, pdu) = Self::message_1_in(method, id, &[]);
         let message_2 = self.exchange_edhoc(id, &pdu);
         let [own, theirs] = self.identities.clone();
         let resolve = |_: &_| {
