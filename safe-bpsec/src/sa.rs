@@ -153,7 +153,7 @@ impl Key {
 /// An amount of work under one key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Usage {
-    /// Security operations, one for each target. For a sending key, also the last IV counter.
+    /// Security operations, one for each target.
     pub operations: u64,
     /// Bytes of target data.
     pub bytes: u64,
@@ -171,6 +171,9 @@ pub struct TxKey {
     pub allowed: Usage,
     /// Reaching either figure raises [`Feedback::Used`].
     pub report_at: Usage,
+    /// An operation's IV counter is its number, from 1, plus this. It keeps the IVs of two runs
+    /// from one copy of the state apart. [`TxKey::new`] leaves it 0.
+    pub counter_offset: u64,
 }
 
 impl TxKey {
@@ -181,6 +184,7 @@ impl TxKey {
             used,
             allowed,
             report_at,
+            counter_offset: 0,
         }
     }
 }

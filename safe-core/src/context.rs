@@ -19,6 +19,10 @@ const MAX_EVENTS_FOR_NOTICES: usize = 1 << 16;
 const MAX_DRAWS: usize = 64;
 /// A failure that repeats within this many milliseconds is reported once.
 const REPEATED_FAILURE_MS: u64 = 10_000;
+/// The random bits in the jump of a nonce counter. `docs/state.md` works out what they achieve.
+pub(crate) const JUMP_BITS: u32 = 56;
+/// The least jump, which is past all that one process can have counted under a key.
+const MIN_JUMP: u64 = 1 << 32;
 
 /// The part of the engine that all peers share.
 pub(crate) struct Shared {
@@ -86,6 +90,11 @@ impl Context<'_> {
         bytes
     }
 
+    /// A random distance by which to move a nonce counter that another process may share.
+    pub(crate) fn jump(&mut self) -> u64 {
+        MIN_JUMP + (self.shared.rng.next_u64() >> (u64::BITS - JUMP_BITS))
+    }
+
     /// A random identifier that names no secondary SA and is not `taken`.
     pub(crate) fn draw_sai(&mut self, len: usize, taken: &[Sai]) -> Option<Sai> {
         (0..MAX_DRAWS).find_map(|_| {
@@ -107,6 +116,7 @@ impl Context<'_> {
         if !self.clock.link_up {
             return;
         }
+        self.intent.last_sent = Some(self.clock.now);
         for _ in 0..self.plan.settings.repeat {
             if self.shared.staged_transmits.len() + self.shared.transmits.len() >= MAX_TRANSMITS {
                 self.shared.count("pdus_overflowed", "");
@@ -129,6 +139,7 @@ impl Context<'_> {
             Notice::Rekeyed { .. } => "rekeys",
             Notice::Closed { .. } => "sas_closed",
             Notice::Notified => "notifications",
+            Notice::Reauthenticating(_) => "keys_doubted",
             Notice::Failed(_) => "failures",
         };
         self.shared.count(counter, "");

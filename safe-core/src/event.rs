@@ -4,6 +4,7 @@ use std::fmt;
 
 use bp_safe_bpsec::{Eid, Generation, NodeId, Sa, Sai};
 use bp_safe_crypto::Secret;
+use bp_safe_edhoc::Role;
 
 use crate::error::Failure;
 
@@ -27,7 +28,8 @@ pub struct Transmit {
 pub struct Received {
     /// The node that the PDU came from, or claims to.
     pub peer: NodeId,
-    /// The PDU authenticated and was no replay, so where it came from says where the peer is.
+    /// The PDU is authentic, and newer than anything heard from this peer before, so where it came
+    /// from says where the peer is. A copy never counts, nor does a PDU that a later one overtook.
     pub authenticated: bool,
     /// What the PDU carried.
     pub summary: Summary,
@@ -118,6 +120,11 @@ impl Step {
         }
     }
 
+    /// A keepalive repeats the identity of its sender's last step of IA.
+    pub(crate) fn keepalive(sender: Role) -> Self {
+        Self::last(None, 0, if sender == Role::Initiator { 2 } else { 3 })
+    }
+
     pub(crate) fn ia(step: u16) -> Self {
         Self {
             kind: Some(ActivityKind::Ia),
@@ -133,6 +140,7 @@ impl fmt::Display for Step {
         match self.kind {
             Some(ActivityKind::Ia) => f.write_str("IA")?,
             Some(kind) => write!(f, "{kind}#{}", self.index)?,
+            None if self.index == 0 => return f.write_str("keepalive"),
             None => write!(f, "ack#{}", self.index)?,
         }
         write!(
@@ -251,6 +259,9 @@ pub enum Notice {
     /// The peer sent an Event Notification.
     #[error("the peer sent an event notification")]
     Notified,
+    /// The two ends may hold different keys, so a new handshake begins. The SAs stay in use.
+    #[error("authenticating again: {0}")]
+    Reauthenticating(&'static str),
     /// Something went wrong.
     #[error(transparent)]
     Failed(Failure),

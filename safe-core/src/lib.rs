@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod activity;
+mod calendar;
 mod config;
 mod context;
 mod digest;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Generation, NodeId, Sai, Terms, Usage};
+use bp_safe_bpsec::{DtnTime, Generation, NodeId, Sai, Terms, Usage};
 
 use crate::error::Failure;
 use crate::event::Step;
@@ -17,6 +17,8 @@ pub struct Status {
     pub node: NodeId,
     /// The configured peers, and the nodes that patterns have admitted, ordered by node.
     pub peers: Vec<PeerStatus>,
+    /// By how much, at least, the date is behind one at which this node has already run.
+    pub clock_behind: Option<Duration>,
     /// Counts since the engine started, by stable name.
     pub counters: BTreeMap<String, u64>,
 }
@@ -39,8 +41,15 @@ pub struct PeerStatus {
     pub sas: Vec<SaStatus>,
     /// The steps that wait for an answer.
     pub activities: Vec<ActivityStatus>,
-    /// The latest failure, and how long ago it was.
+    /// The latest failure, for as long as it holds, and how long ago it was.
     pub last_failure: Option<(Failure, Duration)>,
+    /// When the credential with which the peer last authenticated expires, or else a certificate on
+    /// its path. `None` if it never does, if there is no SA, or if time is not checked.
+    pub credential_expires: Option<DtnTime>,
+    /// When the first of the credentials that this node presents to the peer expires.
+    pub own_credential_expires: Option<DtnTime>,
+    /// When the first of the CRLs that the peer is checked against is due to be replaced.
+    pub crl_expires: Option<DtnTime>,
 }
 
 /// Where the relationship with a peer stands.
@@ -111,7 +120,7 @@ pub struct SaStatus {
     pub age: Duration,
     /// The time until the next rekey by age.
     pub rekey_in: Option<Duration>,
-    /// Counter values and bytes that restarts skipped. The data plane's figures for this key,
+    /// The reserved use that restarts counted as spent. The data plane's figures for this key,
     /// less these, are what was really sent.
     pub skipped: Usage,
 }

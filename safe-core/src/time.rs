@@ -10,7 +10,8 @@ use bp_safe_bpsec::DtnTime;
 pub struct Now {
     /// A monotonic clock, from any origin. Every timer runs on it.
     pub elapsed: Duration,
-    /// DTN time, if the node knows it. Only validity intervals and credentials use it.
+    /// DTN time, if the node knows it. Validity intervals and credentials use it, and so do the
+    /// ages of keys, for time that `elapsed` misses while the node is switched off or suspended.
     pub dtn: Option<DtnTime>,
 }
 
@@ -25,6 +26,11 @@ impl Now {
 /// A duration in whole milliseconds, the unit of both engine clocks.
 pub(crate) fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
+}
+
+/// The DTN time of a date in a credential.
+pub(crate) fn from_unix_seconds(seconds: u64) -> DtnTime {
+    DtnTime::from_unix_ms(seconds.saturating_mul(1000))
 }
 
 macro_rules! clock {
@@ -46,8 +52,8 @@ macro_rules! clock {
 }
 
 clock! {
-    /// Milliseconds for which the engine has run. A restored engine counts on from its last
-    /// commit, so that remaining durations survive a reboot.
+    /// Milliseconds since the engine first ran. A restored engine counts on from its last commit,
+    /// and the clock leaps by whatever time the date shows that it has missed.
     Tick
 }
 

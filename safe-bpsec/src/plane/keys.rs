@@ -143,6 +143,8 @@ impl Keys {
             operations: tx.allowed.operations.min(algorithm.max_operations()),
             bytes: tx.allowed.bytes.min(algorithm.max_bytes()),
         };
+        let highest = u64::MAX - 1 - algorithm.max_operations();
+        key.meter.set_offset(tx.counter_offset.min(highest));
         Ok(key
             .meter
             .renew(tx.used, earlier.unwrap_or_default(), allowed, tx.report_at))

@@ -41,6 +41,8 @@ struct Line(Mutex<Total>);
 struct Total {
     /// Includes what threads hold in their runs.
     used: Usage,
+    /// The last counter less `used.operations`.
+    offset: u64,
     allowed: Usage,
     report_at: Usage,
     /// Whether `report_at` has been reported.
@@ -100,7 +102,7 @@ impl Total {
             let is_news = !std::mem::replace(&mut self.is_known, true);
             return (None, is_news.then_some(self.used));
         }
-        let first = self.used.operations + 1;
+        let first = self.offset + self.used.operations + 1;
         (self.used, self.is_known) = (after, false);
         (Some(first), self.due())
     }
@@ -193,6 +195,10 @@ impl Meter {
 
     pub(super) fn used(&self) -> Usage {
         lock(&self.total.0).used
+    }
+
+    pub(super) fn set_offset(&mut self, offset: u64) {
+        lock(&self.total.0).offset = offset;
     }
 
     /// Takes new figures from the control plane, which has heard of `known`. Counting goes on from

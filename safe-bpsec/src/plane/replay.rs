@@ -3,6 +3,9 @@
 //! A DTN reorders by hours, so a sliding window of the IPsec kind would refuse good bundles.
 //! Counters are kept as a sparse bitmap, a bit for each. A bundle without a counter is known by a
 //! fingerprint, of which the latest are kept.
+//!
+//! A sender's counter jumps when it restarts, and after a restored backup it may land below where
+//! it was. So each stretch of 2^32 counters has a bitmap of its own, which gives up on its own.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,7 +16,12 @@ use foldhash::HashSet;
 const PAGE_WORDS: usize = 16;
 const PAGE_BITS: u64 = 64 * PAGE_WORDS as u64;
 
-/// The pages of a key: a bundle may be overtaken by 16,384 x 1,024 later operations. Past that, the
+/// A stretch is the counters that agree in all but this many bits.
+const STRETCH_BITS: u32 = 32;
+/// The most stretches of a key beside the first. Counters in any other serve as fingerprints.
+const MAX_STRETCHES: usize = 16;
+
+/// The pages of a stretch: a bundle may be overtaken by 16,384 x 1,024 later operations. Past that, the
 /// oldest page counts as seen.
 const PAGES: Quota = Quota {
     least: 16,
@@ -53,13 +61,20 @@ pub(super) enum Mark {
 pub(super) struct Pool(Arc<AtomicUsize>);
 
 pub(super) struct Window {
-    /// Every counter in the pages below this one counts as seen.
-    floor: u64,
-    pages: BTreeMap<u64, Box<[u64; PAGE_WORDS]>>,
-    page_room: usize,
+    first: Stretch,
+    /// By the upper bits of their counters.
+    others: Vec<(u64, Stretch)>,
     prints: Option<Box<Prints>>,
     pool: Pool,
     drawn: usize,
+}
+
+#[derive(Default)]
+struct Stretch {
+    /// Every counter in the pages below this one counts as seen.
+    floor: u64,
+    pages: BTreeMap<u64, Box<[u64; PAGE_WORDS]>>,
+    room: usize,
 }
 
 #[derive(Default)]
@@ -72,9 +87,8 @@ struct Prints {
 impl Window {
     pub(super) fn new(pool: Pool) -> Self {
         Self {
-            floor: 0,
-            pages: BTreeMap::new(),
-            page_room: 0,
+            first: Stretch::default(),
+            others: Vec::new(),
             prints: None,
             pool,
             drawn: 0,
@@ -92,39 +106,18 @@ impl Window {
 
     #[inline]
     fn admit_counter(&mut self, index: u64) -> bool {
-        let number = index / PAGE_BITS;
-        if number < self.floor {
-            return false;
-        }
-        let page = self.pages.entry(number).or_default();
-        let (word, bit) = (
-            &mut page[(index % PAGE_BITS / 64) as usize],
-            1 << (index % 64),
-        );
-        if *word & bit != 0 {
-            return false;
-        }
-        *word |= bit;
-        if *word == u64::MAX || self.pages.len() > PAGES.least + self.page_room {
-            self.tidy_pages();
-        }
-        true
-    }
-
-    fn tidy_pages(&mut self) {
-        let mut excess = !self.pool.makes_room(
-            &PAGES,
-            self.pages.len(),
-            &mut self.page_room,
-            &mut self.drawn,
-        );
-        while let Some(first) = self.pages.first_entry() {
-            let is_complete = *first.key() == self.floor && **first.get() == [u64::MAX; PAGE_WORDS];
-            if !std::mem::take(&mut excess) && !is_complete {
-                break;
+        let upper = index >> STRETCH_BITS;
+        let stretch = match self.others.iter().position(|(held, _)| *held == upper) {
+            Some(position) => &mut self.others[position].1,
+            None if upper == 0 => &mut self.first,
+            None if self.others.len() == MAX_STRETCHES => return self.admit_print(index),
+            None => {
+                let position = self.others.len();
+                self.others.push((upper, Stretch::default()));
+                &mut self.others[position].1
             }
-            self.floor = first.remove_entry().0 + 1;
-        }
+        };
+        stretch.admit(index, &self.pool, &mut self.drawn)
     }
 
     fn admit_print(&mut self, print: u64) -> bool {
@@ -143,6 +136,40 @@ impl Window {
         }
         prints.order.push_back(print);
         prints.set.insert(print)
+    }
+}
+
+impl Stretch {
+    #[inline]
+    fn admit(&mut self, index: u64, pool: &Pool, drawn: &mut usize) -> bool {
+        let number = index / PAGE_BITS;
+        if number < self.floor {
+            return false;
+        }
+        let page = self.pages.entry(number).or_default();
+        let (word, bit) = (
+            &mut page[(index % PAGE_BITS / 64) as usize],
+            1 << (index % 64),
+        );
+        if *word & bit != 0 {
+            return false;
+        }
+        *word |= bit;
+        if *word == u64::MAX || self.pages.len() > PAGES.least + self.room {
+            self.tidy(pool, drawn);
+        }
+        true
+    }
+
+    fn tidy(&mut self, pool: &Pool, drawn: &mut usize) {
+        let mut excess = !pool.makes_room(&PAGES, self.pages.len(), &mut self.room, drawn);
+        while let Some(first) = self.pages.first_entry() {
+            let is_complete = *first.key() == self.floor && **first.get() == [u64::MAX; PAGE_WORDS];
+            if !std::mem::take(&mut excess) && !is_complete {
+                break;
+            }
+            self.floor = first.remove_entry().0 + 1;
+        }
     }
 }
 
@@ -195,7 +222,7 @@ mod tests {
             );
         }
         assert_eq!(
-            (window.floor, window.pages.len()),
+            (window.first.floor, window.first.pages.len()),
             (4, 4),
             "complete pages are dropped"
         );
@@ -211,9 +238,20 @@ mod tests {
         assert!(window.admit(first_of(PAGES.most)));
         assert!(!window.admit(Mark::Counter(3)));
         assert!((0..=PAGES.most).all(|page| !window.admit(first_of(page))));
-        assert_eq!(window.pages.len(), PAGES.most);
+        assert_eq!(window.first.pages.len(), PAGES.most);
         drop(window);
         assert_eq!(pool.0.load(Ordering::Relaxed), 0);
+    }
+
+    #[test]
+    fn a_run_below_one_that_has_filled_its_pages_passes_once() {
+        let mut window = Window::new(Pool(Arc::new(MAX_POOL_BYTES.into())));
+        for run in (0..2 * MAX_STRETCHES as u64).rev() {
+            let marks = (0..20).map(|page| Mark::Counter((run << 50) + 7 + page * PAGE_BITS));
+            assert!(marks.clone().all(|mark| window.admit(mark)), "run {run}");
+            assert!(!marks.clone().any(|mark| window.admit(mark)), "run {run}");
+        }
+        assert_eq!(window.others.len(), MAX_STRETCHES);
     }
 
     #[test]

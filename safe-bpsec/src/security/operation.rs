@@ -79,13 +79,12 @@ impl<'a> Operation<'a> {
         Ok(())
     }
 
-    /// The sender's count of operations under the key `generation`, if the IV holds one. Other
+    /// The sender's counter under the key `generation`, if the IV holds one. Other
     /// senders' IVs may be random.
     #[inline]
     pub(crate) fn counter(&self, generation: Generation) -> Option<u64> {
         let (prefix, counter) = split_iv(&self.iv);
-        let is_counter = (1..=self.protection.algorithm.max_operations()).contains(&counter);
-        (is_counter && (prefix == 0 || prefix == generation.0)).then_some(counter)
+        (counter > 0 && (prefix == 0 || prefix == generation.0)).then_some(counter)
     }
 
     /// Replaces `input` with what is authenticated before the target's data.

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 
-/// The most gaps in the peer's numbering. An honest peer leaves fewer than its CAS.
+/// The most gaps in the peer's numbering: those of its open activities, which are fewer than half
+/// of this, and those that it leaves for good.
 const MAX_RANGES: usize = 2048;
+/// With this many gaps left for good in our own numbering, a primary SA is replaced.
+pub(super) const MAX_OWN_GAPS: u32 = 1024;
 
 /// Inclusive ranges by their start. The first is the low-water mark.
 #[derive(Debug, Default)]

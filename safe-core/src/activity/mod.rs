@@ -41,6 +41,7 @@ use crate::wire::proposal::Share;
 pub(crate) struct Conversation<'a, 'c> {
     pub(crate) primary: &'a mut Primary,
     pub(crate) sas: &'a mut Secondaries,
+    pub(crate) next_index: &'a mut ActivityIndex,
     /// Our SAIs of the other primary SAs with this peer, held or in progress.
     pub(crate) others: Vec<Sai>,
     /// The bytes of our answers that wait under those.
@@ -147,6 +148,10 @@ impl Conversation<'_, '_> {
             }
             return true;
         }
+        if message.step > 0 && !activities.has_begun(side, index) {
+            self.primary.doubt_if_restored();
+            return false;
+        }
         let Some(body) = &message.body else {
             return false;
         };
@@ -161,7 +166,7 @@ impl Conversation<'_, '_> {
         // Past our CAS a step 0 goes unanswered, and comes again when there may be room.
         let cas = usize::from(self.cx.config().capabilities.concurrent_activities);
         let has_room = activities.open.len() < cas || activities.iter(Side::Peer).count() < cas;
-        let begins = message.step == 0 && has_room && activities.seen.insert(index.0);
+        let begins = has_room && activities.seen.insert(index.0);
         if begins {
             self.respond(message, body);
         }
@@ -290,7 +295,11 @@ impl Conversation<'_, '_> {
 
     /// Sends step 0 of a new activity of ours.
     fn begin(&mut self, kind: ActivityKind, data: &Data, work: Work) -> ActivityIndex {
-        let index = self.primary.activities.take_index();
+        let index = self.primary.activities.take_index(self.next_index);
+        if self.primary.activities.gaps >= index_set::MAX_OWN_GAPS {
+            self.primary.activities.gaps = 0;
+            self.primary.replace = Some("our activity indexes have too many gaps");
+        }
         self.primary.activities.insert(Activity::new(
             kind,
             index,

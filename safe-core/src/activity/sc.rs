@@ -33,6 +33,8 @@ pub(crate) struct Offer {
     pub(crate) group: u16,
     /// The primary generation when the SC began; the answer names this one or a later one.
     pub(crate) generation: Generation,
+    /// This process drew the share, and did not find it in the store.
+    pub(crate) is_fresh: bool,
 }
 
 impl<'c> Conversation<'_, 'c> {
@@ -67,6 +69,7 @@ impl<'c> Conversation<'_, 'c> {
             slot,
             group,
             generation,
+            is_fresh: true,
         };
         self.begin(ActivityKind::Sc, &data, Work::Offer(offer));
         true
@@ -82,7 +85,13 @@ impl<'c> Conversation<'_, 'c> {
         let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
         let prk = self.derive(&exchange, self.primary.generation)?;
         let stands_in = self.leaves_out_a_stand_in(rule, &terms);
-        self.create(Role::Responder, rule, terms, [&ours.sai, &theirs.sai], prk)?;
+        self.create(
+            Role::Responder,
+            rule,
+            terms,
+            [&ours.sai, &theirs.sai],
+            (prk, true),
+        )?;
         if stands_in {
             self.mark_stand_in(&ours.sai);
         }
@@ -206,7 +215,7 @@ impl<'c> Conversation<'_, 'c> {
             rule,
             terms,
             [&offer.share.sai, &theirs.sai],
-            prk,
+            (prk, offer.is_fresh),
         )?;
         if offer.slot.is_supplement() {
             self.mark_stand_in(&offer.share.sai);
@@ -262,7 +271,7 @@ impl<'c> Conversation<'_, 'c> {
         rule: &Rule,
         mut terms: Terms,
         [local, peer]: [&Sai; 2],
-        prk: Secret,
+        (prk, is_fresh): (Secret, bool),
     ) -> Result<(), Fault> {
         self.sas.make_room()?;
         rule.share_selectors(&mut terms);
@@ -281,6 +290,7 @@ impl<'c> Conversation<'_, 'c> {
             phase: Phase::Live,
             generation: Generation(0),
             proven: false,
+            is_fresh,
             prk: None,
             previous_prk: None,
             send: None,
@@ -289,7 +299,7 @@ impl<'c> Conversation<'_, 'c> {
             expired: None,
             rekey_after: Tick::default(),
         };
-        sa.add_generation(Generation(0), prk)?;
+        sa.add_generation(Generation(0), prk, is_fresh)?;
         self.cx.claim(local);
         self.sas.insert(sa);
         Ok(())

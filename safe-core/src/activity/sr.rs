@@ -23,6 +23,8 @@ pub(crate) struct Rekey {
     pub(crate) generation: Generation,
     pub(crate) share: Share,
     pub(crate) key: EphemeralKey,
+    /// This process drew the share, and did not find it in the store.
+    pub(crate) is_fresh: bool,
 }
 
 impl Conversation<'_, '_> {
@@ -42,6 +44,7 @@ impl Conversation<'_, '_> {
             generation,
             share,
             key,
+            is_fresh: true,
         };
         self.begin(ActivityKind::Sr, &data, Work::Rekey(rekey));
     }
@@ -53,6 +56,9 @@ impl Conversation<'_, '_> {
         let (target, newest) = self
             .rekeyable(&theirs.sai)
             .ok_or_else(|| Fault::unknown_sa(&theirs.sai))?;
+        if named > Some(newest) {
+            self.primary.doubt_if_restored();
+        }
         if named.is_some_and(|named| named != newest) {
             return Err(Fault::collision("that generation is not the current one"));
         }
@@ -69,7 +75,7 @@ impl Conversation<'_, '_> {
         }
         let (ours, key) = self.share(self.local_sai(&target))?;
         let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
-        let generation = self.add_generation(&target, newest, &exchange)?;
+        let generation = self.add_generation(&target, newest, &exchange, true)?;
         Ok(Some((ours.encode(), Work::Proof(target, generation))))
     }
 
@@ -93,7 +99,10 @@ impl Conversation<'_, '_> {
         let mut name = None;
         match &rekey.target {
             Target::Primary if self.primary.newest() == rekey.generation => {
-                self.primary.rekey_after = after
+                self.primary.rekey_after = after;
+                if expected {
+                    self.primary.doubt_if_restored();
+                }
             }
             Target::Primary => {}
             Target::Secondary(sai) => {
@@ -101,6 +110,9 @@ impl Conversation<'_, '_> {
                 name = Some(sa.name.clone());
                 if sa.generation == rekey.generation {
                     sa.rekey_after = after;
+                    if expected && sa.is_live() {
+                        self.primary.doubt_if_restored();
+                    }
                 }
                 if code == Fault::UNKNOWN_SA && sa.is_live() {
                     sa.finish(Manner::Retire, "the peer no longer holds it", self.cx);
@@ -141,7 +153,7 @@ impl Conversation<'_, '_> {
         // The peer would not have answered without the generation that we named.
         self.peer_uses(&rekey.target, newest);
         let exchange = Exchange::new(Role::Initiator, &rekey.key, &rekey.share, &theirs)?;
-        let generation = self.add_generation(&rekey.target, newest, &exchange)?;
+        let generation = self.add_generation(&rekey.target, newest, &exchange, rekey.is_fresh)?;
         // We send under the new keys now, but the peer still sends under the old ones.
         match &rekey.target {
             Target::Primary => self.primary.prove(generation, self.cx),
@@ -180,6 +192,7 @@ impl Conversation<'_, '_> {
         target: &Target,
         newest: Generation,
         exchange: &Exchange<'_>,
+        is_fresh: bool,
     ) -> Result<Generation, Fault> {
         let next = newest.0.checked_add(1).map(Generation);
         let next = next.ok_or_else(|| Fault::value("the SA has used up its generations"))?;
@@ -194,7 +207,7 @@ impl Conversation<'_, '_> {
             Target::Secondary(sai) => {
                 let sa = self.sas.get_mut(sai).ok_or_else(gone)?;
                 let prk = exchange.secondary_prk(sa.hash, sa.prk.as_ref().ok_or_else(gone)?)?;
-                sa.add_generation(next, prk)?;
+                sa.add_generation(next, prk, is_fresh)?;
             }
         }
         Ok(next)

@@ -99,29 +99,19 @@ pub(crate) enum Vehicle {
     Confidential,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Activities {
     pub(crate) open: BTreeMap<(Side, ActivityIndex), Box<Activity>>,
-    /// The index of our next activity; those below it are open or finished.
+    /// The index after that of our latest activity; those below it are open, finished or skipped.
     pub(crate) next: ActivityIndex,
+    /// How often our indexes have skipped some. The peer has to remember each such gap.
+    pub(crate) gaps: u32,
     /// The peer's activities that are open or finished.
     pub(crate) seen: IndexSet,
     /// Final steps to send. They are not stored: a duplicate brings them back.
     pub(crate) acknowledgements: Vec<Step>,
     /// When a duplicate was last answered.
     pub(crate) answered: BTreeMap<(Side, ActivityIndex), Tick>,
-}
-
-impl Default for Activities {
-    fn default() -> Self {
-        Self {
-            open: BTreeMap::new(),
-            next: ActivityIndex::FIRST,
-            seen: IndexSet::default(),
-            acknowledgements: Vec::new(),
-            answered: BTreeMap::new(),
-        }
-    }
 }
 
 impl Activities {
@@ -135,9 +125,12 @@ impl Activities {
             .any(|activity| activity.step.kind == Some(kind))
     }
 
-    pub(crate) fn take_index(&mut self) -> ActivityIndex {
-        let index = self.next;
-        self.next = ActivityIndex(index.0 + 1);
+    /// Takes an index from `counter`, which all primary SAs with the peer share (§4.2).
+    pub(crate) fn take_index(&mut self, counter: &mut ActivityIndex) -> ActivityIndex {
+        let index = self.next.max(*counter);
+        self.gaps = self.gaps.saturating_add((index != self.next).into());
+        self.next = ActivityIndex(index.0.saturating_add(1));
+        *counter = self.next;
         index
     }
 

@@ -3,8 +3,12 @@
 use std::sync::Arc;
 
 use bp_safe_bpsec::{DtnTime, NodeId};
-use bp_safe_edhoc::credential::{CredentialError, CredentialKind, Time, Trust, Verified};
+use bp_safe_edhoc::credential::{
+    Credential, CredentialError, CredentialKind, Time, Trust, Verified,
+};
 use bp_safe_edhoc::{IdCred, Identity, Method, Role, Suite};
+
+use crate::time::from_unix_seconds;
 
 /// How this node and a peer authenticate each other. Every list is in order of preference.
 #[derive(Clone, Debug)]
@@ -67,6 +71,18 @@ impl Authentication {
         let mut fitting = self.identities.iter().filter(fits);
         let turn = (refusals as usize).checked_rem(fitting.clone().count())?;
         fitting.nth(turn)
+    }
+
+    /// The first instant at which one of `identities` is no longer valid.
+    pub(super) fn own_expiry(&self) -> Option<DtnTime> {
+        let not_after = |identity: &Identity| {
+            // CRED_x wraps an X.509 certificate in a byte string, and nothing else.
+            let cred = identity.cred();
+            let file = minicbor::Decoder::new(cred).bytes().unwrap_or(cred);
+            Credential::parse(file).ok()?.not_after()
+        };
+        let last_second = self.identities.iter().filter_map(not_after).min()?;
+        Some(from_unix_seconds(last_second.saturating_add(1)))
     }
 
     /// Checks that `id_cred` names a credential that is valid now and belongs to `node`.

@@ -29,8 +29,8 @@ pub struct Config {
     pub capabilities: Capabilities,
     /// The lengths of the identifiers and nonces that this node draws.
     pub identifier_lengths: IdentifierLengths,
-    /// The most IV counter values that are reserved in the store ahead of use, per SA. A restart skips
-    /// what is left of them. Default 2^20.
+    /// The most operations that are reserved in the store ahead of use, per SA. A restart counts
+    /// what is left of them as used. Default 2^20.
     pub counter_reserve: u64,
     /// The peers. An entry for one node goes before any pattern, and patterns are tried in order.
     pub peers: Vec<PeerConfig>,
@@ -142,6 +142,10 @@ pub struct PeerConfig {
     pub reauthenticate: Option<Duration>,
     /// Unanswered retransmissions after which the primary SA is given up, 1 to 1000. Default 16.
     pub patience: u32,
+    /// While a primary SA is usable, a small PDU is sent whenever none has been for this long, at
+    /// least 100 ms. It keeps a NAT open, shows the peer our address, and makes a peer that has lost
+    /// its state call back. Default none.
+    pub keepalive: Option<Duration>,
     /// The secondary SAs to hold. When empty, see [`effective_policies`](Self::effective_policies).
     pub policies: Vec<SaPolicy>,
 }
@@ -164,6 +168,7 @@ impl PeerConfig {
             rekey: Lifetime::of_age(WEEK),
             reauthenticate: None,
             patience: 16,
+            keepalive: None,
             policies: Vec::new(),
         }
     }

@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 use std::mem;
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Eid, NodeId, Peers, Selector, Terms};
+use bp_safe_bpsec::{DtnTime, Eid, NodeId, Peers, Selector, Terms};
 use bp_safe_edhoc::Role;
 
 use super::{Config, DTN_SERVICE, Lifetime, PeerConfig, SaPolicy, Validity};
@@ -99,7 +100,9 @@ pub(crate) struct Plan {
     by_name: Vec<usize>,
     /// The first retransmission interval, in milliseconds.
     pub(crate) timeout: u64,
-    service: u32,
+    /// The ipn service number of the peer's SAFE endpoint.
+    pub(crate) service: u32,
+    own_expiry: OnceLock<Option<DtnTime>>,
 }
 
 impl Plan {
@@ -118,6 +121,7 @@ impl Plan {
         Self {
             timeout: rtt + rtt / 4 + TIMEOUT_MARGIN_MS,
             service: settings.service.unwrap_or(config.service),
+            own_expiry: OnceLock::new(),
             settings,
             rules,
             by_name,
@@ -136,6 +140,13 @@ impl Plan {
         self.rule(name)
             .map(|rule| rule.policy.rekey)
             .unwrap_or_default()
+    }
+
+    /// When the first of the credentials that we present to this peer expires.
+    pub(crate) fn own_expiry(&self) -> Option<DtnTime> {
+        *self
+            .own_expiry
+            .get_or_init(|| self.settings.auth.own_expiry())
     }
 
     pub(crate) fn is_pattern(&self) -> bool {

@@ -114,6 +114,9 @@ impl Config {
         if let Some(age) = peer.reauthenticate {
             within("reauthenticate", age, Duration::from_secs(1)..=CENTURY)?;
         }
+        if let Some(interval) = peer.keepalive {
+            within("keepalive", interval, 100 * MILLISECOND..=CENTURY)?;
+        }
         validate_lifetime(peer.rekey)?;
 
         let auth = &peer.auth;

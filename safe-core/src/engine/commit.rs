@@ -43,9 +43,14 @@ impl Engine {
                 }
             }
         }
-        if !writes.is_empty() || (self.now >= self.checkpoint_at && !self.timers.is_empty()) {
+        let is_checkpoint = self.now >= self.checkpoint_at && !self.timers.is_empty();
+        if !writes.is_empty() || is_checkpoint || self.clock_unsaved {
             self.checkpoint_at = self.now.plus(CHECKPOINT_MS);
-            writes.push(store::node_record(&self.shared.config.node, self.now));
+            writes.push(store::node_record(
+                &self.shared.config.node,
+                self.now,
+                &self.calendar,
+            ));
             if let Err(error) = store(&writes) {
                 for (node, _) in saved {
                     self.peers
@@ -56,6 +61,7 @@ impl Engine {
             }
         }
 
+        self.clock_unsaved = false;
         self.erasures = Vec::new();
         self.unsaved.clear();
         self.shared

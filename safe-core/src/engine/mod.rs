@@ -1,6 +1,7 @@
 //! The engine: it routes input to peers, and keeps their timers.
 
 mod admission;
+mod clock;
 mod commit;
 mod inspect;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 use bp_safe_bpsec::{DtnTime, Eid, Feedback, NodeId};
 use bp_safe_crypto::{CryptoRng, Secret};
 
+use crate::calendar::Calendar;
 use crate::config::{Config, ConfigError, Plan};
 use crate::context::{Context, Shared};
 use crate::error::{Dropped, RequestError, RestoreError};
@@ -22,8 +24,6 @@ use crate::store::{self, Saved};
 use crate::time::{Limiter, Now, Tick, millis};
 use crate::wire::pdu::Pdu;
 
-/// DTN time has stepped when it moves this many milliseconds against the monotonic clock.
-const CLOCK_STEP_MS: u128 = 1000;
 /// While any timer runs, the engine's clock is stored this often, in milliseconds. A crash can
 /// lengthen a remaining duration by that much.
 const CHECKPOINT_MS: u64 = 3_600_000;
@@ -56,7 +56,10 @@ pub struct Engine {
     dtn: Option<DtnTime>,
     /// DTN time less the engine's clock, when the peers last planned by it.
     dtn_offset: Option<i128>,
+    calendar: Calendar,
     checkpoint_at: Tick,
+    /// The next commit stores the clock and the calendar, even if nothing else has changed.
+    clock_unsaved: bool,
     last_request: RequestId,
 }
 
@@ -78,13 +81,17 @@ impl Engine {
         now: Now,
     ) -> Result<Self, ConfigError> {
         config.validate()?;
-        Ok(Self::start(config, rng, now, Tick::default()))
+        let mut engine = Self::start(config, rng, now, Tick::default());
+        engine.observe(now);
+        Ok(engine)
     }
 
     /// An engine that carries on from the records that earlier commits wrote.
     ///
-    /// The records must be the latest: older ones would repeat nonces. The SAs of peers and
-    /// policies that `config` no longer has are erased by the first commit.
+    /// The records may be an old copy: every nonce counter jumps by a distance drawn from `rng`,
+    /// which must therefore never repeat its output. Nothing guards against a copy of a running
+    /// engine's memory. The SAs of peers and policies that `config` no longer has are erased by the
+    /// first commit.
     pub fn restore(
         config: Config,
         rng: Box<dyn CryptoRng + Send>,
@@ -92,8 +99,9 @@ impl Engine {
         records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
     ) -> Result<Self, RestoreError> {
         config.validate()?;
-        let (clock, records) = store::load(&config.node, records)?;
+        let (clock, calendar, records) = store::load(&config.node, records)?;
         let mut engine = Self::start(config, rng, now, clock);
+        let mut restored = Vec::new();
         for (node, mut record) in records {
             let Some(peer) = engine.admit(&node) else {
                 engine
@@ -106,6 +114,11 @@ impl Engine {
             (peer.link, peer.intent.paused, peer.state) =
                 (record.link, record.paused, record.state);
             peer.saved = Saved::Unknown;
+            restored.push(node);
+        }
+        engine.calendar = calendar;
+        engine.observe(now);
+        for node in restored {
             engine.change(&node, State::resume);
         }
         Ok(engine)
@@ -137,10 +150,11 @@ impl Engine {
             now: clock,
             dtn: None,
             dtn_offset: None,
+            calendar: Calendar::default(),
             checkpoint_at: clock.plus(CHECKPOINT_MS),
+            clock_unsaved: false,
             last_request: RequestId(0),
         };
-        engine.observe(now);
         engine.set_peers(peers);
         engine
     }
@@ -302,14 +316,10 @@ impl Engine {
         ))
     }
 
-    /// Has the next commit store the engine's clock, so that a restart loses no elapsed time.
-    pub fn checkpoint(&mut self, now: Now) {
-        self.observe(now);
-        self.checkpoint_at = self.now;
-    }
-
     /// A snapshot of every peer, and the counters.
     pub fn status(&self, now: Now) -> Status {
+        let (tick, mut calendar) = (self.tick(now), self.calendar);
+        let missed = calendar.observe(tick, now.dtn);
         let known = self.peers.values().filter(|peer| !peer.is_stranger());
         let name = |(name, detail): &(&str, &str)| {
             if detail.is_empty() {
@@ -321,8 +331,9 @@ impl Engine {
         Status {
             node: self.shared.config.node.clone(),
             peers: known
-                .map(|peer| peer.status(self.tick(now), now.dtn))
+                .map(|peer| peer.status(tick, missed, now.dtn))
                 .collect(),
+            clock_behind: calendar.behind(),
             counters: self
                 .shared
                 .counters
@@ -334,7 +345,9 @@ impl Engine {
 
     /// A snapshot of one peer.
     pub fn peer_status(&self, now: Now, peer: &NodeId) -> Option<PeerStatus> {
-        Some(self.peers.get(peer)?.status(self.tick(now), now.dtn))
+        let (tick, mut calendar) = (self.tick(now), self.calendar);
+        let missed = calendar.observe(tick, now.dtn);
+        Some(self.peers.get(peer)?.status(tick, missed, now.dtn))
     }
 
     /// Runs `change` on a peer, which the next commit then advances.
@@ -349,27 +362,6 @@ impl Engine {
             .enter(&mut self.shared, self.now, self.dtn);
         self.touched.insert(node.clone());
         Some(change(state, &mut cx))
-    }
-
-    fn tick(&self, now: Now) -> Tick {
-        let tick = u64::try_from(i128::from(millis(now.elapsed)) + self.origin);
-        self.now.max(Tick(tick.unwrap_or_default()))
-    }
-
-    /// Reads the host's clocks. A step in DTN time moves every deadline that depends on it.
-    fn observe(&mut self, now: Now) {
-        (self.now, self.dtn) = (self.tick(now), now.dtn);
-        let offset = now
-            .dtn
-            .map(|dtn| i128::from(dtn.0) - i128::from(self.now.0));
-        let has_stepped = match (offset, self.dtn_offset) {
-            (Some(new), Some(old)) => new.abs_diff(old) > CLOCK_STEP_MS,
-            (new, old) => new != old,
-        };
-        if has_stepped {
-            self.dtn_offset = offset;
-            self.touched.extend(self.peers.keys().cloned());
-        }
     }
 }
 

@@ -4,7 +4,7 @@ use super::State;
 use super::initiator::BENEFIT_OF_DOUBT;
 use crate::activity::Vehicle;
 use crate::context::{BuiltPdu, Context};
-use crate::event::Summary;
+use crate::event::{Notice, Summary};
 use crate::sa::{End, Handshake, Parent, Primary, Secondary};
 use crate::time::Timer;
 use crate::wire::pdu::aggregate;
@@ -34,6 +34,7 @@ impl State {
                 self.start_activities(cx);
             }
             self.transmit(cx);
+            self.keep_alive(cx);
             if self.primaries.iter().all(|primary| primary.end.is_none()) {
                 break;
             }
@@ -65,6 +66,13 @@ impl State {
     }
 
     fn handshake_if_needed(&mut self, cx: &mut Context<'_>) {
+        let newest = self.primaries.iter_mut().rfind(|primary| primary.is_open());
+        if let Some(reason) = newest.and_then(|primary| primary.replace.take())
+            && self.attempts.is_empty()
+        {
+            cx.notify(Notice::Reauthenticating(reason));
+            self.owe_handshake();
+        }
         let newest = self.primaries.iter().rfind(|primary| primary.is_open());
         if let (Some(primary), Some(age), None) =
             (newest, cx.plan.settings.reauthenticate, self.owes_handshake)

@@ -236,7 +236,8 @@ impl State {
                     ..
                 }),
             ) => {
-                let index = own.unwrap_or(primary.activities.next);
+                let index =
+                    own.unwrap_or_else(|| primary.activities.take_index(&mut self.next_index));
                 (last_pdu, unheard) = (seal_farewell(&mut primary, index, true, cx), true);
                 cx.fail_requests(Failure::NoAnswer, |goal| matches!(goal, Goal::Teardown(_)));
             }

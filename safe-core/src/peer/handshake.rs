@@ -11,7 +11,7 @@ use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
 use crate::event::{Notice, Step, Summary};
-use crate::sa::{End, Handshake, Moment, Primary};
+use crate::sa::{End, Handshake, Moment, Primary, ReceivedCounter, SentCounter};
 use crate::time::Tick;
 use crate::wire::fault::printable;
 use crate::wire::message::Message;
@@ -195,7 +195,10 @@ impl State {
             keyed_at: cx.clock.now,
             used: Usage::default(),
             rekey_after: Tick::default(),
-            partial_iv: 0,
+            partial_iv: SentCounter::default(),
+            received: ReceivedCounter::new(),
+            restored: false,
+            replace: None,
             activities: parts.activities,
             capabilities: None,
             announced: false,

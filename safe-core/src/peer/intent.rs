@@ -31,6 +31,8 @@ pub(crate) struct Intent {
     pub(crate) paused: BTreeSet<Fingerprint>,
     pub(crate) requests: Vec<(RequestId, Goal)>,
     pub(crate) last_failure: Option<(Failure, Tick)>,
+    /// When this process last sent the peer a PDU.
+    pub(crate) last_sent: Option<Tick>,
     /// A PDU that was dropped has nevertheless left something to do.
     pub(crate) stirred: bool,
 }

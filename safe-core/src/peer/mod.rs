@@ -9,8 +9,10 @@ mod credentials;
 mod handshake;
 mod initiator;
 mod intent;
+mod keepalive;
 mod receive;
 mod responder;
+mod restart;
 mod upkeep;
 
 use std::sync::Arc;
@@ -31,7 +33,8 @@ use crate::event::Step;
 use crate::sa::{Handshake, Moment, Primary, Secondaries};
 use crate::status::{ActivityStatus, PeerState, PeerStatus};
 use crate::store::Saved;
-use crate::time::{Clock, Limiter, LinkTick, Tick};
+use crate::time::{Clock, Limiter, LinkTick, Tick, from_unix_seconds};
+use crate::wire::message::ActivityIndex;
 
 pub(crate) struct Peer {
     pub(crate) node: NodeId,
@@ -93,6 +96,10 @@ pub(crate) struct State {
     pub(crate) retry_after: LinkTick,
     /// How many of our identities the peer has refused.
     pub(crate) identity_turn: u32,
+    /// The index of our next activity, under whichever primary SA.
+    pub(crate) next_index: ActivityIndex,
+    /// What `moment` was when the peer's newest PDU arrived.
+    pub(crate) last_heard: Moment,
     /// Limits the work and the replies that a message_1 can cause.
     pub(crate) message_1_limiter: Limiter,
 }
@@ -129,6 +136,7 @@ impl State {
         let mut conversation = Conversation {
             primary,
             sas: &mut self.sas,
+            next_index: &mut self.next_index,
             others,
             answers_elsewhere,
             cx,
@@ -210,8 +218,12 @@ impl Peer {
             && self.link.down_since.is_none()
     }
 
-    pub(crate) fn status(&self, now: Tick, dtn: Option<DtnTime>) -> PeerStatus {
-        let (state, clock) = (&self.state, self.link.clock(now, dtn));
+    /// The engine's clock is yet to leap by `missed` milliseconds.
+    pub(crate) fn status(&self, now: Tick, missed: u64, dtn: Option<DtnTime>) -> PeerStatus {
+        let (state, mut clock) = (&self.state, self.link.clock(now, dtn));
+        let now = now.plus(missed);
+        clock.now = now;
+        let auth = &self.plan.settings.auth;
         let current = state.current().map(|position| &state.primaries[position]);
         let role = current.map_or(Role::Initiator, |primary| primary.role);
         let mut sas: Vec<_> = state
@@ -248,7 +260,15 @@ impl Peer {
                 .flat_map(|primary| primary.activities.status(clock.link)),
         );
 
+        let vouching = current.map(|primary| primary.credential);
+        let mut credentials = state.credentials.iter();
+        let credential = credentials.rfind(|held| vouching.is_none_or(|id| id == held.id));
+
         PeerStatus {
+            credential_expires: credential
+                .and_then(|held| held.expires.filter(|_| auth.check_time)),
+            own_credential_expires: self.plan.own_expiry(),
+            crl_expires: auth.trust.crl_next_update().map(from_unix_seconds),
             node: self.node.clone(),
             state: match current {
                 Some(_) => PeerState::Established,

@@ -1,7 +1,7 @@
 //! Finds what a PDU, or a report from the data plane, belongs to.
 
 use bp_safe_bpsec::{Feedback, Sai};
-use bp_safe_edhoc::ErrorMessage;
+use bp_safe_edhoc::{ErrorMessage, Role};
 
 use super::State;
 use super::handshake::{describe, refused};
@@ -11,7 +11,7 @@ use crate::digest::Digest;
 use crate::error::Dropped;
 use crate::event::{Received, Step, Summary};
 use crate::sa::Handshake;
-use crate::wire::message::Message;
+use crate::wire::message::{ActivityIndex, Message, acknowledgement};
 use crate::wire::pdu::{Pdu, split};
 
 /// What one of our connection identifiers names, by position.
@@ -61,7 +61,17 @@ impl State {
         let (summary, authenticated) = match pdu {
             Pdu::Message1 { message } => (self.receive_message_1(message, cx)?, false),
             Pdu::Handshake { receiver, message } => {
-                (self.receive_handshake(receiver, message, cx)?, true)
+                let is_newest = match self.addressee(receiver) {
+                    Some(Addressee::Attempt(at)) => self.is_unheard_since(self.attempts[at].began),
+                    Some(Addressee::Response(at)) => {
+                        self.is_unheard_since(self.responses[at].began)
+                    }
+                    Some(Addressee::Primary(at)) => {
+                        !self.primaries[at].is_confirmed() && !self.is_superseded(at)
+                    }
+                    _ => false,
+                };
+                (self.receive_handshake(receiver, message, cx)?, is_newest)
             }
             Pdu::Error { receiver, message } => (self.receive_error(receiver, message, cx)?, false),
             Pdu::Confidential {
@@ -79,10 +89,14 @@ impl State {
                 Some(_) => return Err(Dropped::UnknownSa),
                 None => {
                     self.suspect_lost_state(cx);
+                    self.doubt_restored_keys(cx);
                     return Err(Dropped::UnknownSa);
                 }
             },
         };
+        if authenticated {
+            self.last_heard = self.moment;
+        }
         let peer = cx.peer.clone();
         Ok(Received {
             peer,
@@ -176,7 +190,7 @@ impl State {
         }))
     }
 
-    /// Returns what the PDU held, and whether any of it was new.
+    /// Returns what the PDU held, and whether it is the newest from the peer.
     fn receive_confidential(
         &mut self,
         position: usize,
@@ -185,23 +199,32 @@ impl State {
         cx: &mut Context<'_>,
     ) -> Result<(Summary, bool), Dropped> {
         let primary = &mut self.primaries[position];
-        let (generation, plaintext) = primary
-            .open(partial_iv, ciphertext)
-            .ok_or(Dropped::Unauthentic)?;
+        let Some((generation, plaintext)) = primary.open(partial_iv, ciphertext) else {
+            cx.intent.stirred |= primary.doubt_if_restored();
+            return Err(Dropped::Unauthentic);
+        };
         let encoded = split(&plaintext)?;
         primary.heard(generation, cx);
+        let keepalive = Step::keepalive(match primary.role {
+            Role::Initiator => Role::Responder,
+            Role::Responder => Role::Initiator,
+        });
+        let is_keepalive = encoded == [acknowledgement(ActivityIndex(0), keepalive.step)];
+        let mut summary = Summary::default();
         let mut messages = Vec::new();
         for message in encoded {
             match Message::parse(message) {
                 Some(message) => messages.push(message),
+                None if is_keepalive => summary.steps.push(keepalive),
                 None => cx.shared.count("messages_ignored", ""),
             }
         }
-        let mut summary = Summary::default();
         let any_new = self.converse(position, cx, |c| {
             c.receive(&messages, generation, &mut summary.steps)
         });
-        Ok((summary, any_new))
+        let received = &mut self.primaries[position].received;
+        let is_newest = received.admit(partial_iv, is_keepalive, any_new);
+        Ok((summary, is_newest && !self.is_superseded(position)))
     }
 
     /// The peer uses keys that we lack. If we hold none and remember none, we have lost them.
@@ -266,10 +289,13 @@ impl State {
                     time,
                 );
             }
+            Feedback::UnknownKey { .. } if !self.primaries.is_empty() => {
+                self.doubt_restored_keys(cx)
+            }
             Feedback::UnknownKey { .. } if self.tombstones.is_empty() => {
                 self.suspect_lost_state(cx)
             }
-            Feedback::UnknownKey { .. } if self.primaries.is_empty() => {
+            Feedback::UnknownKey { .. } => {
                 self.tombstones
                     .iter_mut()
                     .for_each(|tombstone| tombstone.answer_bundle(cx));

@@ -44,6 +44,8 @@ pub(crate) struct Response {
     pub(crate) timer: Timer,
     /// Our CI, which rides in message_2.
     pub(crate) activities: Activities,
+    /// This process made message_2, and did not find the handshake in the store.
+    pub(crate) is_fresh: bool,
 }
 
 impl Response {
@@ -133,7 +135,7 @@ impl State {
 
         let mut activities = Activities::default();
         let data = announcement(&cx.config().capabilities, &self.primary_sais());
-        let index = activities.take_index();
+        let index = activities.take_index(&mut self.next_index);
         activities.insert(Activity::new(
             ActivityKind::Ci,
             index,
@@ -163,6 +165,7 @@ impl State {
             peer_sai,
             timer: Timer::new(cx.clock.link),
             activities,
+            is_fresh: true,
         })
     }
 
@@ -204,11 +207,14 @@ impl State {
                     activities: response.activities,
                 };
                 let position = self.establish(parts, received.session().suite(), cx);
-                let sent = self.send_message_4(position, received, Digest::of(message), cx);
-                return sent.map_err(|error| {
-                    self.primaries[position].end = Some(End::Forgotten);
-                    refused(error)
-                });
+                let sent = self.send_message_4(
+                    position,
+                    received,
+                    Digest::of(message),
+                    response.is_fresh,
+                    cx,
+                );
+                return sent.inspect_err(|_| self.primaries[position].end = Some(End::Forgotten));
             }
             Err(rejected) => rejected,
         };
@@ -225,25 +231,35 @@ impl State {
         Err(refused(rejected.error))
     }
 
+    /// There is one key and nonce for message_4, which another run from the same records may have
+    /// used. A handshake from the store is therefore confirmed by a confidential PDU instead.
     fn send_message_4(
         &mut self,
         position: usize,
         received: ReceivedMessage3,
         message_3: Digest,
+        is_fresh: bool,
         cx: &mut Context<'_>,
-    ) -> Result<Summary, Error> {
+    ) -> Result<Summary, Dropped> {
         let primary = &mut self.primaries[position];
-        primary.key(received.session())?;
+        primary.key(received.session()).map_err(refused)?;
         primary.activities.restart_timers(cx);
         let room = ead_room(&primary.peer_sai, received.overhead(), cx).min(received.max_ead());
         let mut summary = Summary::of(Step::ia(2));
-        let (steps, ead) = self.converse(position, cx, |conversation| {
-            conversation.receive(&riders(received.ead()), Generation(0), &mut summary.steps);
-            board(&mut conversation.primary.activities, room, conversation.cx)
+        self.converse(position, cx, |conversation| {
+            conversation.receive(&riders(received.ead()), Generation(0), &mut summary.steps)
         });
-        let (_, message) = received.write_message_4(&ead)?;
         let primary = &mut self.primaries[position];
-        let message_4 = handshake_pdu(Some(&primary.peer_sai), 3, &message, steps);
+        let message_4 = if is_fresh {
+            let (steps, ead) = board(&mut primary.activities, room, cx);
+            let (_, message) = received.write_message_4(&ead).map_err(refused)?;
+            handshake_pdu(Some(&primary.peer_sai), 3, &message, steps)
+        } else {
+            primary.restored = true;
+            primary.partial_iv.jump(cx.jump(), cx.clock.dtn);
+            let sealed = primary.seal_keepalive(cx.plan);
+            sealed.ok_or_else(|| refused("its keys cannot seal a PDU"))?
+        };
         cx.send(&message_4);
         let mut limiter = Limiter::default();
         if cx.plan.expects_copies() {

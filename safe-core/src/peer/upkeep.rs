@@ -237,19 +237,11 @@ impl State {
         }
     }
 
-    /// After a restart: skips the reserved counters, and sends again what waits for an answer,
+    /// After a restart: moves the counters on, and sends again what waits for an answer,
     /// since the last commit may have been the last thing that happened.
     pub(crate) fn resume(&mut self, cx: &mut Context<'_>) {
-        let block = cx.config().counter_reserve;
-        self.sas.update(
-            |_| true,
-            |sa| {
-                cx.claim(&sa.local_sai);
-                sa.send
-                    .iter_mut()
-                    .for_each(|send| send.skip_reserved(sa.terms.protection.algorithm, block));
-            },
-        );
+        self.sas.update(|_| true, |sa| cx.claim(&sa.local_sai));
+        self.jump_counters(cx);
         for primary in &self.primaries {
             primary
                 .activities
@@ -258,6 +250,9 @@ impl State {
         }
         self.timers().for_each(|timer| timer.deadline = None);
         cx.intent.wanted |= !self.attempts.is_empty() && !cx.plan.is_pattern();
+        // There is one key and nonce for message_3, which another run from these records may have
+        // used. So a handshake that awaits message_2 starts afresh.
+        self.attempts.clear();
         self.replan(None, cx);
     }
 }

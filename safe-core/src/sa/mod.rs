@@ -1,10 +1,12 @@
 //! The SA tables of draft §3.3 and §3.4.
 
+mod partial_iv;
 mod primary;
 mod secondary;
 mod sending;
 mod table;
 
+pub(crate) use partial_iv::{ReceivedCounter, SentCounter};
 pub(crate) use primary::{Closing, End, Handshake, Presented, Primary, PrimaryKeys};
 pub(crate) use secondary::{Parent, Phase, ReceiveKey, Secondary};
 pub(crate) use sending::SendKey;

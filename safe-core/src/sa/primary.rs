@@ -6,17 +6,17 @@ use bp_safe_bpsec::{Generation, Sai, Usage};
 use bp_safe_crypto::Secret;
 use bp_safe_edhoc::{AwaitingMessage4, Error, Role, Session, Suite};
 
-use super::{Manner, Moment};
+use super::{Manner, Moment, ReceivedCounter, SentCounter};
 use crate::activity::{Activities, Asked, PeerCapabilities, Slot};
 use crate::config::Plan;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
-use crate::event::Notice;
+use crate::event::{Notice, Step, Summary};
 use crate::schedule::{Direction, pdu_key, primary_prk};
 use crate::status::PrimaryStatus;
 use crate::time::{Clock, Limiter, LinkTick, Tick, Timer};
-use crate::wire::message::ActivityIndex;
-use crate::wire::pdu::PduKey;
+use crate::wire::message::{ActivityIndex, acknowledgement};
+use crate::wire::pdu::{PduKey, aggregate};
 
 /// The most generations held. Each costs a trial decryption, since PDUs carry no key id.
 const MAX_GENERATIONS: usize = 8;
@@ -51,8 +51,12 @@ pub(crate) struct Primary {
     pub(crate) keyed_at: Tick,
     pub(crate) used: Usage,
     pub(crate) rekey_after: Tick,
-    /// The last Partial IV sent. It counts on through rekeys.
-    pub(crate) partial_iv: u64,
+    pub(crate) partial_iv: SentCounter,
+    pub(crate) received: ReceivedCounter,
+    /// It comes from the store, which may be an old copy.
+    pub(crate) restored: bool,
+    /// Why a new handshake should replace it. The next commit acts on this.
+    pub(crate) replace: Option<&'static str>,
 
     pub(crate) activities: Activities,
     pub(crate) capabilities: Option<PeerCapabilities>,
@@ -173,6 +177,15 @@ impl Primary {
         self.is_open() && self.is_confirmed()
     }
 
+    /// The peer seems to have other keys. Says whether an old copy of the store could be why.
+    pub(crate) fn doubt_if_restored(&mut self) -> bool {
+        let restored = std::mem::take(&mut self.restored);
+        if restored {
+            self.replace = Some("the peer seems to hold newer keys than the stored ones");
+        }
+        restored
+    }
+
     /// Derives the first generation of keys.
     pub(crate) fn key(&mut self, session: &Session) -> Result<(), Error> {
         self.add_generation(PrimaryKeys::derive(
@@ -288,20 +301,30 @@ impl Primary {
 
     /// Seals a plaintext under the next Partial IV. At the hard limit the SA is given up instead.
     pub(crate) fn seal(&mut self, plaintext: Vec<u8>) -> Option<Vec<u8>> {
-        self.used.operations += 1;
-        self.used.bytes += plaintext.len() as u64;
+        self.seal_as(false, plaintext)
+    }
+
+    /// A PDU that asks for nothing: its one message is a duplicate, which any peer ignores.
+    pub(crate) fn seal_keepalive(&mut self, plan: &Plan) -> Option<BuiltPdu> {
+        let step = Step::keepalive(self.role);
+        let message = acknowledgement(ActivityIndex(step.index), step.step);
+        let plaintext = aggregate(&[message], plan.settings.padding, self.room(plan));
+        Some(BuiltPdu {
+            bytes: self.seal_as(true, plaintext)?,
+            summary: Summary::of(step),
+        })
+    }
+
+    fn seal_as(&mut self, is_keepalive: bool, plaintext: Vec<u8>) -> Option<Vec<u8>> {
+        let (partial_iv, count) = self.partial_iv.next(is_keepalive);
+        self.used.operations += count;
+        self.used.bytes += plaintext.len() as u64 * if is_keepalive { count } else { 1 };
         if self.used.operations > HARD_LIMIT.operations || self.used.bytes > HARD_LIMIT.bytes {
             self.end.get_or_insert(End::GivenUp);
             return None;
         }
-        self.partial_iv = self.partial_iv.checked_add(1)?;
         let key = &self.keys_of(self.generation)?.send;
-        key.seal(
-            self.suite.app_aead(),
-            self.partial_iv,
-            &self.peer_sai,
-            plaintext,
-        )
+        key.seal(self.suite.app_aead(), partial_iv, &self.peer_sai, plaintext)
     }
 
     fn rekey_at(&self, plan: &Plan) -> Option<Tick> {

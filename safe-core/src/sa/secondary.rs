@@ -38,6 +38,8 @@ pub(crate) struct Secondary {
     /// The newest generation, and whether the peer is known to have it.
     pub(crate) generation: Generation,
     pub(crate) proven: bool,
+    /// This process drew our share of the newest generation, so no other can derive its keys.
+    pub(crate) is_fresh: bool,
     /// PRK_SA2 of the newest generation, while the SA can still be rekeyed.
     pub(crate) prk: Option<Secret>,
     /// PRK_SA2 of the one before, until it is certain that the rekey stands.
@@ -106,6 +108,7 @@ impl Secondary {
         &mut self,
         generation: Generation,
         prk: Secret,
+        is_fresh: bool,
     ) -> Result<(), Error> {
         let key = self.key(&prk, Direction::received_by(self.role), generation)?;
         if self.receive.len() == MAX_GENERATIONS {
@@ -119,6 +122,7 @@ impl Secondary {
         self.previous_prk = self.prk.replace(prk);
         self.generation = generation;
         self.proven = false;
+        self.is_fresh = is_fresh;
         Ok(())
     }
 
@@ -145,6 +149,9 @@ impl Secondary {
             .ok();
         let (algorithm, block) = (self.terms.protection.algorithm, cx.config().counter_reserve);
         self.send = key.map(|key| SendKey::new(key, algorithm, block));
+        if let Some(send) = self.send.as_mut().filter(|_| !self.is_fresh) {
+            send.jump(cx.jump());
+        }
         self.born = self.terms.validity.is_none().then_some(cx.clock.now);
         let name = self.name.clone();
         cx.notify(match self.generation {

@@ -1,4 +1,5 @@
-//! The sending key of a secondary SA: its use so far, and the IV counters reserved for it.
+//! The sending key of a secondary SA: its use so far, the use reserved for it, and where its
+//! IV counter stands.
 
 use bp_safe_bpsec::{Algorithm, Key, TxKey, Usage};
 
@@ -12,6 +13,8 @@ const FIRST_RESERVE: Usage = Usage {
 /// Each later one is this many times all that the key was allowed before, up to a cap.
 const GROWTH: u64 = 4;
 const MAX_BYTE_RESERVE: u64 = 2 << 30;
+/// An offset past this starts again from the bottom, since the key's use is yet to be added to it.
+const MAX_OFFSET: u64 = u64::MAX - (1 << 48);
 
 #[derive(Clone, Debug)]
 pub(crate) struct SendKey {
@@ -22,6 +25,8 @@ pub(crate) struct SendKey {
     pub(crate) allowed: Usage,
     /// The part of `used` that restarts skipped, which the operator's triggers leave out.
     pub(crate) skipped: Usage,
+    /// The IV counter less `used.operations`: the sum of its jumps.
+    pub(crate) offset: u64,
 }
 
 fn each(a: Usage, b: Usage, combine: fn(u64, u64) -> u64) -> Usage {
@@ -53,6 +58,7 @@ impl SendKey {
             used: unused,
             allowed: unused,
             skipped: unused,
+            offset: 0,
         };
         key.record(unused, algorithm, block);
         key
@@ -78,11 +84,22 @@ impl SendKey {
         );
     }
 
-    /// After a restart, moves past every counter value that may have been used.
+    /// After a restart, counts what was reserved as used. That stops at half the hard limit, where
+    /// a rekey is due, so that no number of restarts exhausts a key.
     pub(crate) fn skip_reserved(&mut self, algorithm: Algorithm, block: u64) {
         let unaccounted = each(self.allowed, self.used, u64::saturating_sub);
-        self.skipped = each(self.skipped, unaccounted, u64::saturating_add);
-        self.record(self.allowed, algorithm, block);
+        let room = each(hard_limit(algorithm), self.skipped, |hard, skipped| {
+            (hard / 2).saturating_sub(skipped)
+        });
+        let skip = each(unaccounted, room, u64::min);
+        self.skipped = each(self.skipped, skip, u64::saturating_add);
+        self.record(each(self.used, skip, u64::saturating_add), algorithm, block);
+    }
+
+    /// Moves the IV counter ahead, which is no use of the key.
+    pub(crate) fn jump(&mut self, jump: u64) {
+        let ahead = self.offset.checked_add(jump);
+        self.offset = ahead.filter(|ahead| *ahead <= MAX_OFFSET).unwrap_or(jump);
     }
 
     /// The use at which a rekey starts. Half the hard limit leaves the other half for the delay.
@@ -119,7 +136,9 @@ impl SendKey {
             let next = each(quarter, self.trigger(algorithm, lifetime), u64::min);
             report_at = each(report_at, next, u64::min);
         }
-        TxKey::new(self.key.clone(), self.used, self.allowed, report_at)
+        let mut lent = TxKey::new(self.key.clone(), self.used, self.allowed, report_at);
+        lent.counter_offset = self.offset;
+        lent
     }
 }
 
@@ -168,6 +187,18 @@ mod tests {
         let mut key = fresh();
         (0..1000).for_each(|_| key.skip_reserved(ALGORITHM, 1 << 24));
         assert!(!key.is_worn(ALGORITHM, Lifetime::default()));
+    }
+
+    #[test]
+    fn no_number_of_restarts_exhausts_a_key_or_its_counter() {
+        let mut key = fresh();
+        for _ in 0..100_000 {
+            key.skip_reserved(ALGORITHM, 1 << 24);
+            key.jump((1 << 56) - 1);
+            assert!(key.offset.checked_add(ALGORITHM.max_operations()).is_some());
+        }
+        assert!(key.is_worn(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
+        assert!(key.allowed.operations > key.used.operations && key.allowed.bytes > key.used.bytes);
     }
 
     #[test]

@@ -16,7 +16,7 @@ use minicbor::data::Type;
 use crate::config::Fingerprint;
 use crate::digest::Digest;
 use crate::event::ActivityKind;
-use crate::sa::Moment;
+use crate::sa::{Moment, SentCounter};
 use crate::time::{LinkTick, Tick};
 use crate::wire::cbor::Writer;
 use crate::wire::message::ActivityIndex;
@@ -79,6 +79,14 @@ stored_as! {
     u16: |v, w| w.uint((*v).into()), |d| d.u16().ok();
     u32: |v, w| w.uint((*v).into()), |d| d.u32().ok();
     u64: |v, w| w.uint(*v), |d| d.u64().ok();
+    u128: |v, w| match u64::try_from(*v) {
+        Ok(short) => w.uint(short),
+        Err(_) => w.bytes(&v.to_be_bytes()),
+    }, |d| match d.datatype().ok()? {
+        Type::Bytes => d.bytes().ok()?.try_into().ok().map(u128::from_be_bytes),
+        _ => d.u64().ok().map(u128::from),
+    };
+    SentCounter: |v, w| v.stored.put(w), |d| Some(Self { stored: Stored::take(d)?, keepalives: 0 });
     i64: |v, w| w.int(*v), |d| d.i64().ok();
     String: |v, w| w.text(v), |d| d.str().ok().map(str::to_owned);
     Vec<u8>: |v, w| w.bytes(v), |d| d.bytes().ok().map(<[u8]>::to_vec);

@@ -1,22 +1,23 @@
-//! The fields of format version 1, in the order in which they are stored.
+//! The fields of format version 2, in the order in which they are stored.
 //!
 //! A struct is an array of its fields; an enum is an array of a tag and its fields. The fields
-//! after a semicolon are not stored, and start from their default. A field that is added to a type
-//! and not listed here fails to compile.
+//! after a plus sign are missing in version 1, and those after a semicolon are not stored; both
+//! start from their default. A field that is added to a type and not listed here fails to compile.
 
 use bp_safe_bpsec::Usage;
 use minicbor::Decoder;
 
-use super::codec::{Stored, fields};
+use super::codec::Stored;
 use crate::activity::{
     Activities, Activity, Asked, IndexSet, Offer, PeerCapabilities, Rekey, Side, Slot, Target, Work,
 };
+use crate::calendar::{Calendar, Reading};
 use crate::context::BuiltPdu;
 use crate::event::{Step, Summary};
 use crate::peer::{Attempt, Link, PeerCredential, Response, State, Tombstone};
 use crate::sa::{
     Closing, Handshake, Manner, Parent, Phase, Presented, Primary, PrimaryKeys, ReceiveKey,
-    Secondary, SendKey,
+    ReceivedCounter, Secondary, SendKey,
 };
 use crate::time::Timer;
 use crate::wire::cbor::Writer;
@@ -24,16 +25,25 @@ use crate::wire::pdu::PduKey;
 use crate::wire::proposal::Share;
 
 macro_rules! structs {
-    ($($type:ident { $($field:ident),* $(; $($volatile:ident),*)? })*) => {$(
+    ($($type:ident { $($field:ident),* $(+ $($added:ident),*)? $(; $($volatile:ident),*)? })*) => {$(
         impl Stored for $type {
             fn put(&self, w: &mut Writer) {
-                w.array([$(stringify!($field)),*].len());
+                w.array([$(stringify!($field),)* $($(stringify!($added)),*)?].len());
                 $(self.$field.put(w);)*
+                $($(self.$added.put(w);)*)?
             }
 
             fn take(d: &mut Decoder<'_>) -> Option<Self> {
-                fields(d, [$(stringify!($field)),*].len())?;
-                Some(Self { $($field: Stored::take(d)?,)* $($($volatile: Default::default(),)*)? })
+                let count = usize::try_from(d.array().ok()??).ok()?;
+                let is_whole = count == [$(stringify!($field),)* $($(stringify!($added)),*)?].len();
+                if !is_whole && count != [$(stringify!($field)),*].len() {
+                    return None;
+                }
+                Some(Self {
+                    $($field: Stored::take(d)?,)*
+                    $($($added: if is_whole { Stored::take(d)? } else { Default::default() },)*)?
+                    $($($volatile: Default::default(),)*)?
+                })
             }
         }
     )*};
@@ -70,13 +80,15 @@ macro_rules! enums {
 }
 
 structs! {
+    Calendar { last, later; before_leap }
+    Reading { date, at }
     Link { paused, down_since }
     State {
         moment, attempts, responses, primaries, credentials, tombstones, owes_handshake, strikes,
-        retry_after, identity_turn; sas, message_1_limiter
+        retry_after, identity_turn + next_index, last_heard; sas, message_1_limiter
     }
     Attempt { edhoc, local_sai, began, message_1, timer; try_next_method, doubt }
-    Response { edhoc, local_sai, peer_sai, began, message_1, own_identity, turn, message_2, timer, activities }
+    Response { edhoc, local_sai, peer_sai, began, message_1, own_identity, turn, message_2, timer, activities; is_fresh }
     PeerCredential { id, id_cred, digest, expires }
     Tombstone { local_sai, message_1, last_pdu, unheard, since; answers, limiter }
     BuiltPdu { bytes, summary }
@@ -87,8 +99,9 @@ structs! {
     Primary {
         local_sai, peer_sai, role, suite, began, peer_held, credential, own_identity, message_1,
         authenticated_at, handshake, keys, generation, keyed_at, used, rekey_after, partial_iv,
-        activities, capabilities, announced, asked, quiet_since, closing; end
+        activities, capabilities, announced, asked, quiet_since, closing + received; end, restored, replace
     }
+    ReceivedCounter { stored; highest }
     Presented { turn, refused_at }
     PrimaryKeys { generation, session, send, receive, prk, released }
     PduKey { key, base_iv }
@@ -96,18 +109,18 @@ structs! {
     PeerCapabilities { concurrent_activities, schemes, contexts }
     Slot { fingerprint, start }
 
-    Activities { open, next, seen; acknowledgements, answered }
+    Activities { open, next, seen + gaps; acknowledgements, answered }
     IndexSet { ranges }
     Activity { step, message, timer, work; in_ead }
-    Offer { share, key, name, slot, group, generation }
-    Rekey { target, generation, share, key }
+    Offer { share, key, name, slot, group, generation; is_fresh }
+    Rekey { target, generation, share, key; is_fresh }
     Share { sai, public_key, nonce }
 
     Secondary {
         local_sai, peer_sai, parent, credential, name, fingerprint, terms, exported, role, hash, phase,
-        generation, proven, prk, previous_prk, send, receive, born, expired, rekey_after
+        generation, proven, prk, previous_prk, send, receive, born, expired, rekey_after; is_fresh
     }
-    SendKey { key, used, allowed, skipped }
+    SendKey { key, used, allowed, skipped + offset }
     ReceiveKey { key, released }
     Usage { operations, bytes }
 }

@@ -13,6 +13,7 @@ use minicbor::Decoder;
 
 pub(crate) use codec::Stored;
 
+use crate::calendar::Calendar;
 use crate::config::Fingerprint;
 use crate::digest::Digest;
 use crate::error::RestoreError;
@@ -24,7 +25,7 @@ use crate::wire::cbor::Writer;
 
 /// The format version. A change to `layout.rs` or `codec.rs` needs a new one, and a reader for
 /// every older one.
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// The first byte of a record's key.
 const NODE: u8 = 0;
@@ -45,17 +46,18 @@ fn record(key: Vec<u8>, fill: impl FnOnce(&mut Writer)) -> Write {
     let mut w = Writer::with_capacity(match key.first() {
         Some(&PEER) => 1024,
         Some(&SECONDARY) => 384,
-        _ => 32,
+        _ => 96,
     });
     fill(w.uint(VERSION));
     let value = Some(Secret::new(w.finish()));
     Write { key, value }
 }
 
-pub(crate) fn node_record(node: &NodeId, clock: Tick) -> Write {
+pub(crate) fn node_record(node: &NodeId, clock: Tick, calendar: &Calendar) -> Write {
     record(vec![NODE], |w| {
         node.put(w);
         clock.put(w);
+        calendar.put(w);
     })
 }
 
@@ -97,6 +99,7 @@ pub(crate) fn changes(peer: &Peer, writes: &mut Vec<Write>) -> Saved {
             peer.link.put(w);
             peer.intent.paused.put(w);
             state.put(w);
+            (peer.plan.service, peer.plan.timeout).put(w);
         }),
     };
     let saved = write
@@ -114,25 +117,36 @@ pub(crate) struct PeerRecord {
     pub(crate) link: Link,
     pub(crate) paused: BTreeSet<Fingerprint>,
     pub(crate) state: State,
+    /// The service of its SAFE endpoint and its retransmission interval, which a node needs to tell
+    /// a peer that its settings have lost.
+    pub(crate) reach: Option<(u32, u64)>,
 }
 
-/// Decodes every record of `node`, and returns its clock and its peers.
+/// Reads what version 2 has added to the end of a record.
+fn added<T: Stored + Default>(version: u64, d: &mut Decoder<'_>) -> Option<T> {
+    match version {
+        1 => Some(T::default()),
+        _ => T::take(d),
+    }
+}
+
+/// Decodes every record of `node`, and returns its clock, its calendar and its peers.
 pub(crate) fn load(
     node: &NodeId,
     records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
-) -> Result<(Tick, BTreeMap<NodeId, PeerRecord>), RestoreError> {
+) -> Result<(Tick, Calendar, BTreeMap<NodeId, PeerRecord>), RestoreError> {
     let corrupt = |what: &str| RestoreError::Corrupt(what.to_owned());
     let (mut header, mut peers, mut secondaries) = (None, BTreeMap::new(), Vec::new());
     for (key, value) in records {
         let d = &mut Decoder::new(value.expose());
-        match d.u64() {
-            Ok(VERSION) => {}
+        let version = match d.u64() {
+            Ok(version @ 1..=VERSION) => version,
             Ok(version) if version > VERSION => return Err(RestoreError::Newer(version)),
             _ => return Err(corrupt("a record has no format version")),
-        }
+        };
         let decoded = match key.split_first() {
             Some((&NODE, [])) => NodeId::take(d)
-                .zip(Tick::take(d))
+                .zip(Tick::take(d).zip(added(version, d)))
                 .map(|read| header = Some(read)),
             Some((&PEER, peer)) => NodeId::from_cbor(peer).ok().and_then(|peer| {
                 let (link, paused, state) = (Stored::take(d)?, Stored::take(d)?, Stored::take(d)?);
@@ -142,6 +156,7 @@ pub(crate) fn load(
                         link,
                         paused,
                         state,
+                        reach: added(version, d)?,
                     },
                 );
                 Some(())
@@ -166,8 +181,8 @@ pub(crate) fn load(
     }
     match header {
         Some((owner, _)) if owner != *node => Err(RestoreError::OtherNode(owner)),
-        Some((_, clock)) => Ok((clock, peers)),
-        None if peers.is_empty() => Ok((Tick::default(), peers)),
+        Some((_, (clock, calendar))) => Ok((clock, calendar, peers)),
+        None if peers.is_empty() => Ok((Tick::default(), Calendar::default(), peers)),
         None => Err(corrupt("the node's own record is missing")),
     }
 }

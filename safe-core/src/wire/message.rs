@@ -12,12 +12,14 @@ use crate::event::{ActivityKind, Step};
 const ERROR: i16 = 0;
 const REASON: i16 = -2;
 
-/// An activity's number among those that one side started under one primary SA. IA is 0.
+/// An activity's number among those that one side started. Every IA is 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ActivityIndex(pub(crate) u64);
 
-impl ActivityIndex {
-    pub(crate) const FIRST: Self = Self(1);
+impl Default for ActivityIndex {
+    fn default() -> Self {
+        Self(1)
+    }
 }
 
 /// A message whose identity has been decoded.

@@ -10,8 +10,8 @@ use super::cbor::{Writer, bytes_len, is_int, read_sai};
 const VERSION: u64 = 1;
 /// The largest PDU that is read, in bytes.
 pub(crate) const MAX_PDU: usize = 256 * 1024;
-/// The longest Partial IV that is sent, in bytes.
-const MAX_PARTIAL_IV: usize = 8;
+/// The longest Partial IV that is sent, in bytes: the shortest nonce of any suite.
+const MAX_PARTIAL_IV: usize = 12;
 /// The tag of the padding item, and its encoded length.
 const PADDING_TAG: u64 = 55799;
 const PADDING_TAG_LEN: usize = 3;
@@ -145,12 +145,12 @@ impl PduKey {
     pub(crate) fn seal(
         &self,
         aead: AeadAlg,
-        counter: u64,
+        counter: u128,
         receiver: &Sai,
         mut plaintext: Vec<u8>,
     ) -> Option<Vec<u8>> {
         let counter_bytes = counter.to_be_bytes();
-        let partial_iv = &counter_bytes[(counter.leading_zeros() as usize / 8).min(7)..];
+        let partial_iv = &counter_bytes[(counter.leading_zeros() as usize / 8).min(15)..];
         let key = AeadKey::new(aead, self.key.expose()).ok()?;
         let tag = key
             .seal(

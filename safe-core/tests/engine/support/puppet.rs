@@ -217,9 +217,16 @@ impl Puppet {
         (self.own_id, self.engine_id) = (id.to_vec(), state.c_r().as_bytes().to_vec());
         self.ead[0] = Message::in_ead(state.ead());
 
+        // An answer can only be to the engine's CI, whose index counts on from earlier handshakes.
         let ead: Vec<Ead> = messages
             .iter()
-            .map(|message| Ead::new(label, Some(message.encode())))
+            .cloned()
+            .map(|mut message| {
+                if message.step == 1 {
+                    message.index = self.ead[0][0].index;
+                }
+                Ead::new(label, Some(message.encode()))
+            })
             .collect();
         let (state, message_3) = state.write_message_3(&own, &ead).unwrap();
         let header = encode(&[cbor!(1), cbor!(null), cbor!(&self.engine_id[..])]);

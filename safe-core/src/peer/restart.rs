@@ -1,0 +1,75 @@
+//! Carrying on from stored records, and after time that the engine's clock did not count.
+//!
+//! Nothing tells the latest records from an old copy, from which another process may have run.
+//! So every start is treated as if it were from a copy: whatever that process could have encrypted
+//! is out of bounds, and the peer may have moved on to keys that the records lack.
+
+use super::{Peer, State};
+use crate::config::Wire;
+use crate::context::Context;
+use crate::sa::Secondary;
+use crate::time::Tick;
+
+/// At a restart the activity index jumps ahead by less than this.
+const MAX_INDEX_JUMP: u64 = 1 << 24;
+
+impl State {
+    /// Moves every counter away from those of any other run from the same records.
+    pub(super) fn jump_counters(&mut self, cx: &mut Context<'_>) {
+        let block = cx.config().counter_reserve;
+        self.sas.update(
+            |sa| sa.send.is_some(),
+            |sa| {
+                if let Some(send) = &mut sa.send {
+                    send.skip_reserved(sa.terms.protection.algorithm, block);
+                    send.jump(cx.jump());
+                }
+            },
+        );
+        for primary in &mut self.primaries {
+            primary.restored = true;
+            primary.partial_iv.jump(cx.jump(), cx.clock.dtn);
+        }
+        // Records of format version 1 count only per primary SA.
+        let held = self.primaries.iter().map(|primary| &primary.activities);
+        let half_open = self.responses.iter().map(|response| &response.activities);
+        let Some(next) = held.chain(half_open).map(|table| table.next).max() else {
+            return;
+        };
+        self.next_index = self.next_index.max(next);
+        // Under the same index, the peer's answer to another run would pass for an answer to this
+        // one. A peer that follows the draft to the letter may insist on steps of one.
+        if cx.plan.settings.wire != Wire::Appendix {
+            self.next_index.0 += cx.jump() % MAX_INDEX_JUMP;
+        }
+    }
+
+    /// The peer uses keys that we lack. Anyone can make it seem so, and so this leads to one
+    /// handshake at most for each start.
+    pub(super) fn doubt_restored_keys(&mut self, cx: &mut Context<'_>) {
+        if let Some(position) = self.current() {
+            cx.intent.stirred |= self.primaries[position].doubt_if_restored();
+        }
+    }
+}
+
+impl Peer {
+    /// The engine's clock has leapt by `missed` milliseconds, on the word of the date alone. That
+    /// makes keys older. It must not use up retention or patience, since the date may be wrong.
+    pub(crate) fn skip_time(&mut self, missed: u64) {
+        if self.link.down_since.is_none() {
+            self.link.paused = self.link.paused.saturating_add(missed);
+        }
+        let put_off = |at: &mut Tick| *at = at.plus(missed);
+        let is_retained = |sa: &Secondary| {
+            sa.expired.is_some() || sa.receive.iter().any(|key| key.released.is_some())
+        };
+        self.state.sas.update(is_retained, |sa| {
+            let released = sa.receive.iter_mut().flat_map(|key| &mut key.released);
+            released.chain(&mut sa.expired).for_each(put_off);
+        });
+        for tombstone in &mut self.state.tombstones {
+            put_off(&mut tombstone.since);
+        }
+    }
+}
