@@ -10,6 +10,7 @@ pub mod message;
 mod pair;
 pub mod pattern;
 pub mod pdu;
+pub mod queue;
 pub mod reassembly;
 
 use rand_chacha::ChaCha8Rng;
@@ -19,7 +20,7 @@ use rand_chacha::rand_core::SeedableRng;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// Every target.
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     ("pattern", pattern::run, pattern::seeds),
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
@@ -28,6 +29,7 @@ pub const TARGETS: [Target; 8] = [
     ("message", message::run, message::seeds),
     ("pdu", pdu::run, pdu::seeds),
     ("engine", engine::run, engine::seeds),
+    ("queue", queue::run, queue::seeds),
 ];
 
 /// All randomness is seeded, so that a finding can be replayed.

@@ -35,8 +35,10 @@ pub struct Change<'a> {
     pub secret: bool,
     /// The record belongs to the node's queues. A list has only such changes or none, with the
     /// erasures last. The node repeats or undoes a list that fails, so it need not be atomic.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(crate) is_queued: bool,
     /// A queued record that must be written together with the next one, or not at all.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(crate) is_joined: bool,
 }
 

@@ -167,14 +167,10 @@ async fn check(folder: &Path) {
     assert_eq!(a.sent().len(), 2);
 }
 
-/// With `BPSAFE_KEEP_STORE` naming a file, this also makes the fixture for a new format version.
 #[tokio::test]
 async fn a_store_of_this_release_opens() {
     let folder = tempdir().unwrap();
     fill(folder.path()).await;
-    if let Some(path) = std::env::var_os("BPSAFE_KEEP_STORE") {
-        fs::copy(folder.path().join("state.db"), path).unwrap();
-    }
     check(folder.path()).await;
 }
 

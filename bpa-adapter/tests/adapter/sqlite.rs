@@ -96,17 +96,17 @@ fn only_the_owner_can_read_the_folder_and_its_files() {
         .keys()
         .map(|name| mode(Path::new(name)))
         .collect();
-    assert_eq!(modes, [0o600; 3]);
+    assert_eq!(modes, [0o600; 4]);
 }
 
 #[test]
 fn a_newer_store_is_refused_by_name_and_left_untouched() {
     let (folder, _) = small_store();
-    edit(folder.path(), |bytes| bytes[63] = 2);
+    edit(folder.path(), |bytes| bytes[63] = 3);
     let before = files(folder.path());
     let error = load(folder.path()).unwrap_err();
     assert!(
-        matches!(error, StoreError::Newer { version: 2, .. }),
+        matches!(error, StoreError::Newer { version: 3, .. }),
         "{error}"
     );
     assert!(error.to_string().contains("state.db"));
@@ -135,6 +135,7 @@ fn a_truncated_or_foreign_file_is_refused_and_left_untouched() {
 #[test]
 fn no_changed_byte_yields_other_records() {
     let (folder, records) = small_store();
+    fs::remove_file(folder.path().join("reserve")).unwrap();
     let original = fs::read(folder.path().join("state.db")).unwrap();
     let mut refused = 0;
     for offset in

@@ -1,5 +1,9 @@
 //! What survives a crash, and what must not survive a teardown.
 
+#[cfg(target_os = "linux")]
+mod full_disk;
+mod stores;
+
 use std::collections::HashMap;
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
