@@ -169,8 +169,10 @@ impl State {
                 before.and_then(|before| before.rule(&sa.name)),
             );
             // What fitted a policy still fits it, unless the peer has moved to or from a pattern.
+            // The two forms of the default algorithms share a fingerprint.
             new.zip(old).is_some_and(|(new, old)| {
                 (new.fingerprint, new.policy.rekey) == (old.fingerprint, old.policy.rekey)
+                    && new.policy.traffic.protect == old.policy.traffic.protect
                     && (before.map(Plan::is_pattern) == Some(plan.is_pattern()) || fits(new, sa))
             })
         };
@@ -226,6 +228,11 @@ impl State {
             stands
         });
         self.retry_after = self.retry_after.min(cx.clock.link);
+        if before.is_some_and(|before| before.timeout > plan.timeout) {
+            let latest = Some(cx.clock.link.plus(plan.timeout));
+            self.timers()
+                .for_each(|timer| timer.deadline = timer.deadline.min(latest));
+        }
         let newest = self.primaries.iter().rfind(|primary| primary.is_open());
         let is_outdated = |primary: &Primary| {
             !is_ours(primary.own_identity) || !auth.suites.contains(&primary.suite)
