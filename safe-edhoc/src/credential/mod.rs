@@ -15,6 +15,7 @@ mod certificate;
 mod crl;
 mod end_entity;
 mod error;
+mod expiry;
 mod file;
 mod issue;
 mod key;
@@ -29,6 +30,7 @@ mod trust;
 
 pub use end_entity::Credential;
 pub use error::CredentialError;
+pub use expiry::Expiry;
 pub use file::MAX_FILE_SIZE;
 pub use issue::{self_signed, self_signed_c509, signing_request};
 pub use key::{parse_private_key, parse_public_key, private_key_pem};
