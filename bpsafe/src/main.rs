@@ -13,6 +13,7 @@ mod control;
 mod daemon;
 mod decode;
 mod demo;
+mod expiry;
 mod failure;
 mod files;
 mod log;
@@ -48,7 +49,7 @@ enum Command {
     Demo,
     /// Make a node: a key, a self-signed certificate and a config
     Init(setup::init::Args),
-    /// Add a peer to a config
+    /// Add a peer to a config, or remove one
     #[command(subcommand)]
     Peer(setup::peer::Command),
     /// Show or convert a certificate

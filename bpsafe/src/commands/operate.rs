@@ -81,7 +81,13 @@ pub(crate) fn link(args: LinkArgs) -> Outcome {
 }
 
 pub(crate) fn reload(config: ConfigArg) -> Outcome {
-    let mut client = Client::connect(&config)?;
+    // The daemon is found through `state`, so it cannot itself refuse a change of that.
+    let mut client = Client::connect(&config).map_err(|failure| match failure {
+        Failure::Failed(why) if why.starts_with("no daemon") => Failure::Failed(format!(
+            "{why}\n`state` cannot change in a reload; if you have changed it, restart the daemon"
+        )),
+        failure => failure,
+    })?;
     // The daemon has a working directory of its own.
     let path = std::path::absolute(&config.path).map_err(Failure::failed)?;
     let Reply::Reloaded { warnings } = client.call(&Request::Reload {

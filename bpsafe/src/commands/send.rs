@@ -67,7 +67,13 @@ fn read_payload(path: Option<&Path>) -> Outcome<Vec<u8>> {
         }
         None => read_all(io::stdin().lock(), true),
     };
-    let payload = read.map_err(|error| Failure::Failed(format!("cannot read {name}: {error}")))?;
+    let payload = read.map_err(|error| {
+        let advice = match error.kind() {
+            io::ErrorKind::NotFound => "; name a file, or pipe the payload in",
+            _ => "",
+        };
+        Failure::Failed(format!("cannot read {name}: {error}{advice}"))
+    })?;
     if payload.len() > MAX_PAYLOAD {
         let limit = units::format_size(MAX_PAYLOAD as u64);
         return Err(Failure::Failed(format!(

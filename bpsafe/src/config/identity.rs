@@ -10,10 +10,11 @@ use bp_safe_bpsec::NodeId;
 use bp_safe_core::pki;
 use bp_safe_crypto::IdentityKey;
 use bp_safe_edhoc::Identity;
-use bp_safe_edhoc::credential::{Credential, CredentialKind, Time};
+use bp_safe_edhoc::credential::{Credential, CredentialError, CredentialKind, Time};
 
 use super::source::ConfigError;
 use super::table::{Result, Table, Value};
+use crate::expiry::{Expiries, Kind};
 use crate::{clock, files};
 
 /// A credential and its key.
@@ -37,6 +38,7 @@ impl Identities {
         root: Table<'_>,
         node: &NodeId,
         warnings: &mut Vec<ConfigError>,
+        expiries: &mut Expiries,
     ) -> Result<Self> {
         let keys = root.require("key", "\"node.key\"")?.items();
         let certs = root.require("cert", "\"node.crt\"")?.items();
@@ -68,8 +70,15 @@ impl Identities {
                 )));
             }
             require_name(&credential, node).map_err(|e| value.error(format_args!("{name} {e}")))?;
+            let chain = credential
+                .expiry()
+                .into_iter()
+                .chain(credential.issuer_expiries());
+            expiries.add(Kind::Own, &name, None, chain);
             let now = Time::Unix(clock::since_unix_epoch().as_secs());
-            if let Err(error) = credential.check(&pki::profile(), now) {
+            if let Err(error) = credential.check(&pki::profile(), now)
+                && !matches!(error, CredentialError::Expired { .. })
+            {
                 warnings.push(value.error(format_args!("peers may refuse {name}: {error}")));
             }
             let forms = credential.default_kinds().iter().map(|&kind| {

@@ -29,7 +29,8 @@ pub(super) static PEER: Section = Section {
         "node", "address", "via", "rate", "max_datagram",
         "cert", "ca", "crl", "known", "urls", "check_time", "tx_credentials", "rx_credentials",
         "suites", "methods", "service", "rtt", "start", "repeat", "patience", "padding", "max_pdu",
-        "wire", "retain", "rekey_after", "rekey_operations", "rekey_bytes", "reauthenticate", "sa",
+        "wire", "retain", "rekey_after", "rekey_operations", "rekey_bytes", "reauthenticate",
+        "keepalive", "sa",
     ],
 };
 
@@ -72,6 +73,7 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("mtu", "max_datagram"),
     ("next_hop", "via"),
     ("owlt", "rtt"),
+    ("persistent_keepalive", "keepalive"),
     ("port", "address"),
     ("port", "listen"),
     ("private_key", "key"),

@@ -1,6 +1,7 @@
 //! Reads `bpsafe.toml`, and the files that it names, into the agent's settings.
 
 mod address;
+mod block;
 mod identity;
 mod keys;
 mod node;
@@ -15,14 +16,19 @@ mod trust;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Settings;
 use bp_safe_edhoc::credential::Credential;
 
 pub(crate) use address::Address;
+pub(crate) use block::PeerBlock;
 pub(crate) use outline::{Outline, first_fault, state_folder};
+pub(crate) use peer::parse_peers;
 pub(crate) use policy::target_name;
 pub(crate) use source::{ConfigError, Source};
 
+use crate::expiry::Expiries;
+use crate::units;
 use identity::Identities;
 use route::Routes;
 use table::{Result, Table};
@@ -58,6 +64,23 @@ pub(crate) struct Loaded {
     pub(crate) peers: Vec<PeerNotes>,
     /// What works, but is probably not meant.
     pub(crate) warnings: Vec<ConfigError>,
+    /// When the certificates and revocation lists in its files expire.
+    pub(crate) expiries: Expiries,
+}
+
+impl Loaded {
+    pub(crate) fn knows_the_date(&self) -> bool {
+        !matches!(self.settings.options.clock, Clock::Unset)
+    }
+
+    /// The warnings about the settings, and then those about what expires soon.
+    pub(crate) fn all_warnings(&self) -> Vec<String> {
+        let mut all: Vec<_> = self.warnings.iter().map(ToString::to_string).collect();
+        if self.knows_the_date() {
+            all.extend(self.expiries.warnings());
+        }
+        all
+    }
 }
 
 /// What the agent's settings no longer tell about a `[[peer]]` block.
@@ -68,27 +91,35 @@ pub(crate) struct PeerNotes {
     pub(crate) route: Option<usize>,
 }
 
+pub(crate) fn load(path: &Path) -> Result<Loaded> {
+    load_source(&Source::read(path)?)
+}
+
 /// Reads a large file a part at a time: parsed, it takes thirty times its size, and an allocator
 /// seldom gives that back. A fault is taken from the whole file, since a cut may have caused it.
-pub(crate) fn load(path: &Path) -> Result<Loaded> {
-    let source = Source::read(path)?;
+pub(crate) fn load_source(source: &Source) -> Result<Loaded> {
     if let [first, later @ ..] = &source.parts()[..]
         && !later.is_empty()
         && let Ok(loaded) = read(first, later)
     {
         return Ok(loaded);
     }
-    read(&source, &[])
+    read(source, &[])
 }
 
 fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let document = source.parse()?;
     let root = Table::root(source, &document)?;
-    let mut warnings = Vec::new();
+    let (mut warnings, mut expiries) = (Vec::new(), Expiries::default());
 
     let mut settings = node::settings(root)?;
     let listen = node::listen(root)?;
-    let mut identities = Identities::read(root, &settings.safe.node, &mut warnings)?;
+    let mut identities = Identities::read(root, &settings.safe.node, &mut warnings, &mut expiries)?;
+    let folder = settings.options.export.as_deref().and_then(Path::parent);
+    if let Some(folder) = folder.filter(|it| !Path::new(".").join(it).is_dir()) {
+        let doubt = format!("the daemon needs the folder {}; make it", folder.display());
+        warnings.push(root.error_at("export", doubt));
+    }
     let mut stores = Stores::default();
     let mut routes = Routes::new(listen);
     let mut notes = Vec::new();
@@ -96,7 +127,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let mut read_peers = |root: Table<'_>| {
         for table in root.blocks("peer", &keys::PEER)? {
             let nodes = peer::nodes(table)?;
-            let trust = stores.trust(table, &nodes, &mut warnings)?;
+            let trust = stores.trust(table, &nodes, &mut expiries)?;
             let auth = peer::authentication(table, &mut identities, trust)?;
             notes.push(PeerNotes {
                 trust: trust::describe(table)?,
@@ -129,6 +160,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         credentials: identities.into_credentials(),
         peers: notes,
         warnings,
+        expiries,
     })
 }
 
@@ -158,5 +190,16 @@ fn locate(error: &bp_safe_core::ConfigError, root: Table<'_>) -> Result<ConfigEr
         "rekey.bytes" => "rekey_bytes",
         same => same,
     };
-    Ok(table.error_at(key, &error.problem))
+    if !error.problem.contains("is out of range") {
+        return Ok(table.error_at(key, &error.problem));
+    }
+    // The engine writes a year as 31557600s.
+    let readable = |word: &str| match word.replace("0ns", "0s") {
+        word if word.ends_with('s') => {
+            units::parse_duration(&word).map_or(word, units::format_duration)
+        }
+        word => word,
+    };
+    let words: Vec<_> = error.problem.split(' ').map(readable).collect();
+    Ok(table.error_at(key, words.join(" ")))
 }

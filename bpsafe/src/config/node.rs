@@ -69,7 +69,9 @@ fn engine(root: Table<'_>) -> Result<Config> {
     root.set("counter_reserve", &mut config.counter_reserve, Value::count)?;
 
     let capabilities = &mut config.capabilities;
-    root.set("cas", &mut capabilities.concurrent_activities, Value::count)?;
+    root.set("cas", &mut capabilities.concurrent_activities, |value| {
+        value.count_within(2..=1024)
+    })?;
     root.set("contexts", &mut capabilities.contexts, |value| {
         value.list(Value::count)
     })?;

@@ -33,22 +33,30 @@ pub(crate) struct Outline {
     pub(crate) listen: SocketAddr,
     /// The peers that have a block of their own, each with that block's line.
     pub(crate) peers: Vec<(NodeId, usize)>,
+    /// The nodes that a peer or route block is for.
+    pub(crate) reached: Vec<Peers>,
 }
 
 impl Outline {
     pub(crate) fn of(source: &Source) -> Result<Self> {
         let document = source.parse()?;
         let root = Table::root(source, &document)?;
-        let mut peers = Vec::new();
+        let (mut peers, mut reached) = (Vec::new(), Vec::new());
         for table in root.blocks("peer", &keys::PEER)? {
-            if let Peers::Node(node) = peer::nodes(table)? {
-                peers.push((node, table.line()));
+            let nodes = peer::nodes(table)?;
+            if let Peers::Node(node) = &nodes {
+                peers.push((node.clone(), table.line()));
             }
+            reached.push(nodes);
+        }
+        for table in root.blocks("route", &keys::ROUTE)? {
+            reached.extend(table.read("to", peer::node_or_pattern)?);
         }
         Ok(Self {
             node: node::id(root)?,
             listen: node::listen(root)?,
             peers,
+            reached,
         })
     }
 }

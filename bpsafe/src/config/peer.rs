@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Settings;
 use bp_safe_bpsec::Peers;
 use bp_safe_core::{Authentication, PeerConfig, Start, Wire, pki};
@@ -28,10 +29,19 @@ pub(super) fn nodes(peer: Table<'_>) -> Result<Peers> {
 }
 
 pub(super) fn node_or_pattern(value: Value<'_>) -> Result<Peers> {
-    if value.text()?.contains(['*', '[', '|']) {
-        value.parsed().map(Peers::Pattern)
+    value.with(parse_peers)
+}
+
+/// A node id, or a pattern of them.
+pub(crate) fn parse_peers(text: &str) -> std::result::Result<Peers, String> {
+    if text.contains(['*', '[', '|']) {
+        text.parse()
+            .map(Peers::Pattern)
+            .map_err(|error| error.to_string())
     } else {
-        value.parsed().map(Peers::Node)
+        text.parse()
+            .map(Peers::Node)
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -68,10 +78,16 @@ pub(super) fn read(
     settings: &Settings,
     warnings: &mut Vec<ConfigError>,
 ) -> Result<PeerConfig> {
+    if auth.check_time && matches!(settings.options.clock, Clock::Unset) {
+        let doubt = "with clock = \"unset\" every certificate is refused; set this to false";
+        warnings.push(table.error_at("check_time", doubt));
+    }
     let mut peer = PeerConfig::new(nodes, auth);
     peer.service = table.read("service", Value::count)?;
     table.set("rtt", &mut peer.rtt, Value::duration)?;
-    table.set("repeat", &mut peer.repeat, Value::count)?;
+    table.set("repeat", &mut peer.repeat, |value| {
+        value.count_within(1..=16)
+    })?;
     table.set("patience", &mut peer.patience, Value::count)?;
     table.set("max_pdu", &mut peer.max_pdu, Value::size)?;
     table.set("retain", &mut peer.retain, Value::duration)?;
@@ -81,6 +97,9 @@ pub(super) fn read(
             .filter(|multiple| *multiple > 0))
     })?;
     table.set("reauthenticate", &mut peer.reauthenticate, |value| {
+        value.unless_off(Value::duration)
+    })?;
+    table.set("keepalive", &mut peer.keepalive, |value| {
         value.unless_off(Value::duration)
     })?;
     table.set("wire", &mut peer.wire, |value| {

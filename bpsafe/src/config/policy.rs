@@ -63,6 +63,11 @@ pub(super) fn read(
         // The other contexts would not authenticate what this key asks for.
         traffic.protect = protect;
     }
+    let contexts = &settings.safe.capabilities.contexts;
+    let is_announced = |it: &Protection| contexts.contains(&it.algorithm.context());
+    if traffic.protect.iter().any(is_announced) {
+        traffic.protect.retain(is_announced);
+    }
     sa.set("protect", &mut traffic.protect, |value| {
         value.list(protection)
     })?;
@@ -98,6 +103,12 @@ pub(super) fn read(
     policy.default_protect = sa.get("protect").is_none();
     rekey(sa, &mut policy.rekey)?;
     policy.validity = validity(sa)?;
+    if let Validity::Interval(interval) = policy.validity
+        && settings.options.clock.read() >= Some(interval.end)
+    {
+        let doubt = "this time has passed, so no SA is made and the block's bundles wait";
+        warnings.push(sa.error_at("valid_until", doubt));
+    }
     Ok(policy)
 }
 

@@ -1,6 +1,7 @@
 //! A config file's text, and errors that point into it.
 
 use std::fmt::{self, Display};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
@@ -56,7 +57,19 @@ impl Source {
         text::read_file(path, MAX_CONFIG_SIZE).map_err(|error| ConfigError {
             path: path.to_owned(),
             line: None,
-            message: format!("{error}; name the config with -c, or make one with `bpsafe init`"),
+            message: match error.kind() {
+                ErrorKind::NotFound => {
+                    format!("{error}; name the config with -c, or make one with `bpsafe init`")
+                }
+                ErrorKind::IsADirectory => {
+                    let file = path.join(super::FILE_NAME);
+                    format!(
+                        "this is a folder; name the file, as in -c {}",
+                        file.display()
+                    )
+                }
+                _ => error.to_string(),
+            },
         })
     }
 

@@ -1,32 +1,38 @@
 //! What a peer's credential is checked against.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bp_safe_bpsec::Peers;
 use bp_safe_core::pki;
-use bp_safe_edhoc::credential::{Credential, Trust};
+use bp_safe_edhoc::credential::{Credential, Expiry, Trust};
 
-use super::source::ConfigError;
 use super::table::{Result, Table, Value};
-use crate::{clock, files};
+use crate::expiry::{Expiries, Kind};
+use crate::files;
+use crate::sheet::joined;
 
 /// The keys whose files many peers have in common, in the order in which they are loaded.
 const SHARED: [&str; 3] = ["ca", "crl", "known"];
 
 /// Reads each combination of shared files once, however many peers name it.
 #[derive(Default)]
-pub(super) struct Stores(HashMap<Vec<(&'static str, PathBuf)>, Arc<Trust>>);
+pub(super) struct Stores {
+    shared: HashMap<Vec<(&'static str, PathBuf)>, Arc<Trust>>,
+    /// The `ca` files whose expiries have been noted.
+    dated: HashSet<PathBuf>,
+}
 
 impl Stores {
     pub(super) fn trust(
         &mut self,
         peer: Table<'_>,
         nodes: &Peers,
-        warnings: &mut Vec<ConfigError>,
+        expiries: &mut Expiries,
     ) -> Result<Arc<Trust>> {
+        let check_time = peer.read("check_time", Value::flag)? != Some(false);
         let pins = peer.items("cert");
         if peer.items("ca").is_empty() {
             if pins.is_empty() {
@@ -37,12 +43,25 @@ impl Stores {
                 return Err(value.error("this needs a trust anchor; add ca = \"FILE\""));
             }
         }
-        let mut trust = self.shared(peer, warnings)?;
+        let mut trust = self.shared(peer, expiries)?;
+        for value in peer.items("ca").into_iter().filter(|_| check_time) {
+            let path = value.path()?;
+            expiries.trusts_a_ca = true;
+            if self.dated.insert(path.clone()) {
+                let ends =
+                    files::read(&path, Expiry::of_certificates).map_err(|e| value.error(e))?;
+                expiries.add(Kind::Ca, path.display(), None, ends);
+            }
+        }
         for value in pins {
             let (path, trust) = (value.path()?, Arc::make_mut(&mut trust));
             let pin = |bytes: &[u8]| {
                 let mut credentials = Credential::parse_all(bytes)?.into_iter();
-                credentials.try_for_each(|credential| pki::pin(trust, credential, nodes))
+                credentials.try_for_each(|credential| {
+                    let end = credential.expiry().filter(|_| check_time);
+                    expiries.add(Kind::Peer, path.display(), Some(nodes), end);
+                    pki::pin(trust, credential, nodes)
+                })
             };
             files::read(&path, pin).map_err(|error| value.error(error))?;
         }
@@ -56,7 +75,7 @@ impl Stores {
         Ok(trust)
     }
 
-    fn shared(&mut self, peer: Table<'_>, warnings: &mut Vec<ConfigError>) -> Result<Arc<Trust>> {
+    fn shared(&mut self, peer: Table<'_>, expiries: &mut Expiries) -> Result<Arc<Trust>> {
         let mut named = Vec::new();
         for key in SHARED {
             for value in peer.items(key) {
@@ -64,7 +83,7 @@ impl Stores {
             }
         }
         let slot = match self
-            .0
+            .shared
             .entry(named.iter().map(|(file, _)| file.clone()).collect())
         {
             Entry::Occupied(known) => return Ok(Arc::clone(known.get())),
@@ -80,11 +99,9 @@ impl Stores {
             };
             files::read(&path, add).map_err(|error| value.error(error))?;
         }
-        let now = clock::since_unix_epoch().as_secs();
-        if let Some(due) = trust.crl_next_update().filter(|due| *due < now) {
-            let due = clock::format_unix(due);
-            let stale = format!("a newer list was due at {due}; the old one stays in force");
-            warnings.push(peer.error_at("crl", stale));
+        if let Some(due) = trust.crl_next_update() {
+            let lists = slot.key().iter().filter(|(key, _)| *key == "crl");
+            expiries.add_crls(joined(lists.map(|(_, path)| path.display())), due);
         }
         Ok(Arc::clone(slot.insert(Arc::new(trust))))
     }

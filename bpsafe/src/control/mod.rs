@@ -3,6 +3,7 @@
 //! The protocol is private to one release: scripts use the commands. Each message is a
 //! four-byte big-endian length and that much JSON. A payload follows its message as raw bytes.
 
+mod advice;
 mod client;
 mod server;
 mod session;

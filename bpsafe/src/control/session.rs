@@ -16,7 +16,7 @@ use tokio::net::UnixStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{MAX_REQUEST, Operation, Reply, Request, buffer, encode};
+use super::{MAX_REQUEST, Operation, Reply, Request, advice, buffer, encode};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::status::Report;
@@ -68,12 +68,10 @@ impl Session {
         match request {
             Request::Status => {
                 let status = daemon.agent.status().await.map_err(Failure::failed)?;
-                return self
-                    .reply(&Reply::Status(Report::of(
-                        status,
-                        daemon.agent.local_addr(),
-                    )))
-                    .await;
+                let expiries = daemon.expiries().with_presented(&status.engine.peers);
+                let mut report = Report::of(status, daemon.agent.local_addr());
+                report.set_expiries(&expiries, daemon.knows_the_date());
+                return self.reply(&Reply::Status(report)).await;
             }
             Request::Reload { config } => {
                 let warnings = daemon.reload(Some(PathBuf::from(config))).await?;
@@ -93,7 +91,7 @@ impl Session {
                 });
                 self.unless_abandoned(outcome)
                     .await?
-                    .map_err(Failure::failed)?;
+                    .map_err(|error| advice::on_request(&error, daemon.node()))?;
             }
             Request::Link { peer, up } => daemon.set_link(parse(&peer)?, up).await?,
             Request::Send {
@@ -135,7 +133,7 @@ impl Session {
             .agent
             .send(from, to, payload)
             .await
-            .map_err(Failure::failed)
+            .map_err(|error| advice::on_send(&error, self.daemon.node()))
     }
 
     async fn follow(&mut self, mut sending: Sending) -> Outcome {
@@ -165,7 +163,7 @@ impl Session {
         let Ok(delivery) = self.unless_abandoned(arrival).await? else {
             return self.reply(&Reply::Done).await;
         };
-        let delivery = delivery.map_err(Failure::failed)?;
+        let delivery = delivery.map_err(|error| advice::on_request(&error, daemon.node()))?;
         let size = delivery.payload().len();
         self.reply(&Reply::Payload { size }).await?;
         self.stream

@@ -2,19 +2,22 @@
 
 mod notify;
 mod pcap;
+mod reminders;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bp_safe_adapter::udp::{Agent, Tap};
-use bp_safe_adapter::{Error, SqliteStore};
-use bp_safe_bpsec::{NodeId, Peers};
+use bp_safe_adapter::{Error, Request, SqliteStore};
+use bp_safe_bpsec::{Eid, NodeId, Peers};
+use bp_safe_core::Capabilities;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Notify, watch};
 
 use crate::config::{self, ConfigArg, Loaded};
 use crate::control::Server;
+use crate::expiry::Expiries;
 use crate::failure::{Failure, Outcome};
 use crate::log::{self, Log};
 use crate::sheet::counted;
@@ -73,6 +76,7 @@ async fn serve(args: Args) -> Outcome {
     tokio::select! {
         () = server.serve(Arc::clone(&daemon)) => {}
         () = reloads => {}
+        () = reminders::run(&daemon) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
@@ -87,6 +91,24 @@ pub(crate) struct Daemon {
     /// Held during a reload, so that reloads apply in order.
     applied: Mutex<Applied>,
     fixed: Fixed,
+    /// Kept apart from `applied`, so that `status` does not wait for a reload.
+    dates: watch::Sender<Dates>,
+    reloaded: Notify,
+}
+
+/// What expires in the config in use, and whether this node can tell how soon that is.
+struct Dates {
+    expiries: Arc<Expiries>,
+    known: bool,
+}
+
+impl Dates {
+    fn of(loaded: &Loaded) -> Self {
+        Self {
+            expiries: Arc::new(loaded.expiries.clone()),
+            known: loaded.knows_the_date(),
+        }
+    }
 }
 
 /// The config in use.
@@ -95,6 +117,7 @@ struct Applied {
     path: PathBuf,
     /// The nodes that have a link: destinations and next hops.
     linked: Vec<Peers>,
+    capabilities: Capabilities,
 }
 
 impl Applied {
@@ -111,6 +134,7 @@ impl Applied {
         Self {
             path,
             linked: ends.flatten().chain(peers).collect(),
+            capabilities: loaded.settings.safe.capabilities.clone(),
         }
     }
 }
@@ -120,6 +144,7 @@ struct Fixed {
     node: NodeId,
     listen: SocketAddr,
     state: Option<PathBuf>,
+    endpoint: Eid,
 }
 
 impl Fixed {
@@ -128,6 +153,7 @@ impl Fixed {
             node: loaded.settings.safe.node.clone(),
             listen: loaded.listen,
             state: loaded.state.canonicalize().ok(),
+            endpoint: loaded.settings.safe.endpoint(),
         }
     }
 
@@ -136,6 +162,7 @@ impl Fixed {
             ("node", self.node != other.node),
             ("listen", self.listen != other.listen),
             ("state", self.state != other.state),
+            ("service", self.endpoint != other.endpoint),
         ];
         keys.into_iter()
             .find_map(|(key, changed)| changed.then_some(key))
@@ -159,6 +186,7 @@ impl Daemon {
 
         let (fixed, peers) = (Fixed::of(&loaded), peer_count(&loaded));
         let applied = Mutex::new(Applied::of(args.config.path, &loaded));
+        let dates = watch::Sender::new(Dates::of(&loaded));
         let state = loaded.state.display();
         let agent =
             Agent::start(socket, loaded.settings, store, capture).map_err(|error| match error {
@@ -175,13 +203,15 @@ impl Daemon {
                 agent,
                 applied,
                 fixed,
+                dates,
+                reloaded: Notify::new(),
             }),
             server,
         ))
     }
 
     /// Applies `path`, or the config in use, and gives its warnings. A failure changes nothing.
-    pub(crate) async fn reload(&self, path: Option<PathBuf>) -> Outcome<Vec<String>> {
+    pub(crate) async fn reload(self: &Arc<Self>, path: Option<PathBuf>) -> Outcome<Vec<String>> {
         let mut applied = self.applied.lock().await;
         let path = path.unwrap_or_else(|| applied.path.clone());
         self.apply(&path, &mut applied)
@@ -191,7 +221,7 @@ impl Daemon {
             })
     }
 
-    async fn apply(&self, path: &Path, applied: &mut Applied) -> Outcome<Vec<String>> {
+    async fn apply(self: &Arc<Self>, path: &Path, applied: &mut Applied) -> Outcome<Vec<String>> {
         let owned = path.to_owned();
         let loading = tokio::task::spawn_blocking(move || config::load(&owned));
         let loaded = loading.await.map_err(Failure::failed)??;
@@ -201,14 +231,48 @@ impl Daemon {
             let why = format!("{path}: `{key}` cannot change in a reload; restart the daemon");
             return Err(Failure::Usage(why));
         }
-        let (warnings, peers) = (log_warnings(&loaded), peer_count(&loaded));
-        self.agent
-            .reconfigure(loaded.settings)
-            .await
-            .map_err(Failure::failed)?;
-        *applied = next;
+        log_warnings(&loaded);
+        let (warnings, peers) = (loaded.all_warnings(), peer_count(&loaded));
+        let dates = Dates::of(&loaded);
+        let outcome = self.agent.reconfigure(loaded.settings).await;
+        outcome.map_err(|error| match error {
+            Error::Config(_) | Error::Setting(_) => Failure::Usage(format!("{path}: {error}")),
+            error => Failure::failed(error),
+        })?;
+        self.dates.send_replace(dates);
+        self.reloaded.notify_one();
         tracing::info!("reloaded {path}, with {peers}");
+        let before = std::mem::replace(applied, next);
+        if before.capabilities != applied.capabilities {
+            self.announce().await?;
+        }
         Ok(warnings)
+    }
+
+    /// Tells the peers of new capabilities. Those are announced once for each primary SA.
+    async fn announce(self: &Arc<Self>) -> Outcome {
+        let status = self.agent.status().await.map_err(Failure::failed)?;
+        let peers = status.engine.peers.into_iter();
+        for peer in peers.filter(|peer| peer.primary.is_some()) {
+            let (daemon, peer) = (Arc::clone(self), peer.node);
+            // The engine logs the outcome, which may be a long time coming.
+            tokio::spawn(
+                async move { daemon.agent.request(Request::Reauthenticate { peer }).await },
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn node(&self) -> &NodeId {
+        &self.fixed.node
+    }
+
+    pub(crate) fn expiries(&self) -> Arc<Expiries> {
+        Arc::clone(&self.dates.borrow().expiries)
+    }
+
+    pub(crate) fn knows_the_date(&self) -> bool {
+        self.dates.borrow().known
     }
 
     pub(crate) async fn set_link(&self, peer: NodeId, up: bool) -> Outcome {
@@ -221,7 +285,7 @@ impl Daemon {
             .any(|nodes| nodes.contains(&peer))
         {
             return Err(Failure::Failed(format!(
-                "{peer} is not a configured peer, and has no route"
+                "{peer} is not a configured peer, and has no route; if it is new, run `bpsafe reload`"
             )));
         }
         tracing::info!(%peer, "the link is {}", if up { "up" } else { "down" });
@@ -240,12 +304,10 @@ fn open_capture(path: &Path) -> Outcome<Arc<dyn Tap>> {
     }
 }
 
-fn log_warnings(loaded: &Loaded) -> Vec<String> {
-    let warnings: Vec<String> = loaded.warnings.iter().map(ToString::to_string).collect();
-    for warning in &warnings {
+fn log_warnings(loaded: &Loaded) {
+    for warning in &loaded.warnings {
         tracing::warn!("{warning}");
     }
-    warnings
 }
 
 fn peer_count(loaded: &Loaded) -> String {

@@ -115,6 +115,7 @@ async fn launch(node: &Prepared, other: &Prepared, witness: Witness) -> Outcome<
         address: Some(Address::Literal(
             wire.local_addr().map_err(Failure::failed)?,
         )),
+        via: None,
         rtt: Some(RTT),
         start: Some("on-demand".into()),
         node: None,

@@ -25,7 +25,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let loaded = config::load(&args.config.path)?;
-    for warning in &loaded.warnings {
+    for warning in loaded.all_warnings() {
         output::note(format_args!("warning: {warning}"));
     }
     if args.quiet {
@@ -184,6 +184,7 @@ fn peer(sheet: &mut Sheet, peer: &PeerConfig) {
     sheet.row("retain", format_duration(peer.retain));
     sheet.row("rekey", triggers(peer.rekey));
     sheet.row("reauthenticate", or_never(peer.reauthenticate));
+    sheet.row("keepalive", or_never(peer.keepalive));
 }
 
 fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {

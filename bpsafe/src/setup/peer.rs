@@ -1,7 +1,10 @@
 //! `bpsafe peer add`: pins a peer's certificate and appends its block to the config.
 
+mod remove;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -22,6 +25,8 @@ const FOLDER: &str = "peers";
 pub(crate) enum Command {
     /// Pin a peer's certificate, and append the peer to the config
     Add(Args),
+    /// Take a peer's block out of the config, and delete the copy of its certificate
+    Remove(remove::Args),
 }
 
 #[derive(Debug, clap::Args)]
@@ -34,6 +39,9 @@ pub(crate) struct Args {
     /// The next hop's UDP address [default: learnt when the peer calls]
     #[arg(long, value_name = "ADDR")]
     pub(crate) address: Option<Address>,
+    /// The node id of the relay that is the next hop
+    #[arg(long, value_name = "ID")]
+    pub(crate) via: Option<NodeId>,
     /// The expected round-trip time, such as 2s or 40m
     #[arg(long, value_name = "D", value_parser = round_trip)]
     pub(crate) rtt: Option<Duration>,
@@ -51,8 +59,15 @@ fn round_trip(text: &str) -> Result<Duration, String> {
     rtt.ok_or_else(|| "a round trip takes from 1ms to 1y".into())
 }
 
-pub(crate) fn run(Command::Add(args): Command) -> Outcome {
-    let (node, credential) = add(&args)?;
+pub(crate) fn run(command: Command) -> Outcome {
+    match command {
+        Command::Add(args) => run_add(&args),
+        Command::Remove(args) => remove::run(&args),
+    }
+}
+
+fn run_add(args: &Args) -> Outcome {
+    let (node, credential) = add(args)?;
     let now = Time::Unix(clock::since_unix_epoch().as_secs());
     if let Err(error) = credential.check(&pki::profile(), now) {
         output::note(format_args!("warning: {}: {error}", args.cert.display()));
@@ -68,16 +83,7 @@ pub(crate) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
     let credential = files::read_credential(&args.cert).map_err(Failure::Usage)?;
     let node = named_node(args, &credential)?;
 
-    let unwritable = |error: io::Error| {
-        Failure::failed(format_args!("cannot change {}: {error}", path.display()))
-    };
-    // The lock makes two additions at once see each other.
-    let file = File::options()
-        .append(true)
-        .open(path)
-        .and_then(|file| file.lock().map(|()| file));
-    let before = Source::read_bytes(path)?;
-    let mut file = file.map_err(unwritable)?;
+    let (mut file, before) = lock_and_read(path)?;
     let source = Source::from_bytes(path, &before)?;
     refuse_clashes(args, &node, &Outline::of(&source)?)?;
 
@@ -99,9 +105,28 @@ pub(crate) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
         .map_err(|error| {
             // Half a block would break the config. The write's error is the one to report.
             let _ = file.set_len(before.len() as u64);
-            unwritable(error)
+            unwritable(path, &error)
         })?;
     Ok((node, credential))
+}
+
+/// Opens the config for appending, under a lock that makes two changes at once see each other.
+fn lock_and_read(path: &Path) -> Outcome<(File, Vec<u8>)> {
+    let lock = || loop {
+        let file = File::options().append(true).open(path)?;
+        file.lock()?;
+        // Whoever held the lock may have replaced the file.
+        if file.metadata()?.ino() == fs::metadata(path)?.ino() {
+            return Ok(file);
+        }
+    };
+    let file = lock();
+    let bytes = Source::read_bytes(path)?;
+    Ok((file.map_err(|error| unwritable(path, &error))?, bytes))
+}
+
+fn unwritable(path: &Path, error: &io::Error) -> Failure {
+    Failure::failed(format_args!("cannot change {}: {error}", path.display()))
 }
 
 fn named_node(args: &Args, credential: &Credential) -> Outcome<NodeId> {
@@ -125,10 +150,22 @@ fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
     }
     if let Some((_, line)) = outline.peers.iter().find(|(known, _)| known == node) {
         let path = args.config.path.display();
-        let fix = "edit that block to change it";
+        let fix = format!("edit that block, or run `bpsafe peer remove {node}` first");
         return Err(Failure::failed(format_args!(
             "{path}:{line}: {node} is already a peer; {fix}"
         )));
+    }
+    if let Some(via) = &args.via {
+        if *via == outline.node {
+            return Err(Failure::usage(format_args!(
+                "--via {via} is this node; give the relay's node id"
+            )));
+        }
+        if args.address.is_none() && !outline.reached.iter().any(|nodes| nodes.contains(via)) {
+            return Err(Failure::usage(format_args!(
+                "no block says where {via} is; give the relay's address with --address"
+            )));
+        }
     }
     if let Some(address) = &args.address
         && let Err(error) = address.remote(outline.listen)
@@ -144,15 +181,7 @@ fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
 
 /// `peers/ipn-2.crt`, with the fingerprint added if that name is taken by another certificate.
 fn copy_name(source: &Source, node: &NodeId, credential: &Credential, copy: &[u8]) -> String {
-    const LONGEST_STEM: usize = 64;
-    let id = node.to_string();
-    let id = id.strip_suffix(".0").unwrap_or(&id);
-    let words = id.split(|c: char| !c.is_ascii_alphanumeric() && c != '.');
-    let stem = words
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join("-");
-    let plain = format!("{FOLDER}/{stem:.LONGEST_STEM$}");
+    let plain = copy_stem(node);
     let taken = |path: &Path| path.exists() && fs::read(path).ok().as_deref() != Some(copy);
     if taken(&source.resolve(format!("{plain}.crt"))) {
         return format!(
@@ -163,10 +192,24 @@ fn copy_name(source: &Source, node: &NodeId, credential: &Credential, copy: &[u8
     plain + ".crt"
 }
 
+/// `peers/ipn-2`.
+fn copy_stem(node: &NodeId) -> String {
+    const LONGEST_STEM: usize = 64;
+    let id = node.to_string();
+    let id = id.strip_suffix(".0").unwrap_or(&id);
+    let words = id.split(|c: char| !c.is_ascii_alphanumeric() && c != '.');
+    let stem = words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-");
+    format!("{FOLDER}/{stem:.LONGEST_STEM$}")
+}
+
 fn block(args: &Args, node: &NodeId, cert: &str) -> String {
     let settings = [
         ("node", Some(node.to_string())),
         ("address", args.address.as_ref().map(Address::to_string)),
+        ("via", args.via.as_ref().map(NodeId::to_string)),
         ("cert", Some(cert.to_owned())),
         ("rtt", args.rtt.map(units::format_duration)),
         ("start", args.start.as_deref().map(str::to_lowercase)),

@@ -1,5 +1,6 @@
 //! `bpsafe status`, for people, for scripts and for Prometheus.
 
+mod counters;
 mod prometheus;
 mod report;
 mod text;
@@ -33,9 +34,12 @@ pub(crate) fn run(args: Args) -> Outcome {
     };
     if let Some(wanted) = args.peer.map(|peer| peer.to_string()) {
         report.peers.retain(|peer| peer.node == wanted);
+        let concerns = |peer: &Option<String>| peer.as_ref().is_none_or(|peer| *peer == wanted);
+        report.expiries.retain(|expiry| concerns(&expiry.item.peer));
         if report.peers.is_empty() {
             return Err(Failure::Failed(format!(
-                "{wanted} is not a peer of {}",
+                "{wanted} is not a peer of {}; a new block needs `bpsafe reload`, \
+                 and a node that a pattern admits is shown once it is in contact",
                 report.node
             )));
         }

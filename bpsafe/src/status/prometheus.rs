@@ -1,6 +1,12 @@
 //! The status in Prometheus's text exposition format.
 
-use super::report::{Peer, Report};
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use super::counters::{FAMILIES, SINGLE};
+use super::report::{Peer, Report, Waiting};
+use crate::expiry::Kind;
+use crate::output;
 
 /// A figure that each peer has: its name, its description and its value.
 type PeerGauge = (&'static str, &'static str, fn(&Peer) -> u64);
@@ -24,41 +30,145 @@ const PEER_GAUGES: [PeerGauge; 5] = [
 ];
 
 pub(super) fn render(report: &Report) -> String {
-    let mut lines = Vec::new();
-    for (name, count) in &report.counters {
-        let name = name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-        lines.push(format!(
-            "# TYPE bpsafe_{name}_total counter\nbpsafe_{name}_total {count}"
-        ));
-    }
-    lines.push(gauge(
+    let mut page = Page::default();
+    counters(&mut page, report);
+    page.gauge("build_info", "The release of bpsafe, as a label.");
+    page.sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+    page.gauge(
         "store_failing",
         "Whether the last write of the state failed.",
-    ));
-    lines.push(format!(
-        "bpsafe_store_failing {}",
-        u8::from(report.store_failure.is_some())
-    ));
+    );
+    page.sample(&[], u8::from(report.store_failure.is_some()));
+    page.gauge(
+        "clock_behind_seconds",
+        "How far the clock is behind a date at which this node has run.",
+    );
+    page.sample(&[], report.clock_behind_s.unwrap_or(0.0));
+    waiting(&mut page, report);
+    expiries(&mut page, report);
     for (name, help, value) in PEER_GAUGES {
-        lines.push(gauge(&format!("peer_{name}"), help));
+        page.gauge(&format!("peer_{name}"), help);
         for peer in &report.peers {
-            lines.push(format!(
-                "bpsafe_peer_{name}{{peer=\"{}\"}} {}",
-                label(&peer.node),
-                value(peer)
-            ));
+            page.sample(&[("peer", &peer.node)], value(peer));
         }
     }
-    lines.join("\n")
+    page.lines.join("\n")
 }
 
-fn gauge(name: &str, help: &str) -> String {
-    format!("# HELP bpsafe_{name} {help}\n# TYPE bpsafe_{name} gauge")
+/// Each counter under its own name, and those of a family also as one metric with a label.
+fn counters(page: &mut Page, report: &Report) {
+    let single = SINGLE.iter().map(|(name, _)| (*name).to_owned());
+    let by_reason = FAMILIES.iter().flat_map(|family| {
+        let name = |reason| format!("{}{reason}", family.prefix);
+        family.reasons.iter().map(name)
+    });
+    let mut counts: BTreeMap<_, _> = single.chain(by_reason).map(|name| (name, 0)).collect();
+    counts.extend(report.counters.clone());
+
+    for (name, count) in &counts {
+        let single = SINGLE.iter().find(|(known, _)| known == name);
+        let help = single.map(|(_, help)| (*help).to_owned()).or_else(|| {
+            let mut families = FAMILIES.iter();
+            families
+                .find_map(|it| Some(format!("{}, for the reason {}.", it.help, it.reason(name)?)))
+        });
+        page.counter(
+            name,
+            &help.unwrap_or_else(|| format!("The count of {name}.")),
+        );
+        page.sample(&[], count);
+    }
+    for family in FAMILIES {
+        page.counter(family.name, &format!("{}, by reason.", family.help));
+        for (name, count) in &counts {
+            if let Some(reason) = family.reason(name) {
+                page.sample(&[("reason", reason)], count);
+            }
+        }
+    }
 }
 
-fn label(value: &str) -> String {
-    value
-        .replace('\\', r"\\")
-        .replace('"', "\\\"")
-        .replace('\n', r"\n")
+fn waiting(page: &mut Page, report: &Report) {
+    let of_peers = report.peers.iter().flat_map(|peer| &peer.waiting);
+    let queues: Vec<&Waiting> = of_peers.chain(&report.waiting).collect();
+    let mut gauge = |name, help, size: fn(&Waiting) -> u64| {
+        page.gauge(name, help);
+        for reason in ["sa", "key", "link", "reader"] {
+            let chosen = queues.iter().filter(|queue| queue.reason == reason);
+            page.sample(
+                &[("reason", reason)],
+                chosen.map(|it| size(it)).sum::<u64>(),
+            );
+        }
+    };
+    gauge("waiting_bundles", "Bundles that wait, by what for.", |it| {
+        it.bundles
+    });
+    gauge(
+        "waiting_bytes",
+        "The size of the bundles that wait.",
+        |it| it.bytes,
+    );
+}
+
+fn expiries(page: &mut Page, report: &Report) {
+    page.gauge(
+        "expiry_timestamp_seconds",
+        "When a certificate expires, or a revocation list is due to be replaced.",
+    );
+    for expiry in &report.expiries {
+        let item = &expiry.item;
+        let kind = match item.kind {
+            Kind::Own => "own",
+            Kind::Peer => "peer",
+            Kind::Ca => "ca",
+            Kind::Crl => "crl",
+        };
+        let labels = [
+            ("kind", kind),
+            ("file", item.file.as_deref().unwrap_or_default()),
+            ("peer", item.peer.as_deref().unwrap_or_default()),
+            ("subject", &item.subject),
+        ];
+        page.sample(&labels, expiry.expires_unix_s);
+    }
+}
+
+#[derive(Default)]
+struct Page {
+    lines: Vec<String>,
+    /// The name of the metric that samples are added to.
+    metric: String,
+}
+
+impl Page {
+    fn counter(&mut self, name: &str, help: &str) {
+        self.begin(&format!("{name}_total"), "counter", help);
+    }
+
+    fn gauge(&mut self, name: &str, help: &str) {
+        self.begin(name, "gauge", help);
+    }
+
+    fn begin(&mut self, name: &str, kind: &str, help: &str) {
+        let name = name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        let metric = format!("bpsafe_{name}");
+        self.lines
+            .push(format!("# HELP {metric} {help}\n# TYPE {metric} {kind}"));
+        self.metric = metric;
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        let label = |(name, value): &(&str, &str)| {
+            let value = output::escape(value)
+                .replace('\\', r"\\")
+                .replace('"', "\\\"");
+            format!("{name}=\"{value}\"")
+        };
+        let labels = labels.iter().map(label).collect::<Vec<_>>().join(",");
+        self.lines.push(match labels.is_empty() {
+            true => format!("{} {value}", self.metric),
+            false => format!("{}{{{labels}}} {value}", self.metric),
+        });
+    }
 }

@@ -9,7 +9,8 @@ use bp_safe_bpsec::{NodeId, Sai, Usage};
 use bp_safe_core::{ActivityStatus, PeerStatus, PrimaryStatus, SaState, SaStatus};
 use serde::{Deserialize, Serialize};
 
-use crate::config;
+use crate::expiry::{Expiries, Item};
+use crate::{clock, config};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -21,6 +22,23 @@ pub(crate) struct Report {
     /// Bundles that wait on a node that is no peer.
     pub(crate) waiting: Vec<Waiting>,
     pub(crate) counters: BTreeMap<String, u64>,
+    /// By how much the date is behind one at which this node has already run.
+    #[serde(default)]
+    pub(crate) clock_behind_s: Option<f64>,
+    #[serde(default)]
+    pub(crate) expiries: Vec<Expiry>,
+}
+
+/// A certificate or revocation list that has an end.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Expiry {
+    #[serde(flatten)]
+    pub(crate) item: Item,
+    pub(crate) expires: String,
+    /// The same, counted from 1970.
+    pub(crate) expires_unix_s: u64,
+    /// Set once the end is near.
+    pub(crate) warning: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -134,7 +152,20 @@ impl Report {
             peers,
             waiting,
             counters: status.counters,
+            clock_behind_s: status.engine.clock_behind.map(seconds),
+            expiries: Vec::new(),
         }
+    }
+
+    pub(crate) fn set_expiries(&mut self, expiries: &Expiries, knows_the_date: bool) {
+        let now = knows_the_date.then(|| clock::since_unix_epoch().as_secs());
+        let entry = |(item, end): (&Item, u64)| Expiry {
+            item: item.clone(),
+            expires: clock::format_unix(end),
+            expires_unix_s: end,
+            warning: now.and_then(|now| item.warning(end, now)),
+        };
+        self.expiries = expiries.iter().map(entry).collect();
     }
 }
 

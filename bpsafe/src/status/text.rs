@@ -16,6 +16,18 @@ pub(super) fn render(report: &Report) -> Sheet {
     if let Some(failure) = &report.store_failure {
         sheet.row("STORE FAILURE", failure);
     }
+    if let Some(behind) = report.clock_behind_s.map(rough) {
+        sheet.row(
+            "warning",
+            format_args!(
+                "the clock is {behind} behind a date at which this node has run; \
+                 if the clock is wrong, other nodes drop its bundles as expired"
+            ),
+        );
+    }
+    for warning in report.expiries.iter().flat_map(|expiry| &expiry.warning) {
+        sheet.row("warning", warning);
+    }
     report
         .waiting
         .iter()

@@ -8,15 +8,19 @@ mod defaults;
 #[cfg(target_os = "linux")]
 mod dtn7;
 mod durability;
+mod expiry;
 mod export;
 #[cfg(target_os = "linux")]
 mod flood;
 mod hardy;
 mod harness;
 mod manual;
+mod mistakes;
 mod operation;
+mod peers;
 mod pki;
 mod released;
+mod reload;
 mod setup;
 mod sim;
 mod traffic;

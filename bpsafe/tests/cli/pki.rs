@@ -19,10 +19,10 @@ enum Step {
 }
 
 /// A folder with the CA of docs/pki.md.
-struct Authority(TempDir);
+pub(crate) struct Authority(TempDir);
 
 impl Authority {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let authority = Self(TempDir::new().unwrap());
         authority.follow(Step::MakeCa);
         authority
@@ -36,7 +36,7 @@ impl Authority {
     }
 
     #[track_caller]
-    fn shell(&self, script: &str) {
+    pub(crate) fn shell(&self, script: &str) {
         let binaries = Path::new(BINARY).parent().unwrap().display();
         let path = format!("{binaries}:{}", std::env::var("PATH").unwrap());
         program("sh", ["-euc", script])
@@ -46,12 +46,12 @@ impl Authority {
             .ok();
     }
 
-    fn copy(&self, from: &str, to: &Node, name: &str) {
+    pub(crate) fn copy(&self, from: &str, to: &Node, name: &str) {
         fs::copy(self.0.path().join(from), to.path(name)).unwrap();
     }
 
     /// A node with a certificate for `named`, made with more `options` to `openssl ca`.
-    fn certify(&self, id: &str, named: &str, options: &str) -> Node {
+    pub(crate) fn certify(&self, id: &str, named: &str, options: &str) -> Node {
         let node = Node::with(id, "127.0.0.1", "node", &["--csr"]);
         let dir = node.dir.display();
         self.shell(&format!(
@@ -62,12 +62,12 @@ impl Authority {
         node
     }
 
-    fn node(&self, id: &str) -> Node {
+    pub(crate) fn node(&self, id: &str) -> Node {
         self.certify(id, id, "")
     }
 
     /// Revokes `node`, and gives the new list to `holder`.
-    fn revoke(&self, node: &Node, holder: &Node) {
+    pub(crate) fn revoke(&self, node: &Node, holder: &Node) {
         self.shell(&format!(
             "openssl ca -config ca/ca.cnf -revoke '{}'
              openssl ca -config ca/ca.cnf -gencrl -out '{}'",
