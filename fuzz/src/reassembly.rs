@@ -15,6 +15,7 @@ const CORRUPT: u8 = 0x08;
 const OTHER_BLOCK: u8 = 0x10;
 const FORGED_TOTAL: u8 = 0x20;
 const LATER: u8 = 0x40;
+const UNNUMBERED: u8 = 0x80;
 
 /// A fragment whose payload bytes are their own offsets.
 fn build(kind: u8, offset: u8, len: u8) -> Vec<u8> {
@@ -36,7 +37,7 @@ fn build(kind: u8, offset: u8, len: u8) -> Vec<u8> {
         0x85,
         0x18,
         200,
-        2,
+        if kind & UNNUMBERED == 0 { 2 } else { 0 },
         0,
         0,
         0x41,

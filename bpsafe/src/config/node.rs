@@ -70,7 +70,7 @@ fn engine(root: Table<'_>) -> Result<Config> {
 
     let capabilities = &mut config.capabilities;
     root.set("cas", &mut capabilities.concurrent_activities, |value| {
-        value.count_within(2..=1024)
+        value.small_count("2 to 1024")
     })?;
     root.set("contexts", &mut capabilities.contexts, |value| {
         value.list(Value::count)

@@ -86,7 +86,7 @@ pub(super) fn read(
     peer.service = table.read("service", Value::count)?;
     table.set("rtt", &mut peer.rtt, Value::duration)?;
     table.set("repeat", &mut peer.repeat, |value| {
-        value.count_within(1..=16)
+        value.small_count("1 to 16")
     })?;
     table.set("patience", &mut peer.patience, Value::count)?;
     table.set("max_pdu", &mut peer.max_pdu, Value::size)?;

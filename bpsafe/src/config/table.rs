@@ -263,19 +263,18 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn size_within(self, range: RangeInclusive<usize>) -> Result<usize> {
-        self.within(self.size()?, range)
-    }
-
-    pub(super) fn count_within<T: TryFrom<u64>>(self, range: RangeInclusive<u64>) -> Result<T> {
-        self.narrow(self.within(self.count()?, range)?)
-    }
-
-    fn within<T: PartialOrd + Display>(self, number: T, range: RangeInclusive<T>) -> Result<T> {
-        let (min, max) = (range.start(), range.end());
-        if !range.contains(&number) {
-            return Err(self.error(format_args!("{number} is out of range; use {min} to {max}")));
+        let (size, min, max) = (self.size()?, range.start(), range.end());
+        if !range.contains(&size) {
+            return Err(self.error(format_args!("{size} is out of range; use {min} to {max}")));
         }
-        Ok(number)
+        Ok(size)
+    }
+
+    /// A count that the engine will check. One too large even to hand over gets the same advice.
+    pub(super) fn small_count<T: TryFrom<u64>>(self, allowed: &str) -> Result<T> {
+        let number: u64 = self.count()?;
+        T::try_from(number)
+            .map_err(|_| self.error(format_args!("{number} is too large; use {allowed}")))
     }
 
     fn narrow<T: TryFrom<u64>>(self, number: u64) -> Result<T> {

@@ -14,7 +14,7 @@ pub(super) const SINGLE: &[(&str, &str)] = &[
     ("exported", "Bundles left to the agent that has the exported keys."),
     ("failures", "Handshakes and negotiations that failed."),
     ("handshakes", "Handshakes completed."),
-    ("keys_doubted", "Times that the peer seemed to lack one of our keys."),
+    ("keys_doubted", "Handshakes begun because the two ends may hold different keys."),
     ("messages_ignored", "SAFE messages that were duplicates or out of turn."),
     ("notifications", "Event notifications from peers."),
     ("pdus_overflowed", "PDUs not sent because too many were waiting."),
