@@ -71,6 +71,10 @@ impl SqliteStore {
     /// Applies changes in one transaction of the database, with the reserve if need be.
     fn write_database(&mut self, changes: &[Change<'_>]) -> Result<(), StoreError> {
         self.reserve.lend(|| self.database.write(changes, true))?;
+        // Trouble with a queue file must not fail the engine's writes.
+        if !changes.iter().any(|it| self.queue.contains(it.key)) {
+            return Ok(());
+        }
         changes.iter().for_each(|it| self.queue.forget(it.key));
         self.reserve.lend(|| self.queue.sweep())
     }

@@ -145,3 +145,14 @@ fn random_changes_survive_reopening_and_compaction_and_leave_no_waste() {
     assert!(queue_files(folder.path()).is_empty());
     assert!(folder.path().join("state.db").metadata().unwrap().len() < 300 << 10);
 }
+
+#[test]
+fn a_queue_file_that_cannot_be_written_fails_no_other_record() {
+    let (folder, path, _) = two_appends();
+    let mut store = SqliteStore::open(folder.path()).unwrap();
+    store.load(&mut |_, _| ()).unwrap();
+    fs::remove_file(path).unwrap();
+    assert!(store.apply(&[erase(b"a")]).is_err());
+    let key = Change::new(b"e", Some(b"key"), true);
+    assert_eq!(store.apply(&[key]), Ok(()));
+}
