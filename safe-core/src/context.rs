@@ -9,7 +9,7 @@ use crate::config::{Config, Plan};
 use crate::error::Failure;
 use crate::event::{Event, Notice, Summary, Transmit};
 use crate::peer::{Goal, Intent};
-use crate::time::{Clock, Tick};
+use crate::time::Clock;
 
 /// The most PDUs that wait for the host. Past it they are dropped, and timers send them again.
 const MAX_TRANSMITS: usize = 1 << 18;
@@ -17,8 +17,6 @@ const MAX_TRANSMITS: usize = 1 << 18;
 const MAX_EVENTS_FOR_NOTICES: usize = 1 << 16;
 /// How often an identifier is drawn before the space counts as exhausted.
 const MAX_DRAWS: usize = 64;
-/// A failure that repeats within this many milliseconds is reported once.
-const REPEATED_FAILURE_MS: u64 = 10_000;
 /// The random bits in the jump of a nonce counter. `docs/state.md` works out what they achieve.
 pub(crate) const JUMP_BITS: u32 = 56;
 /// The least jump, which is past all that one process can have counted under a key.
@@ -58,6 +56,20 @@ impl Shared {
         }
     }
 
+    /// Queues a PDU for after the next commit.
+    pub(crate) fn stage(&mut self, transmit: Transmit) {
+        if self.staged_transmits.len() + self.transmits.len() >= MAX_TRANSMITS {
+            return self.count("pdus_overflowed", "");
+        }
+        self.count("pdus_sent", "");
+        self.staged_transmits.push(transmit);
+    }
+
+    /// A random distance by which to move a nonce counter that another process may share.
+    pub(crate) fn jump(&mut self) -> u64 {
+        MIN_JUMP + (self.rng.next_u64() >> (u64::BITS - JUMP_BITS))
+    }
+
     pub(crate) fn count(&mut self, name: &'static str, detail: &'static str) {
         *self.counters.entry((name, detail)).or_default() += 1;
     }
@@ -90,11 +102,6 @@ impl Context<'_> {
         bytes
     }
 
-    /// A random distance by which to move a nonce counter that another process may share.
-    pub(crate) fn jump(&mut self) -> u64 {
-        MIN_JUMP + (self.shared.rng.next_u64() >> (u64::BITS - JUMP_BITS))
-    }
-
     /// A random identifier that names no secondary SA and is not `taken`.
     pub(crate) fn draw_sai(&mut self, len: usize, taken: &[Sai]) -> Option<Sai> {
         (0..MAX_DRAWS).find_map(|_| {
@@ -118,12 +125,7 @@ impl Context<'_> {
         }
         self.intent.last_sent = Some(self.clock.now);
         for _ in 0..self.plan.settings.repeat {
-            if self.shared.staged_transmits.len() + self.shared.transmits.len() >= MAX_TRANSMITS {
-                self.shared.count("pdus_overflowed", "");
-                return;
-            }
-            self.shared.count("pdus_sent", "");
-            self.shared.staged_transmits.push(Transmit {
+            self.shared.stage(Transmit {
                 peer: self.peer.clone(),
                 destination: self.plan.endpoint(self.peer),
                 pdu: pdu.bytes.clone(),
@@ -143,27 +145,11 @@ impl Context<'_> {
             Notice::Failed(_) => "failures",
         };
         self.shared.count(counter, "");
+        self.intent.resolve_by(&notice);
         if self.shared.events.len() < MAX_EVENTS_FOR_NOTICES {
             let peer = self.peer.clone();
             self.shared.events.push_back(Event::Notice { peer, notice });
         }
-    }
-
-    /// Logs a failure, and keeps it for the status.
-    pub(crate) fn fail(&mut self, failure: Failure) {
-        let now = self.clock.now;
-        let repeated =
-            |(last, at): &(Failure, Tick)| *last == failure && now < at.plus(REPEATED_FAILURE_MS);
-        if !self.intent.last_failure.as_ref().is_some_and(repeated) {
-            self.intent.last_failure = Some((failure.clone(), now));
-            self.notify(Notice::Failed(failure));
-        }
-    }
-
-    /// Logs a failure that also ends the requests that `concerns` picks.
-    pub(crate) fn fail_requests(&mut self, failure: Failure, concerns: impl Fn(&Goal) -> bool) {
-        self.settle_requests(|goal| concerns(goal).then(|| Err(failure.clone())));
-        self.fail(failure);
     }
 
     /// Ends each request for which `outcome` has one.

@@ -94,6 +94,12 @@ pub enum Failure {
     /// The peer stayed silent through every retransmission.
     #[error("no answer from the peer")]
     NoAnswer,
+    /// The peer is heard, but has left a step 0 of this type unanswered. It goes on being sent.
+    #[error("the peer is heard, but does not answer our {0}")]
+    Unanswered(ActivityKind),
+    /// The policy of this name was proposed in vain, and so was another after it.
+    #[error("SA {0:?} was not agreed; the log says why")]
+    NotAgreed(String),
     /// The SA that a request was about has gone, or newer requests displaced this one.
     #[error("the request was overtaken: its SA is gone or was torn down")]
     Overtaken,

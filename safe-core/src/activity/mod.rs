@@ -30,6 +30,7 @@ pub(crate) use start::{Asked, Slot};
 pub(crate) use table::{Activities, Activity, Side, Target, Vehicle, Work};
 
 use crate::context::Context;
+use crate::digest::Digest;
 use crate::error::Failure;
 use crate::event::{ActivityKind, Step};
 use crate::sa::{End, Primary, Secondaries};
@@ -138,6 +139,9 @@ impl Conversation<'_, '_> {
         let (index, next_step) = (message.index, message.step + 1);
         let side = Side::sending(next_step);
         let activities = &mut self.primary.activities;
+        if let Some(activity) = activities.unacknowledged.remove(&(side, index)) {
+            activities.insert(*activity);
+        }
         if let Some(activity) = activities.open.get(&(side, index)) {
             // A waiting side ignores duplicates, and relies on its timer.
             if message.step != activity.step.step + 1 {
@@ -156,6 +160,15 @@ impl Conversation<'_, '_> {
             return false;
         };
         if activities.has_begun(side, index) {
+            // An acknowledgement would tell the peer that we have the keys of this other answer.
+            let differs = |(answered, digest): &(ActivityIndex, u64)| {
+                *answered == index && *digest != share_digest(message)
+            };
+            if message.step == 1 && activities.answers.iter().any(differs) {
+                self.primary.replace =
+                    Some("the peer has answered one step in two ways, as from a restored backup");
+                return false;
+            }
             let our_answer_was_final =
                 message.step > 0 || body.kind == ActivityKind::En || message.error().is_some();
             if our_answer_was_final {
@@ -189,7 +202,15 @@ impl Conversation<'_, '_> {
             },
         };
         let (mut data, work) = match reply {
-            Ok(Some(reply)) => reply,
+            Ok(Some(reply)) => {
+                // What the peer began together with a refused activity does not mend that one.
+                let is_later = self.cx.has_not_failed_for(2 * self.cx.plan.timeout);
+                self.cx.intent.resolve(|failure| {
+                    is_later
+                        && matches!(failure, Failure::Refused { activity, .. } if *activity == kind)
+                });
+                reply
+            }
             Ok(None) => {
                 return self
                     .primary
@@ -236,6 +257,13 @@ impl Conversation<'_, '_> {
         if kind == ActivityKind::Sc && Side::sending(activity.step.step) == Side::Peer {
             self.primary.quiet_since = self.cx.clock.link;
         }
+        if matches!(activity.work, Work::Offer(_) | Work::Rekey(_)) {
+            let activities = &mut self.primary.activities;
+            activities.remember_answer(message.index, share_digest(message));
+        }
+        self.cx
+            .intent
+            .resolve(|failure| activity.is_overdue && *failure == Failure::Unanswered(kind));
         let sent = &activity.message;
         let objection = match (activity.work, message.step) {
             (Work::Capabilities, 1) => self.conclude_ci(required(answer)),
@@ -326,6 +354,13 @@ impl Conversation<'_, '_> {
             key,
         ))
     }
+}
+
+/// Tells the answers to one SC or SR apart, by the SAI, AKE and ARN that go into its keys.
+fn share_digest(message: &Message<'_>) -> u64 {
+    let items = message.body.iter().flat_map(|body| &body.items);
+    let values = items.flat_map(|items| (1..=3).filter_map(|label| items.get(label)));
+    Digest::of(&values.map(|d| d.input()).collect::<Vec<_>>().concat()).short()
 }
 
 /// A step 1 must carry data.

@@ -16,7 +16,7 @@ const RETIRE: Item = Item(-3, "retire");
 fn by_peer(manner: Manner) -> &'static str {
     match manner {
         Manner::Erase => "the peer tore it down",
-        Manner::Retire => "the peer retired it in favour of another",
+        Manner::Retire => "the peer retired it",
     }
 }
 

@@ -1,6 +1,7 @@
 //! The activity states of one primary SA (draft §3.2), and what they have ready to send.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bp_safe_bpsec::{Generation, Sai};
 
@@ -15,6 +16,10 @@ use crate::wire::message::{ActivityIndex, Data, acknowledgement};
 
 /// The most duplicates answered in half a retransmission interval.
 const MAX_ANSWERED: usize = 2048;
+/// The most steps kept that were never acknowledged. Past it one of the oldest goes.
+const MAX_UNACKNOWLEDGED: usize = 32;
+/// How many of the latest answers are remembered.
+const MAX_ANSWERS: usize = 16;
 
 /// Who initiated an activity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,9 +71,18 @@ pub(crate) struct Activity {
     pub(crate) in_ead: Option<Vec<u8>>,
     pub(crate) timer: Timer,
     pub(crate) work: Work,
+    /// Our patience has run out, though the peer is heard.
+    pub(crate) is_overdue: bool,
 }
 
 impl Activity {
+    fn id(&self) -> (Side, ActivityIndex) {
+        (
+            Side::sending(self.step.step),
+            ActivityIndex(self.step.index),
+        )
+    }
+
     pub(crate) fn new(
         kind: ActivityKind,
         index: ActivityIndex,
@@ -88,6 +102,7 @@ impl Activity {
             in_ead: None,
             timer: Timer::new(now),
             work,
+            is_overdue: false,
         }
     }
 }
@@ -102,8 +117,15 @@ pub(crate) enum Vehicle {
 #[derive(Debug, Default)]
 pub(crate) struct Activities {
     pub(crate) open: BTreeMap<(Side, ActivityIndex), Box<Activity>>,
+    /// Steps that have taken effect, and that the peer has never acknowledged. Each is sent again
+    /// only for a duplicate of the step before.
+    pub(crate) unacknowledged: BTreeMap<(Side, ActivityIndex), Box<Activity>>,
+    /// Digests of the latest answers to our SCs and SRs.
+    pub(crate) answers: Vec<(ActivityIndex, u64)>,
     /// The index after that of our latest activity; those below it are open, finished or skipped.
     pub(crate) next: ActivityIndex,
+    /// The indexes that the latest restart skipped. Only another run can have used them.
+    pub(crate) skipped: Range<u64>,
     /// How often our indexes have skipped some. The peer has to remember each such gap.
     pub(crate) gaps: u32,
     /// The peer's activities that are open or finished.
@@ -120,9 +142,11 @@ impl Activities {
         self.open.range(all).map(|(_, activity)| &**activity)
     }
 
+    /// Whether such an activity is open, and worth waiting for.
     pub(crate) fn any_of(&self, side: Side, kind: ActivityKind) -> bool {
-        self.iter(side)
-            .any(|activity| activity.step.kind == Some(kind))
+        self.iter(side).any(|activity| {
+            activity.step.kind == Some(kind) && !(side == Side::Peer && activity.is_overdue)
+        })
     }
 
     /// Takes an index from `counter`, which all primary SAs with the peer share (§4.2).
@@ -135,11 +159,25 @@ impl Activities {
     }
 
     pub(crate) fn insert(&mut self, activity: Activity) {
-        let id = (
-            Side::sending(activity.step.step),
-            ActivityIndex(activity.step.index),
-        );
-        self.open.insert(id, Box::new(activity));
+        self.open.insert(activity.id(), Box::new(activity));
+    }
+
+    /// Stops sending a step that needs nothing but its acknowledgement.
+    pub(crate) fn set_aside(&mut self, activity: Activity) {
+        if self.unacknowledged.len() >= MAX_UNACKNOWLEDGED {
+            self.unacknowledged.pop_first();
+        }
+        self.unacknowledged
+            .insert(activity.id(), Box::new(activity));
+    }
+
+    /// Notes the answer to our SC or SR `index`.
+    pub(crate) fn remember_answer(&mut self, index: ActivityIndex, digest: u64) {
+        if self.answers.len() >= MAX_ANSWERS {
+            self.answers.remove(0);
+        }
+        self.answers.reserve_exact(1);
+        self.answers.push((index, digest));
     }
 
     pub(crate) fn awaits_answer_to(&self, step: Step) -> bool {
@@ -151,7 +189,7 @@ impl Activities {
 
     pub(crate) fn has_begun(&self, side: Side, index: ActivityIndex) -> bool {
         match side {
-            Side::Own => index < self.next,
+            Side::Own => index < self.next && !self.skipped.contains(&index.0),
             Side::Peer => self.seen.contains(index.0),
         }
     }

@@ -17,6 +17,11 @@ pub use validate::ConfigError;
 /// The service name of a SAFE endpoint in the dtn scheme.
 const DTN_SERVICE: &str = "safe";
 
+/// The SAFE endpoint of `node`, with `service` as its number in the ipn scheme.
+pub(crate) fn safe_endpoint(node: &NodeId, service: u32) -> Eid {
+    node.endpoint(service, DTN_SERVICE)
+}
+
 /// The settings of one node.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -51,7 +56,7 @@ impl Config {
 
     /// This node's SAFE endpoint: the source of every PDU that it sends.
     pub fn endpoint(&self) -> Eid {
-        self.node.endpoint(self.service, DTN_SERVICE)
+        safe_endpoint(&self.node, self.service)
     }
 
     /// The policies to give to [`DataPlane::set_policies`](bp_safe_bpsec::DataPlane::set_policies).

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bp_safe_bpsec::{DtnTime, Eid, NodeId, Peers, Selector, Terms};
 use bp_safe_edhoc::Role;
 
-use super::{Config, DTN_SERVICE, Lifetime, PeerConfig, SaPolicy, Validity};
+use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity, safe_endpoint};
 use crate::digest::Digest;
 use crate::store::Stored;
 use crate::time::{Tick, Timer, millis};
@@ -164,7 +164,7 @@ impl Plan {
     }
 
     pub(crate) fn endpoint(&self, peer: &NodeId) -> Eid {
-        peer.endpoint(self.service, DTN_SERVICE)
+        safe_endpoint(peer, self.service)
     }
 
     /// How long a peer with our settings keeps retransmitting a step, in milliseconds.

@@ -95,11 +95,18 @@ impl Engine {
             let plan = named
                 .remove(&node)
                 .or_else(|| self.pattern_for(&node).cloned());
-            let (Some(plan), Some(peer)) = (plan, self.peers.get_mut(&node)) else {
+            let Some(peer) = self.peers.get_mut(&node) else {
+                continue;
+            };
+            let Some(plan) = plan else {
+                let sealed = peer.state.seal_farewells(Some(&peer.plan));
+                let reach = (peer.plan.service, peer.plan.timeout);
+                self.bid_farewell(&node, sealed, reach);
                 self.forget(&node);
                 continue;
             };
             let before = std::mem::replace(&mut peer.plan, plan);
+            peer.intent.resolve_by_settings(&before, &peer.plan);
             peer.boot();
             self.change(&node, |state, cx| state.replan(Some(&before), cx));
         }
@@ -115,7 +122,7 @@ impl Engine {
             .count();
     }
 
-    /// Erases all that concerns `node`, without telling it.
+    /// Erases all that concerns `node`.
     pub(super) fn forget(&mut self, node: &NodeId) {
         let Some(peer) = self.peers.remove(node) else {
             return;

@@ -25,6 +25,8 @@ impl Engine {
             self.advance(node);
         }
 
+        self.send_farewells();
+
         let mut writes = self.erasures.clone();
         let mut saved = Vec::with_capacity(self.unsaved.len());
         for node in &self.unsaved {

@@ -3,6 +3,7 @@
 mod admission;
 mod clock;
 mod commit;
+mod farewell;
 mod inspect;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
@@ -16,17 +17,19 @@ use bp_safe_crypto::{CryptoRng, Secret};
 use crate::calendar::Calendar;
 use crate::config::{Config, ConfigError, Plan};
 use crate::context::{Context, Shared};
-use crate::error::{Dropped, RequestError, RestoreError};
+use crate::error::{Dropped, Failure, RequestError, RestoreError};
 use crate::event::{Event, Received, RequestId, Transmit, Write};
 use crate::peer::{Goal, Peer, State};
 use crate::status::{PeerStatus, Status};
 use crate::store::{self, Saved};
 use crate::time::{Limiter, Now, Tick, millis};
-use crate::wire::pdu::Pdu;
+use crate::wire::pdu::{LATER_DRAFT, Pdu};
 
 /// While any timer runs, the engine's clock is stored this often, in milliseconds. A crash can
 /// lengthen a remaining duration by that much.
 const CHECKPOINT_MS: u64 = 3_600_000;
+/// The retransmission interval of a peer whose record does not give one.
+const USUAL_TIMEOUT_MS: u64 = 2750;
 
 /// The SAFE entity of one node. It does no I/O: time and randomness are given to it.
 ///
@@ -49,6 +52,8 @@ pub struct Engine {
     unsaved: BTreeSet<NodeId>,
     /// The records of peers that are gone.
     erasures: Vec<Write>,
+    /// What is yet to be sent to them, by when.
+    farewells: BTreeMap<(Tick, NodeId), farewell::Farewell>,
 
     /// The engine's clock less the host's, in milliseconds.
     origin: i128,
@@ -91,7 +96,7 @@ impl Engine {
     /// The records may be an old copy: every nonce counter jumps by a distance drawn from `rng`,
     /// which must therefore never repeat its output. Nothing guards against a copy of a running
     /// engine's memory. The SAs of peers and policies that `config` no longer has are erased by the
-    /// first commit.
+    /// first commit, and such a peer is sent a teardown.
     pub fn restore(
         config: Config,
         rng: Box<dyn CryptoRng + Send>,
@@ -107,6 +112,12 @@ impl Engine {
                 engine
                     .erasures
                     .extend(store::erasures(&node, record.state.sas.changed.iter()));
+                record
+                    .state
+                    .jump_primaries(true, &mut engine.shared, now.dtn);
+                let usual = (engine.shared.config.service, USUAL_TIMEOUT_MS);
+                let sealed = record.state.seal_farewells(None);
+                engine.bid_farewell(&node, sealed, record.reach.unwrap_or(usual));
                 continue;
             };
             // Only the host knows whether the link is still down.
@@ -146,6 +157,7 @@ impl Engine {
             touched: BTreeSet::new(),
             unsaved: BTreeSet::new(),
             erasures: Vec::new(),
+            farewells: BTreeMap::new(),
             origin: i128::from(clock.0) - i128::from(millis(now.elapsed)),
             now: clock,
             dtn: None,
@@ -160,6 +172,8 @@ impl Engine {
     }
 
     /// Applies new settings. SAs that they still allow are kept; on an error nothing changes.
+    ///
+    /// A peer that they lack loses its keys at once, and is sent a teardown a few times.
     pub fn reconfigure(&mut self, now: Now, mut config: Config) -> Result<(), ConfigError> {
         config.validate()?;
         config.check_same_node(&self.shared.config)?;
@@ -193,7 +207,12 @@ impl Engine {
         let node = node
             .filter(|node| self.is_peer(node))
             .ok_or(Dropped::UnknownPeer)?;
-        let pdu = Pdu::parse(pdu)?;
+        let pdu = Pdu::parse(pdu).inspect_err(|error| {
+            if error.is_of_later_draft() {
+                let failure = Failure::Handshake(format!("the peer seems to speak {LATER_DRAFT}"));
+                self.change(&node, |_, cx| cx.fail(failure));
+            }
+        })?;
         self.admit_unproven(&node, matches!(pdu, Pdu::Message1 { .. }))?;
         let peer = self.peers.get_mut(&node).ok_or(Dropped::UnknownPeer)?;
         let (state, mut cx) = peer.enter(&mut self.shared, self.now, self.dtn);
@@ -307,8 +326,15 @@ impl Engine {
     /// When to call [`handle_timeout`](Self::handle_timeout) and commit, on the scale of
     /// [`Now::elapsed`]. `None` if only input can give the engine work.
     pub fn poll_timeout(&self) -> Option<Duration> {
-        let at = match self.touched.is_empty() {
-            true => self.timers.first()?.0.min(self.checkpoint_at),
+        let at = match self.touched.is_empty() && !self.clock_unsaved {
+            true => {
+                let timer = self
+                    .timers
+                    .first()
+                    .map(|(at, _)| self.checkpoint_at.min(*at));
+                let farewell = self.farewells.keys().next().map(|(at, _)| *at);
+                timer.into_iter().chain(farewell).min()?
+            }
             false => self.now,
         };
         Some(Duration::from_millis(

@@ -1,25 +1,17 @@
 //! The round that runs before each commit: timers, decisions, and sending.
 
 use super::State;
-use super::initiator::BENEFIT_OF_DOUBT;
 use crate::activity::Vehicle;
 use crate::context::{BuiltPdu, Context};
 use crate::event::{Notice, Summary};
-use crate::sa::{End, Handshake, Parent, Primary, Secondary};
+use crate::sa::{Handshake, Parent, Primary, Secondary};
 use crate::time::Timer;
 use crate::wire::pdu::aggregate;
-
-/// Patience doubles with each primary SA given up in a row, up to this many times: the link may
-/// be slower than its configured round trip.
-const MAX_PATIENCE_DOUBLINGS: u32 = 4;
 
 impl State {
     /// Does all that is due. Afterwards `cx.clock.wake` says when to run again.
     pub(crate) fn advance(&mut self, cx: &mut Context<'_>) {
-        let patience = cx.plan.settings.patience << self.strikes.min(MAX_PATIENCE_DOUBLINGS);
-        self.primaries
-            .iter_mut()
-            .for_each(|primary| expire_timers(primary, patience, cx));
+        self.expire_timers(cx);
         self.expire_responses(cx);
         // Sealing can exhaust a key, and so end a primary SA after all.
         loop {
@@ -127,50 +119,6 @@ impl State {
                 _ => send_messages(primary, cx),
             }
         }
-    }
-}
-
-fn expire_timers(primary: &mut Primary, patience: u32, cx: &mut Context<'_>) {
-    if let Handshake::AwaitingMessage4 {
-        message_3,
-        timer: None,
-        ..
-    } = &primary.handshake
-        && !message_3
-            .summary
-            .steps
-            .iter()
-            .any(|step| primary.activities.awaits_answer_to(*step))
-    {
-        // All that message_4 could have told us has come another way.
-        primary.handshake = Handshake::Over;
-    }
-    let patience = match &primary.handshake {
-        Handshake::AwaitingMessage4 {
-            timer: Some(_),
-            presented,
-            ..
-        } => presented
-            .refused_at
-            .map_or(patience, |count| patience.min(count + BENEFIT_OF_DOUBT)),
-        _ => patience,
-    };
-    let now = cx.clock.link;
-    let expired = primary
-        .timers()
-        .filter_map(|timer| timer.expire(now).then_some(timer.retransmissions));
-    match (expired.max(), &primary.handshake) {
-        (Some(count), _) if count > patience => primary.end = primary.end.or(Some(End::GivenUp)),
-        // The answers that we miss may be in a lost message_4, which only message_3 brings back.
-        (
-            Some(_),
-            Handshake::AwaitingMessage4 {
-                message_3,
-                timer: None,
-                ..
-            },
-        ) => cx.send(message_3),
-        _ => {}
     }
 }
 

@@ -7,6 +7,7 @@ use bp_safe_edhoc::Role;
 
 use super::{Goal, State};
 use crate::activity::primary_teardown;
+use crate::config::Plan;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::Failure;
@@ -65,7 +66,7 @@ fn seal_farewell(
     primary: &mut Primary,
     index: ActivityIndex,
     with_step_0: bool,
-    cx: &Context<'_>,
+    plan: Option<&Plan>,
 ) -> Option<BuiltPdu> {
     let step = |step| Step {
         kind: Some(ActivityKind::St),
@@ -83,11 +84,10 @@ fn seal_farewell(
         .into_iter()
         .chain([(step(2), acknowledgement(index, 2))])
         .unzip();
-    let bytes = primary.seal(aggregate(
-        &messages,
-        cx.plan.settings.padding,
-        primary.room(cx.plan),
-    ))?;
+    let (padding, room) = plan.map_or((None, 0), |plan| {
+        (plan.settings.padding, primary.room(plan))
+    });
+    let bytes = primary.seal(aggregate(&messages, padding, room))?;
     Some(BuiltPdu {
         bytes,
         summary: Summary { steps },
@@ -127,6 +127,17 @@ impl State {
                 sa.stop(Phase::Closing(manner), reason, cx)
             });
         }
+    }
+
+    /// Seals a whole teardown of each primary SA, which it gives by our SAI.
+    pub(crate) fn seal_farewells(&mut self, plan: Option<&Plan>) -> Vec<(Sai, BuiltPdu)> {
+        let held = self.primaries.iter_mut().filter(|p| p.end.is_none());
+        held.filter_map(|primary| {
+            let index = primary.activities.take_index(&mut self.next_index);
+            let pdu = seal_farewell(primary, index, true, plan)?;
+            Some((primary.local_sai.clone(), pdu))
+        })
+        .collect()
     }
 
     /// Among several live primary SAs the node with the smaller encoded EID keeps the newest, and
@@ -216,20 +227,24 @@ impl State {
         let mut reason = "its primary SA is gone";
         match (primary.end, primary.closing) {
             (Some(End::Answered(index)), closing) => {
-                last_pdu = seal_farewell(&mut primary, index, false, cx);
+                last_pdu = seal_farewell(&mut primary, index, false, Some(cx.plan));
                 last_pdu.iter().for_each(|pdu| cx.send(pdu));
                 // After crossed teardowns only one tombstone answers, or the two would echo.
                 last_pdu.take_if(|_| {
                     primary.role == Role::Responder && closing.is_some_and(|c| c.by_peer)
                 });
             }
-            (Some(End::Forgotten), _) => {
-                reason = "the peer has lost it";
+            (Some(End::Abandoned(why)), None) => {
+                reason = why;
+                self.owe_handshake();
+            }
+            (Some(End::Forgotten(why)), _) => {
+                reason = why;
                 lost_at = Moment::default();
             }
-            (Some(End::GivenUp), Some(Closing { by_peer: true, .. })) => {}
+            (Some(End::GivenUp | End::Abandoned(_)), Some(Closing { by_peer: true, .. })) => {}
             (
-                Some(End::GivenUp),
+                Some(End::GivenUp | End::Abandoned(_)),
                 Some(Closing {
                     manner: Manner::Erase,
                     own,
@@ -238,10 +253,13 @@ impl State {
             ) => {
                 let index =
                     own.unwrap_or_else(|| primary.activities.take_index(&mut self.next_index));
-                (last_pdu, unheard) = (seal_farewell(&mut primary, index, true, cx), true);
+                (last_pdu, unheard) = (
+                    seal_farewell(&mut primary, index, true, Some(cx.plan)),
+                    true,
+                );
                 cx.fail_requests(Failure::NoAnswer, |goal| matches!(goal, Goal::Teardown(_)));
             }
-            (Some(End::GivenUp), _) => {
+            (Some(End::GivenUp | End::Abandoned(_)), _) => {
                 reason = self.give_up(&primary, cx);
             }
             _ => {}

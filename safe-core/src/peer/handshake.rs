@@ -13,7 +13,6 @@ use crate::error::{Dropped, Failure};
 use crate::event::{Notice, Step, Summary};
 use crate::sa::{End, Handshake, Moment, Primary, ReceivedCounter, SentCounter};
 use crate::time::Tick;
-use crate::wire::fault::printable;
 use crate::wire::message::Message;
 use crate::wire::pdu::{edhoc_overhead, padded_lengths, wrap_edhoc};
 
@@ -84,17 +83,6 @@ pub(super) fn decline(receiver: &Sai, step: u16, error: &Error, cx: &mut Context
     }
     cx.fail(failure_of(error));
     refused(error)
-}
-
-pub(super) fn describe(error: &ErrorMessage) -> Failure {
-    Failure::HandshakeRefused(match error {
-        ErrorMessage::Unspecified(text) => printable(text),
-        ErrorMessage::WrongSuite(suites) => {
-            printable(&format!("it supports only suites {suites:?}"))
-        }
-        ErrorMessage::UnknownCredential => "it does not know our credential".to_owned(),
-        other => printable(&format!("{other:?}")),
-    })
 }
 
 /// The bytes left for EAD in a PDU to `receiver`, whose EDHOC message takes `overhead`.
@@ -170,9 +158,12 @@ impl State {
             .iter_mut()
             .filter(|primary| primary.end.is_none());
         if let (Some(oldest), true) = (held.next(), held.count() + 1 >= MAX_PRIMARIES) {
-            oldest.end = Some(End::Forgotten);
+            oldest.end = Some(End::Forgotten("there are too many primary SAs"));
         }
-        cx.intent.last_failure = None;
+        // The initiator has yet to learn what the peer makes of its credential.
+        cx.intent.resolve(|failure| {
+            parts.role == Role::Responder || !matches!(failure, Failure::HandshakeRefused(_))
+        });
         cx.notify(Notice::Authenticated {
             sai: parts.local_sai.clone(),
             suite: suite.id(),
@@ -197,6 +188,7 @@ impl State {
             rekey_after: Tick::default(),
             partial_iv: SentCounter::default(),
             received: ReceivedCounter::new(),
+            heard_at: None,
             restored: false,
             replace: None,
             activities: parts.activities,
@@ -222,7 +214,9 @@ impl State {
             .iter_mut()
             .filter(|p| is_lost(p.peer_held, &p.peer_sai))
         {
-            primary.end.get_or_insert(End::Forgotten);
+            primary
+                .end
+                .get_or_insert(End::Forgotten("the peer has lost it"));
         }
     }
 

@@ -7,8 +7,8 @@ use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessa
 
 use super::credentials::resolve;
 use super::handshake::{
-    Authenticated, KNOWN_EAD, board, decline, describe, ead_room, error_pdu, failure_of,
-    handshake_pdu, refused, riders, sai_of,
+    Authenticated, KNOWN_EAD, board, decline, ead_room, error_pdu, failure_of, handshake_pdu,
+    refused, riders, sai_of,
 };
 use super::{Goal, State};
 use crate::activity::Activities;
@@ -116,7 +116,15 @@ impl State {
             methods.extend(
                 std::mem::take(&mut attempt.try_next_method).then(|| attempt.edhoc.method()),
             );
-            if count == patience + 1 && cx.intent.last_failure.is_none() {
+            // A refusal that has stopped coming gives way. What we found wrong ourselves stands.
+            let is_silent = match &cx.intent.last_failure {
+                Some((Failure::Credential(_), _)) => false,
+                Some((Failure::NoAnswer, _)) | None => count == patience + 1,
+                Some(_) => {
+                    count > patience && cx.has_not_failed_for(Timer::span(cx.plan.timeout, 3))
+                }
+            };
+            if is_silent {
                 cx.fail_requests(Failure::NoAnswer, Goal::is_connect);
             }
             needed || count <= patience
@@ -139,7 +147,7 @@ impl State {
         let method = attempt.edhoc.method();
         let ErrorMessage::WrongSuite(theirs) = error else {
             attempt.try_next_method = true;
-            return cx.fail(describe(error));
+            return cx.fail(Failure::refusal(error));
         };
         let ours = cx.plan.settings.auth.usable_suites(method, Role::Initiator);
         match ours.iter().find(|suite| theirs.contains(&suite.id())) {
@@ -263,7 +271,7 @@ impl State {
                 Ok((edhoc, message))
             });
         let (edhoc, message) = written.map_err(|error| {
-            primary.end = Some(End::Forgotten);
+            primary.end = Some(End::Forgotten("message_3 could not be made"));
             error.to_string()
         })?;
         primary.handshake = Handshake::AwaitingMessage4 {
@@ -316,7 +324,7 @@ impl State {
                         Dropped::Unauthentic
                     });
                 }
-                primary.end = Some(End::GivenUp);
+                primary.end = Some(End::Abandoned("we refused message_4"));
                 let dropped = decline(&primary.peer_sai, 4, &rejected.error, cx);
                 self.back_off(cx);
                 cx.intent.stirred = true;
@@ -342,6 +350,7 @@ impl State {
             answered: answers.into_iter().collect(),
         };
         if !was_confirmed {
+            cx.intent.resolve(Failure::is_of_handshake);
             primary.activities.restart_timers(cx);
         }
         let mut summary = Summary::of(Step::ia(3));

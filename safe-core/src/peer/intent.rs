@@ -294,11 +294,15 @@ impl State {
             .current()
             .filter(|&position| self.converse(position, cx, |c| c.is_settled()));
         let settled = settled.map(|position| &self.primaries[position]);
-        let refusal = cx
-            .intent
-            .last_failure
-            .clone()
-            .map_or(Failure::Overtaken, |(failure, _)| failure);
+        let last_failure = cx.intent.last_failure.clone();
+        // The latest failure may be that of another policy.
+        let refusal = |name: &str| match &last_failure {
+            Some((failure, _)) if failure.policy().is_none_or(|about| about == name) => {
+                failure.clone()
+            }
+            Some(_) => Failure::NotAgreed(name.to_owned()),
+            None => Failure::Overtaken,
+        };
         cx.settle_requests(|goal| match goal {
             Goal::Connect { after, name } => {
                 let primary = settled.filter(|_| after.is_none())?;
@@ -306,10 +310,10 @@ impl State {
                     .sas
                     .children(&primary.local_sai)
                     .filter(|sa| sa.is_live());
-                let exists = name
+                let missing = name
                     .as_ref()
-                    .is_none_or(|name| sas.any(|sa| sa.name == *name));
-                Some(if exists { Ok(()) } else { Err(refusal.clone()) })
+                    .filter(|name| !sas.any(|sa| sa.name == **name));
+                Some(missing.map_or(Ok(()), |name| Err(refusal(name))))
             }
             Goal::Rekey(wanted) => {
                 let reached: Option<Vec<bool>> = wanted

@@ -6,10 +6,12 @@
 mod advance;
 mod closing;
 mod credentials;
+mod failure;
 mod handshake;
 mod initiator;
 mod intent;
 mod keepalive;
+mod patience;
 mod receive;
 mod responder;
 mod restart;
@@ -281,11 +283,7 @@ impl Peer {
             other_primaries: state.primaries.len() - usize::from(current.is_some()),
             sas,
             activities,
-            last_failure: self
-                .intent
-                .last_failure
-                .clone()
-                .map(|(failure, at)| (failure, now.since(at))),
+            last_failure: self.intent.failure(now, &self.plan, current.is_some()),
         }
     }
 }

@@ -4,11 +4,11 @@ use bp_safe_bpsec::{Feedback, Sai};
 use bp_safe_edhoc::{ErrorMessage, Role};
 
 use super::State;
-use super::handshake::{describe, refused};
+use super::handshake::refused;
 use crate::activity::{Flow, Target};
 use crate::context::Context;
 use crate::digest::Digest;
-use crate::error::Dropped;
+use crate::error::{Dropped, Failure};
 use crate::event::{Received, Step, Summary};
 use crate::sa::Handshake;
 use crate::wire::message::{ActivityIndex, Message, acknowledgement};
@@ -182,7 +182,7 @@ impl State {
         };
         if let Some(turn) = turn {
             self.identity_turn = turn.wrapping_add(1);
-            cx.fail(describe(&error));
+            cx.fail(Failure::refusal(&error));
         }
         Ok(Summary::of(Step {
             error: true,
@@ -222,8 +222,12 @@ impl State {
         let any_new = self.converse(position, cx, |c| {
             c.receive(&messages, generation, &mut summary.steps)
         });
-        let received = &mut self.primaries[position].received;
-        let is_newest = received.admit(partial_iv, is_keepalive, any_new);
+        let primary = &mut self.primaries[position];
+        let is_newest = primary.received.admit(partial_iv, is_keepalive, any_new);
+        if is_newest || any_new {
+            primary.heard_at = Some(cx.clock.link);
+            cx.intent.resolve(|failure| *failure == Failure::NoAnswer);
+        }
         Ok((summary, is_newest && !self.is_superseded(position)))
     }
 
@@ -264,6 +268,7 @@ impl State {
                     .position(|primary| sa.is_child_of(&primary.local_sai))
                 {
                     Some(parent) => self.converse(parent, cx, |c| {
+                        c.primary.heard_at = Some(c.cx.clock.link);
                         c.peer_uses(&Target::Secondary(sai), generation)
                     }),
                     None => self

@@ -2,7 +2,7 @@
 
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_edhoc::{
-    AwaitingMessage3, Error, ErrorMessage, Message1, ReceivedMessage3, Role, Suite,
+    AwaitingMessage3, Error, ErrorMessage, Message1, Method, ReceivedMessage3, Role, Suite,
 };
 
 use super::State;
@@ -12,6 +12,7 @@ use super::handshake::{
     sai_of,
 };
 use crate::activity::{Activities, Activity, Work, announcement};
+use crate::config::Authentication;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
@@ -100,11 +101,13 @@ impl State {
             .settings
             .auth
             .usable_suites(message_1.method(), Role::Responder);
-        let suite = choose_suite(&message_1, &supported).map_err(|(error, reason)| {
-            cx.send(&error_pdu(&peer_sai, 1, &error));
-            cx.fail(Failure::Handshake(reason.clone()));
-            Dropped::Handshake(reason)
-        })?;
+        let suite = choose_suite(&message_1, &supported, &cx.plan.settings.auth).map_err(
+            |(error, reason)| {
+                cx.send(&error_pdu(&peer_sai, 1, &error));
+                cx.fail(Failure::Handshake(reason.clone()));
+                Dropped::Handshake(reason)
+            },
+        )?;
         let response = self.respond(message_1, digest, (suite, &supported), peer_sai, cx)?;
         // A flood displaces only the newer half, so a handshake that began before it goes on.
         if self.responses.len() == MAX_HALF_OPEN {
@@ -214,7 +217,10 @@ impl State {
                     response.is_fresh,
                     cx,
                 );
-                return sent.inspect_err(|_| self.primaries[position].end = Some(End::Forgotten));
+                return sent.inspect_err(|_| {
+                    self.primaries[position].end =
+                        Some(End::Forgotten("message_4 could not be made"))
+                });
             }
             Err(rejected) => rejected,
         };
@@ -256,7 +262,7 @@ impl State {
             handshake_pdu(Some(&primary.peer_sai), 3, &message, steps)
         } else {
             primary.restored = true;
-            primary.partial_iv.jump(cx.jump(), cx.clock.dtn);
+            primary.partial_iv.jump(cx.shared.jump(), cx.clock.dtn);
             let sealed = primary.seal_keepalive(cx.plan);
             sealed.ok_or_else(|| refused("its keys cannot seal a PDU"))?
         };
@@ -278,11 +284,17 @@ impl State {
 fn choose_suite(
     message_1: &Message1,
     supported: &[Suite],
+    auth: &Authentication,
 ) -> Result<Suite, (ErrorMessage, String)> {
     let method = message_1.method().id();
     if supported.is_empty() {
+        let serves = |method: &&Method| !auth.usable_suites(**method, Role::Responder).is_empty();
+        let ours: Vec<_> = auth.methods.iter().filter(serves).map(|m| m.id()).collect();
         let reason = format!("method {method} is not supported");
-        return Err((ErrorMessage::Unspecified(reason.clone()), reason));
+        return Err((
+            ErrorMessage::Unspecified(format!("{reason}; it responds in methods {ours:?}")),
+            format!("{reason}: the peer chose it, and our keys and settings respond in {ours:?}"),
+        ));
     }
     message_1.check_suites(supported).map_err(|error| {
         let (selected, ours) = (

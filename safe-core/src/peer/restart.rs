@@ -4,9 +4,11 @@
 //! So every start is treated as if it were from a copy: whatever that process could have encrypted
 //! is out of bounds, and the peer may have moved on to keys that the records lack.
 
+use bp_safe_bpsec::DtnTime;
+
 use super::{Peer, State};
 use crate::config::Wire;
-use crate::context::Context;
+use crate::context::{Context, Shared};
 use crate::sa::Secondary;
 use crate::time::Tick;
 
@@ -22,13 +24,25 @@ impl State {
             |sa| {
                 if let Some(send) = &mut sa.send {
                     send.skip_reserved(sa.terms.protection.algorithm, block);
-                    send.jump(cx.jump());
+                    send.jump(cx.shared.jump());
                 }
             },
         );
+        // A peer that follows the draft to the letter may insist on indexes in steps of one.
+        let skips_indexes = cx.plan.settings.wire != Wire::Appendix;
+        self.jump_primaries(skips_indexes, cx.shared, cx.clock.dtn);
+    }
+
+    /// The part of that which PDUs need.
+    pub(crate) fn jump_primaries(
+        &mut self,
+        skips_indexes: bool,
+        shared: &mut Shared,
+        date: Option<DtnTime>,
+    ) {
         for primary in &mut self.primaries {
             primary.restored = true;
-            primary.partial_iv.jump(cx.jump(), cx.clock.dtn);
+            primary.partial_iv.jump(shared.jump(), date);
         }
         // Records of format version 1 count only per primary SA.
         let held = self.primaries.iter().map(|primary| &primary.activities);
@@ -37,10 +51,13 @@ impl State {
             return;
         };
         self.next_index = self.next_index.max(next);
-        // Under the same index, the peer's answer to another run would pass for an answer to this
-        // one. A peer that follows the draft to the letter may insist on steps of one.
-        if cx.plan.settings.wire != Wire::Appendix {
-            self.next_index.0 += cx.jump() % MAX_INDEX_JUMP;
+        // Under the same index, the peer's answer to another run would pass for an answer to this one.
+        if skips_indexes {
+            let jump = shared.jump() % MAX_INDEX_JUMP;
+            self.next_index.0 = self.next_index.0.saturating_add(jump);
+        }
+        for table in self.primaries.iter_mut().map(|p| &mut p.activities) {
+            table.skipped = table.next.0..self.next_index.0;
         }
     }
 

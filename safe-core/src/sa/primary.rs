@@ -7,11 +7,12 @@ use bp_safe_crypto::Secret;
 use bp_safe_edhoc::{AwaitingMessage4, Error, Role, Session, Suite};
 
 use super::{Manner, Moment, ReceivedCounter, SentCounter};
-use crate::activity::{Activities, Asked, PeerCapabilities, Slot};
+use crate::activity::{Activities, Asked, PeerCapabilities, Side, Slot};
 use crate::config::Plan;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
-use crate::event::{Notice, Step, Summary};
+use crate::error::Failure;
+use crate::event::{ActivityKind, Notice, Step, Summary};
 use crate::schedule::{Direction, pdu_key, primary_prk};
 use crate::status::PrimaryStatus;
 use crate::time::{Clock, Limiter, LinkTick, Tick, Timer};
@@ -53,6 +54,8 @@ pub(crate) struct Primary {
     pub(crate) rekey_after: Tick,
     pub(crate) partial_iv: SentCounter,
     pub(crate) received: ReceivedCounter,
+    /// When this process last had a new PDU under it, or a first bundle under a key of its SAs.
+    pub(crate) heard_at: Option<LinkTick>,
     /// It comes from the store, which may be an old copy.
     pub(crate) restored: bool,
     /// Why a new handshake should replace it. The next commit acts on this.
@@ -154,8 +157,10 @@ pub(crate) enum End {
     Answered(ActivityIndex),
     /// The peer's ST has finished.
     Acknowledged,
-    /// The peer no longer holds it, or it has had to make room.
-    Forgotten,
+    /// The peer no longer holds it, or will not miss it, for this reason.
+    Forgotten(&'static str),
+    /// We cannot go on with it, for this reason. The peer still holds it.
+    Abandoned(&'static str),
     /// The peer does not answer.
     GivenUp,
 }
@@ -248,9 +253,21 @@ impl Primary {
 
     /// A PDU under `generation` has authenticated.
     pub(crate) fn heard(&mut self, generation: Generation, cx: &mut Context<'_>) {
-        if let Handshake::AwaitingMessage4 { timer, .. } = &mut self.handshake
+        if let Handshake::AwaitingMessage4 {
+            timer, message_3, ..
+        } = &mut self.handshake
             && timer.take().is_some()
         {
+            // The peer has message_3, and so our CI, even if it never repeats its acknowledgement.
+            let is_our_ci =
+                |step: &&Step| step.kind == Some(ActivityKind::Ci) && !step.error && step.step == 1;
+            for step in message_3.summary.steps.iter().filter(is_our_ci) {
+                self.activities
+                    .open
+                    .remove(&(Side::Peer, ActivityIndex(step.index)));
+                self.announced = true;
+            }
+            cx.intent.resolve(Failure::is_of_handshake);
             self.activities.restart_timers(cx);
         }
         self.prove(generation, cx);
@@ -320,7 +337,7 @@ impl Primary {
         self.used.operations += count;
         self.used.bytes += plaintext.len() as u64 * if is_keepalive { count } else { 1 };
         if self.used.operations > HARD_LIMIT.operations || self.used.bytes > HARD_LIMIT.bytes {
-            self.end.get_or_insert(End::GivenUp);
+            self.end.get_or_insert(End::Abandoned("its key is used up"));
             return None;
         }
         let key = &self.keys_of(self.generation)?.send;

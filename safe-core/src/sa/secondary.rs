@@ -150,7 +150,7 @@ impl Secondary {
         let (algorithm, block) = (self.terms.protection.algorithm, cx.config().counter_reserve);
         self.send = key.map(|key| SendKey::new(key, algorithm, block));
         if let Some(send) = self.send.as_mut().filter(|_| !self.is_fresh) {
-            send.jump(cx.jump());
+            send.jump(cx.shared.jump());
         }
         self.born = self.terms.validity.is_none().then_some(cx.clock.now);
         let name = self.name.clone();

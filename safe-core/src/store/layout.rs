@@ -99,7 +99,7 @@ structs! {
     Primary {
         local_sai, peer_sai, role, suite, began, peer_held, credential, own_identity, message_1,
         authenticated_at, handshake, keys, generation, keyed_at, used, rekey_after, partial_iv,
-        activities, capabilities, announced, asked, quiet_since, closing + received; end, restored, replace
+        activities, capabilities, announced, asked, quiet_since, closing + received; end, restored, replace, heard_at
     }
     ReceivedCounter { stored; highest }
     Presented { turn, refused_at }
@@ -109,9 +109,9 @@ structs! {
     PeerCapabilities { concurrent_activities, schemes, contexts }
     Slot { fingerprint, start }
 
-    Activities { open, next, seen + gaps; acknowledgements, answered }
+    Activities { open, next, seen + gaps, unacknowledged, answers; acknowledgements, answered, skipped }
     IndexSet { ranges }
-    Activity { step, message, timer, work; in_ead }
+    Activity { step, message, timer, work; in_ead, is_overdue }
     Offer { share, key, name, slot, group, generation; is_fresh }
     Rekey { target, generation, share, key; is_fresh }
     Share { sai, public_key, nonce }

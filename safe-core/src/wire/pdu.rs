@@ -16,6 +16,15 @@ const MAX_PARTIAL_IV: usize = 12;
 const PADDING_TAG: u64 = 55799;
 const PADDING_TAG_LEN: usize = 3;
 
+/// The revision whose header has one more item before the receiver's SAI.
+macro_rules! later_draft {
+    () => {
+        "draft-sipos-dtn-bp-safe-01, which is incompatible with the -00 that this node implements"
+    };
+}
+pub(crate) const LATER_DRAFT: &str = later_draft!();
+const NOT_LATER_DRAFT: &str = concat!("one item fewer: this is the header of ", later_draft!());
+
 /// A SAFE PDU with its header decoded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -61,6 +70,22 @@ pub struct PduError {
     pub expected: &'static str,
 }
 
+impl PduError {
+    pub(crate) fn is_of_later_draft(&self) -> bool {
+        self.expected == NOT_LATER_DRAFT
+    }
+}
+
+/// Whether what follows the Partial IV has the shape of draft -01: an extra item, and then what
+/// draft -00 has there.
+fn has_extra_item(mut d: Decoder<'_>) -> bool {
+    if d.probe().null().is_ok() && d.input().get(d.position() + 1) == Some(&0xf5) {
+        return true;
+    }
+    let is_whole = d.skip().is_ok() && read_sai(&mut d).is_some() && d.bytes().is_ok();
+    is_whole && d.position() == d.input().len()
+}
+
 /// Reads one item, blaming its first byte if it is not what is `expected`.
 fn item<'a, T>(
     decoder: &mut Decoder<'a>,
@@ -88,6 +113,18 @@ impl<'a> Pdu<'a> {
                 _ => d.bytes().ok().map(Some),
             }
         })?;
+        let rest = d.clone();
+        Self::parse_rest(partial_iv, d).map_err(|error| match has_extra_item(rest.clone()) {
+            true => PduError {
+                offset: rest.position(),
+                expected: NOT_LATER_DRAFT,
+            },
+            false => error,
+        })
+    }
+
+    fn parse_rest(partial_iv: Option<&'a [u8]>, d: &mut Decoder<'a>) -> Result<Self, PduError> {
+        let bytes = d.input();
         if partial_iv.is_none() && bytes.get(d.position()) == Some(&0xf5) {
             let message = &bytes[d.position() + 1..];
             return Ok(Self::Message1 { message });
@@ -304,6 +341,19 @@ mod tests {
                 offset,
                 "{bytes:02x?}"
             );
+        }
+    }
+
+    #[test]
+    fn the_header_of_draft_01_is_named() {
+        let cases: [&[u8]; 3] = [
+            &[1, 0xf6, 0xf6, 0xf5, 0, 6, 0x40, 0x2d],
+            &[1, 0xf6, 0xf6, 0x2d, 0x41, 7],
+            &[1, 0x41, 1, 0x41, 0, 0x42, 1, 2, 0x41, 7],
+        ];
+        for bytes in cases {
+            let error = Pdu::parse(bytes).unwrap_err().to_string();
+            assert!(error.contains("bp-safe-01"), "{bytes:02x?}: {error}");
         }
     }
 

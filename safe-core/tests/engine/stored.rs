@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::time::Duration;
 
-use bp_safe_core::sim::harness::{Checked, Fate, Request, Side, node};
+use bp_safe_core::sim::harness::{Checked, Fate, Moment, Request, Side, node};
 use bp_safe_core::{Config, Engine, Now, RestoreError, Validity};
 use bp_safe_crypto::Secret;
 use rand_chacha::ChaCha8Rng;
@@ -16,6 +16,7 @@ use rand_chacha::rand_core::SeedableRng;
 use crate::support::{DAY, Lab, OWLT, RTT, SA, configs, policy};
 
 const VERSION_1: &str = include_str!("fixtures/state-1.txt");
+const VERSION_2: &str = include_str!("fixtures/state-2.txt");
 
 fn settings() -> [Config; 2] {
     let mut configs = configs();
@@ -55,6 +56,7 @@ fn snapshot() -> Checked<String> {
         lab.ask(Side::A, request, name)?.unwrap();
         lab.agree()?;
     }
+    lab.restart(Side::A, Moment::CleanExit, true)?;
     lab.stream(1)?;
     lab.drain(RTT)?;
     lab.script(|sent| {
@@ -152,6 +154,11 @@ fn todays_records_open_and_their_exchanges_carry_on() -> Checked {
 #[test]
 fn records_of_version_1_open_and_their_exchanges_carry_on() -> Checked {
     assert_carries_on(VERSION_1)
+}
+
+#[test]
+fn records_of_version_2_open_and_their_exchanges_carry_on() -> Checked {
+    assert_carries_on(VERSION_2)
 }
 
 fn restore(config: &Config, records: Vec<(Vec<u8>, Secret)>) -> Result<Engine, RestoreError> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bp_safe_bpsec::{DtnTime, Eid, Sa, Sai};
 use bp_safe_core::sim::harness::EPOCH;
 use bp_safe_core::{Config, Dropped, Engine, Event, Notice, Now, Received, Transmit};
+use bp_safe_crypto::Secret;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
@@ -16,27 +17,46 @@ pub(crate) struct Lone {
     pub(crate) notices: Vec<Notice>,
     /// The bytes of all records that it has stored.
     pub(crate) written: usize,
+    pub(crate) records: Records,
+    /// How many commits have written.
+    pub(crate) writes: usize,
+    /// By how many milliseconds the date is ahead of the monotonic clock's progress.
+    pub(crate) skew: i64,
     elapsed: Duration,
 }
 
-fn now(elapsed: Duration) -> Now {
-    Now::new(elapsed, Some(DtnTime(EPOCH.0 + elapsed.as_millis() as u64)))
+pub(crate) type Records = BTreeMap<Vec<u8>, Secret>;
+
+fn now(elapsed: Duration, skew: i64) -> Now {
+    let date = (EPOCH.0 + elapsed.as_millis() as u64).saturating_add_signed(skew);
+    Now::new(elapsed, Some(DtnTime(date)))
 }
 
 impl Lone {
     pub(crate) fn new(config: Config, seed: u64) -> Self {
         let rng = Box::new(ChaCha8Rng::seed_from_u64(seed));
         Self {
-            engine: Engine::new(config, rng, now(Duration::ZERO)).unwrap(),
+            engine: Engine::new(config, rng, now(Duration::ZERO, 0)).unwrap(),
             sas: BTreeMap::new(),
             notices: Vec::new(),
             written: 0,
+            records: Records::new(),
+            writes: 0,
+            skew: 0,
             elapsed: Duration::ZERO,
         }
     }
 
     pub(crate) fn now(&self) -> Now {
-        now(self.elapsed)
+        now(self.elapsed, self.skew)
+    }
+
+    /// Kills the engine, and starts another from `records`.
+    pub(crate) fn restore(&mut self, config: &Config, records: Records, seed: u64) {
+        let rng = Box::new(ChaCha8Rng::seed_from_u64(seed));
+        self.engine = Engine::restore(config.clone(), rng, self.now(), records.clone()).unwrap();
+        self.records = records;
+        self.sas.clear();
     }
 
     pub(crate) fn receive(&mut self, source: &Eid, pdu: &[u8]) -> Result<Received, Dropped> {
@@ -48,6 +68,13 @@ impl Lone {
         let stored = self.engine.commit(self.now(), |writes| {
             let values = writes.iter().filter_map(|write| write.value.as_ref());
             self.written += values.map(|value| value.len()).sum::<usize>();
+            self.writes += 1;
+            for write in writes {
+                match &write.value {
+                    Some(value) => self.records.insert(write.key.clone(), value.clone()),
+                    None => self.records.remove(&write.key),
+                };
+            }
             Ok::<(), Infallible>(())
         });
         stored.unwrap();

@@ -1,6 +1,7 @@
 //! What the tests share: the simulator's pair with its checks, a lone engine, and a scripted peer.
 
 pub(crate) mod cbor;
+pub(crate) mod duo;
 pub(crate) mod lone;
 pub(crate) mod puppet;
 
