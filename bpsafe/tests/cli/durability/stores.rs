@@ -52,3 +52,8 @@ fn opens_whole(format: &str) {
 fn the_stores_of_two_daemons_of_format_1_open_whole() {
     opens_whole("format-1");
 }
+
+#[test]
+fn the_stores_of_two_daemons_of_format_2_open_whole() {
+    opens_whole("format-2");
+}
