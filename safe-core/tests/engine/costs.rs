@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_core::{PeerConfig, pki};
+use bp_safe_core::sim::harness::Side;
+use bp_safe_core::{PeerConfig, SaPolicy, Validity, pki};
 use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{CredentialKind, Trust};
 use bp_safe_edhoc::{IdCred, Identity};
 
 use crate::support::cbor::{Cbor, cbor, encode};
+use crate::support::lone::Lone;
 use crate::support::puppet::{EAD_LABEL, EN, Message, Puppet, SC, SR, ST, offer, pattern, share};
-use crate::support::{assert_mentions, policy};
+use crate::support::{DAY, assert_mentions, configs, policy};
 
 /// The steps after which the rest of a PDU is put off, and those that one proposal may take.
 const PDU_STEPS: u64 = 1 << 23;
@@ -233,4 +235,60 @@ fn an_ignored_parameter_of_id_cred_is_not_stored() {
     let written = written_for_a_small_pdu(&mut puppet);
     assert!(written < 4096, "{written} bytes");
     assert_eq!(puppet.lone.sas.len(), 40);
+}
+
+/// Lets two engines talk until both fall silent, with no time for a retransmission. Gives the
+/// number of SAs that each holds, and the most bytes that one commit wrote.
+fn negotiate(policies: impl Fn(Side) -> Vec<SaPolicy>) -> ([usize; 2], usize) {
+    let mut ends = Side::BOTH.map(|side| {
+        let mut config = configs()[side].clone();
+        config.peers[0].policies = policies(side);
+        Lone::new(config, side as u64)
+    });
+    let mut largest = 0;
+    for side in Side::BOTH.into_iter().cycle() {
+        let (before, source) = (ends[side].written, ends[side].engine.endpoint());
+        let flight = ends[side].flush();
+        largest = largest.max(ends[side].written - before);
+        if flight.is_empty() {
+            break;
+        }
+        for sent in flight {
+            ends[side.other()].receive(&source, &sent.pdu).unwrap();
+        }
+    }
+    (ends.map(|end| end.sending().len()), largest)
+}
+
+#[test]
+fn a_chain_of_a_thousand_links_with_a_full_range_needs_no_retransmission() {
+    let narrow = format!("ipn:0.1.{}", list((0..1024).map(|n| n * 2)));
+    let (sas, largest) = negotiate(|side| {
+        let (local, remote) = [(&narrow[..], "ipn:0.2.*"), ("ipn:0.2.*", "ipn:0.1.*")][side];
+        let mut chain = policy("chain", local, remote, &["cose-a256gcm"]);
+        chain.validity = Validity::Chain {
+            period: DAY,
+            ahead: 999,
+        };
+        vec![chain]
+    });
+    assert_eq!(sas, [1000; 2]);
+    assert!(largest < 1 << 20, "{largest} bytes");
+}
+
+#[test]
+fn the_most_policies_need_no_retransmission() {
+    let (sas, _) = negotiate(|side| {
+        let one = |n| {
+            let ends = [1, 2].map(|node| format!("ipn:0.{node}.{n}"));
+            policy(
+                &format!("p{n}"),
+                &ends[side],
+                &ends[side.other()],
+                &["cose-a256gcm"],
+            )
+        };
+        (0..2048).map(one).collect()
+    });
+    assert_eq!(sas, [2048; 2]);
 }
