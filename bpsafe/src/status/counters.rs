@@ -15,6 +15,7 @@ pub(super) const SINGLE: &[(&str, &str)] = &[
     ("failures", "Handshakes and negotiations that failed."),
     ("handshakes", "Handshakes completed."),
     ("keys_doubted", "Handshakes begun because the two ends may hold different keys."),
+    ("messages_deferred", "SAFE messages left for the peer to send again, past a limit."),
     ("messages_ignored", "SAFE messages that were duplicates or out of turn."),
     ("notifications", "Event notifications from peers."),
     ("pdus_overflowed", "PDUs not sent because too many were waiting."),
