@@ -48,6 +48,9 @@ pub enum Discard {
     /// It is no BPv7 bundle.
     #[error("not a bundle: {0}")]
     Malformed(#[from] BundleError),
+    /// It came in a form of its convergence layer that this agent does not read.
+    #[error("it is {0}, and this agent reads only bare bundles")]
+    Framing(&'static str),
     /// RFC 9171 says to delete it.
     #[error(transparent)]
     Transit(#[from] TransitError),
@@ -97,6 +100,7 @@ impl Discard {
         match self {
             Self::Refused(refusal) => refusal.label(),
             Self::Malformed(_) => "malformed",
+            Self::Framing(_) => "framing",
             Self::Transit(error) => error.label(),
             Self::Fragment(error) => error.label(),
             Self::Reassembly(error) => error.label(),

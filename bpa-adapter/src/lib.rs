@@ -16,13 +16,20 @@
 // The agents use parts of the node that nothing else does.
 #![cfg_attr(not(feature = "udp"), allow(dead_code, unreachable_pub))]
 
+#[cfg(feature = "udp")]
+mod agent;
 #[cfg(feature = "tokio")]
 mod driver;
 mod error;
 mod event;
 mod export;
+#[cfg(all(feature = "fuzzing", target_os = "linux"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "hardy")]
 pub mod hardy;
+#[cfg(feature = "udp")]
+mod link;
 mod node;
 mod options;
 mod queue;
@@ -42,7 +49,7 @@ pub use node::stage::Stage;
 pub use node::traffic::{Outcome, Released};
 pub use node::{Node, Wake};
 pub use options::{Clock, Limits, Options, os_rng};
-pub use status::{Status, Wait, Waiting};
+pub use status::{PathStatus, Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;
 pub use store::{Change, MemoryStore, Store, StoreError};

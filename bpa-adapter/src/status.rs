@@ -1,6 +1,7 @@
 //! A snapshot of a node for operators. It holds no secrets.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_bpsec::{NodeId, Sai, Usage};
@@ -22,6 +23,23 @@ pub struct Status {
     pub counters: BTreeMap<String, u64>,
     /// Why the store cannot be written at present, if it cannot.
     pub store_failure: Option<StoreError>,
+    /// The way to each peer. Only the built-in agent knows it.
+    pub paths: BTreeMap<NodeId, PathStatus>,
+    /// How many bundles lack some of their fragments, and the bytes of memory that they hold. Only
+    /// the built-in agent reports them.
+    pub reassembling: (usize, usize),
+}
+
+/// The way to one peer.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PathStatus {
+    /// Where its bundles go at present, if that is known.
+    pub address: Option<SocketAddr>,
+    /// How long ago something authentic came from it, if that was since the node started.
+    pub last_heard: Option<Duration>,
+    /// Why its bundles do not leave, or what the network has lately said about them.
+    pub failure: Option<String>,
 }
 
 /// The bundles of one peer that wait for one thing.

@@ -31,7 +31,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{operate, recv, send};
+use crate::commands::{operate, ping, recv, send};
 use crate::control::Operation;
 use crate::failure::Outcome;
 
@@ -65,6 +65,8 @@ enum Command {
     Send(send::Args),
     /// Write an endpoint's payloads to standard output
     Recv(recv::Args),
+    /// Send protected bundles to a peer and back, and time them
+    Ping(ping::Args),
     /// Establish an SA with a peer
     Connect(operate::SaArgs),
     /// Replace an SA's keys
@@ -99,6 +101,7 @@ impl Command {
             Self::Status(args) => status::run(args),
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),
+            Self::Ping(args) => ping::run(args),
             Self::Connect(args) => operate::run(Operation::Connect, args.peer, args.sa),
             Self::Rekey(args) => operate::run(Operation::Rekey, args.peer, args.sa),
             Self::Teardown(args) => operate::run(Operation::Teardown, args.peer, args.sa),

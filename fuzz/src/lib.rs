@@ -6,6 +6,7 @@ pub mod bundle;
 pub mod credential;
 pub mod edhoc;
 pub mod engine;
+pub mod link;
 pub mod message;
 mod pair;
 pub mod pattern;
@@ -20,7 +21,7 @@ use rand_chacha::rand_core::SeedableRng;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// Every target.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     ("pattern", pattern::run, pattern::seeds),
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
@@ -30,6 +31,7 @@ pub const TARGETS: [Target; 9] = [
     ("pdu", pdu::run, pdu::seeds),
     ("engine", engine::run, engine::seeds),
     ("queue", queue::run, queue::seeds),
+    ("link", link::run, link::seeds),
 ];
 
 /// All randomness is seeded, so that a finding can be replayed.

@@ -210,6 +210,8 @@ impl Node {
             usage: usage.collect(),
             engine,
             waiting,
+            paths: Default::default(),
+            reassembling: (0, 0),
             counters,
             store_failure: self.journal.failure().or(export_failure),
         }

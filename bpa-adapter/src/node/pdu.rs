@@ -146,13 +146,8 @@ impl Node {
     pub fn wrap(&self, now: Now, transmit: &Transmit) -> Result<Vec<u8>, Error> {
         let rtt = self.round_trip(&transmit.peer).unwrap_or_default();
         let lifetime = rtt.saturating_mul(LIFETIME_IN_RTTS).max(MIN_LIFETIME);
-        Ok(self.build(
-            now,
-            &self.endpoint,
-            &transmit.destination,
-            lifetime,
-            &transmit.pdu,
-        )?)
+        let builder = self.builder(now, &self.endpoint, &transmit.destination, lifetime)?;
+        Ok(builder.build(&transmit.pdu).into_vec())
     }
 
     /// A creation timestamp that this node has not given out, in this run or an earlier one.
@@ -161,19 +156,15 @@ impl Node {
         Ok(Timestamp::new(now.dtn.unwrap_or_default(), sequence))
     }
 
-    pub(crate) fn build(
+    pub(crate) fn builder(
         &self,
         now: Now,
         source: &Eid,
         destination: &Eid,
         lifetime: Duration,
-        payload: &[u8],
-    ) -> Result<Vec<u8>, StoreError> {
+    ) -> Result<BundleBuilder, StoreError> {
         let builder = BundleBuilder::new(source.clone(), destination.clone(), self.timestamp(now)?);
-        Ok(builder
-            .lifetime(lifetime.as_millis().try_into().unwrap_or(u64::MAX))
-            .build(payload)
-            .into_vec())
+        Ok(builder.lifetime(lifetime.as_millis().try_into().unwrap_or(u64::MAX)))
     }
 
     /// The configured round-trip time, if `node` is a peer.
@@ -181,7 +172,13 @@ impl Node {
         self.round_trips.lock().get(node).copied()
     }
 
-    /// Where the latest PDU in this peer's name came from, unless one has authenticated since.
+    /// Notes where a bundle in this peer's name came from.
+    pub(crate) fn claim_origin(&self, peer: NodeId, origin: SocketAddr) {
+        self.origins.lock().insert(peer, origin);
+    }
+
+    /// Where the latest PDU or bundle in this peer's name came from, unless a PDU has
+    /// authenticated since.
     pub(crate) fn claimed_origin(&self, peer: &NodeId) -> Option<SocketAddr> {
         self.origins.lock().get(peer).copied()
     }

@@ -135,5 +135,7 @@ async fn a_loop_in_the_routes_comes_to_an_end() {
     let status = b
         .until(|status| counter(status, "dropped_looping") == 1)
         .await;
-    assert_eq!(counter(&status, "bundles_forwarded"), 32);
+    assert_eq!(counter(&status, "datagrams_received"), 33);
+    b.until(|status| counter(status, "bundles_forwarded") == 32)
+        .await;
 }

@@ -249,6 +249,7 @@ async fn a_new_route_takes_over_what_waits_and_a_bad_one_changes_nothing() {
     a.reaches(&b, b"first").await;
     let mut changed = a.settings.clone();
     changed.routes[0].address = None;
+    changed.routes[0].via = "ipn:9.0".parse().ok();
     a.agent.reconfigure(changed.clone()).await.unwrap();
     a.send(2, b"second").await;
     changed.routes[0] = a.settings.routes[0].clone();

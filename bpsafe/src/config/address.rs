@@ -1,15 +1,21 @@
-//! UDP addresses as users write them: with or without a port, by number or by name.
+//! UDP addresses as users write them: with or without a port, by number or by name, and as `ip`
+//! and `ping` print them.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::collections::HashSet;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
 
 /// The port of the UDP convergence layer (RFC 7122 section 4).
 pub(super) const DEFAULT_PORT: u16 = 4556;
 
-/// An address whose host name, if it has one, is not yet looked up.
+/// An address. Reading one looks nothing up.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
     Literal(SocketAddr),
+    /// A host name, or an IPv6 address with an interface's name, whose number can change as well.
     Named(String, u16),
 }
 
@@ -18,87 +24,144 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let bare = text.strip_prefix("udp://").unwrap_or(text);
-        if let Ok(address) = bare.parse() {
-            return Ok(Self::Literal(address));
-        }
         let bad =
             |why: &str| format!("{text:.80?} is not an address such as \"192.0.2.1:4556\": {why}");
-        let bracketed = bare
-            .strip_prefix('[')
-            .and_then(|rest| rest.strip_suffix(']'));
-        // Without brackets, the last group of an IPv6 address could be meant as the port.
-        if bracketed.is_none() && !bare.starts_with('[') && bare.matches(':').count() > 1 {
-            return Err(bad(
-                "put an IPv6 address in brackets, as in \"[2001:db8::1]:4556\"",
-            ));
-        }
-        if let Ok(ip) = bracketed.unwrap_or(bare).parse::<IpAddr>() {
-            return Ok(Self::Literal(SocketAddr::new(ip, DEFAULT_PORT)));
-        }
-        let (host, port) = match bare.rsplit_once(':') {
-            Some((host, port)) => (host, port.parse().map_err(|_| bad("a port is 0 to 65535"))?),
-            None => (bare, DEFAULT_PORT),
+        let bare = match text.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("udp") => {
+                rest.trim_end_matches('/')
+            }
+            Some(_) => return Err(bad("the only link is udp://")),
+            None => text,
         };
-        // The resolver would read "4556" or "10.1" as an IPv4 address.
-        let numeric = host.chars().all(|c| c.is_ascii_digit() || c == '.');
-        let plain = host
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-        if numeric || !plain {
-            return Err(bad("it needs an IP address or a host name before the port"));
+        let (host, port) = split_port(bare).map_err(bad)?;
+        let port = port.map_or(Ok(DEFAULT_PORT), str::parse);
+        let port = port.map_err(|_| bad("a port is 0 to 65535"))?;
+
+        // `ip address` prints the length of the network's prefix.
+        let (host, prefix) = split(host, '/');
+        let (host, zone) = split(host, '%');
+        let is_plain = |name: &str| {
+            let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+            !name.is_empty() && name.chars().all(is_allowed)
+        };
+        if prefix.is_some_and(|bits| !matches!(bits.parse(), Ok(0..=128u8))) {
+            return Err(bad("only the length of a prefix can follow a slash"));
         }
-        Ok(Self::Named(host.to_ascii_lowercase(), port))
+        match (host.parse::<IpAddr>(), zone) {
+            (Ok(IpAddr::V6(ip)), None) if ip.is_unicast_link_local() => Err(bad(
+                "a link-local address needs its interface, as in \"fe80::1%eth0\"",
+            )),
+            (Ok(ip), None) => Ok(Self::Literal(SocketAddr::new(ip.to_canonical(), port))),
+            (Ok(IpAddr::V6(ip)), Some(zone)) if is_plain(zone) => {
+                let host = format!("{ip}%{zone}");
+                let numbered = format!("[{host}]:{port}").parse();
+                Ok(numbered.map_or(Self::Named(host, port), Self::Literal))
+            }
+            // The resolver would read "4556" or "10.1" as an IPv4 address.
+            (Err(_), None)
+                if prefix.is_none()
+                    && is_plain(host)
+                    && !host.chars().all(|c| c.is_ascii_digit() || c == '.') =>
+            {
+                Ok(Self::Named(host.to_ascii_lowercase(), port))
+            }
+            _ => Err(bad("it needs an IP address or a host name before the port")),
+        }
     }
+}
+
+fn split(text: &str, separator: char) -> (&str, Option<&str>) {
+    let parts = text.rsplit_once(separator);
+    parts.map_or((text, None), |(head, tail)| (head, Some(tail)))
+}
+
+fn split_port(text: &str) -> Result<(&str, Option<&str>), &'static str> {
+    if let Some(rest) = text.strip_prefix('[') {
+        return match rest.split_once(']') {
+            Some((host, "")) => Ok((host, None)),
+            Some((host, port)) if port.starts_with(':') => Ok((host, Some(&port[1..]))),
+            _ => Err("write an IPv6 address and its port as \"[2001:db8::1]:4556\""),
+        };
+    }
+    let (host, port) = split(text, ':');
+    // A zone or a prefix shows where an IPv6 address ends.
+    if !host.contains(':') || host.contains(['%', '/']) {
+        return Ok((host, port));
+    }
+    let could_be_port = port.is_some_and(|last| matches!(last.parse(), Ok(1024..=u16::MAX)));
+    if could_be_port && host.parse::<Ipv6Addr>().is_ok() {
+        return Err("its last group could be a port; put the IPv6 address in brackets");
+    }
+    Ok((text, None))
 }
 
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Literal(address) => address.fmt(f),
+            Self::Named(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
             Self::Named(host, port) => write!(f, "{host}:{port}"),
         }
     }
 }
 
 impl Address {
-    /// The address to listen on. Of a name's addresses IPv4 goes first, as it does for peers.
-    pub(super) fn local(&self) -> Result<SocketAddr, String> {
-        let first = self
-            .candidates()?
+    /// Looks the address up, which may take long. IPv4 goes first, as it does in the agent.
+    pub(crate) fn look_up(&self) -> Result<SocketAddr, String> {
+        let found = match self {
+            Self::Literal(address) => return Ok(*address),
+            Self::Named(host, port) => (host.as_str(), *port).to_socket_addrs(),
+        };
+        let found = found.map_err(|error| format!("cannot look up \"{self}\": {error}"))?;
+        let first = found.min_by_key(SocketAddr::is_ipv6);
+        first.ok_or_else(|| format!("\"{self}\" has no address"))
+    }
+
+    /// Says which of the first 64 names among `addresses` cannot be looked up within 3 seconds.
+    pub(crate) fn unknown(addresses: impl IntoIterator<Item = Self>) -> Vec<String> {
+        let (deadline, mut seen) = (Instant::now() + Duration::from_secs(3), HashSet::new());
+        let is_new_name = |it: &Self| matches!(it, Self::Named(..)) && seen.insert(it.clone());
+        let start = |name: Self| {
+            let ((sender, result), late) =
+                (mpsc::channel(), format!("\"{name}\" takes long to look up"));
+            // If no thread starts, its sender is dropped and the name counts as late.
+            let _ = thread::Builder::new().spawn(move || sender.send(name.look_up()));
+            (result, late)
+        };
+        let lookups: Vec<_> = addresses
             .into_iter()
-            .min_by_key(SocketAddr::is_ipv6);
-        first.ok_or_else(|| format!("{self} has no address"))
+            .filter(is_new_name)
+            .take(64)
+            .map(start)
+            .collect();
+        let failures = lookups.into_iter().filter_map(|(result, late)| {
+            let result = result.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+            result.unwrap_or(Err(late)).err()
+        });
+        failures
+            .map(|why| format!("{why}; the daemon will keep trying"))
+            .collect()
     }
 
-    /// The address to send to from a socket on `listen`.
-    pub(crate) fn remote(&self, listen: SocketAddr) -> Result<SocketAddr, String> {
-        let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
-        let reachable = |to: &SocketAddr| dual_stack || to.is_ipv4() == listen.is_ipv4();
-        let candidates = self.candidates()?.into_iter().filter(reachable);
-        match candidates.min_by_key(SocketAddr::is_ipv6) {
-            Some(to) if to.port() == 0 || to.ip().is_unspecified() => Err(format!(
-                "nothing can be sent to {self}; give the peer's own address and port"
-            )),
-            Some(to) => Ok(to),
-            None => Err(format!(
-                "{self} is not of the IP version of listen = \"{listen}\"; \
-                 listen on \"[::]:{}\" to use both",
-                listen.port()
-            )),
+    /// Checks what can be known without a lookup: that a socket on `listen` can send to this.
+    pub(crate) fn check_remote(&self, listen: &Self) -> Result<(), String> {
+        match (self, listen) {
+            (Self::Literal(to), _) if to.port() == 0 || to.ip().is_unspecified() => {}
+            (Self::Named(_, 0), _) => {}
+            (Self::Literal(to), Self::Literal(from))
+                if to.is_ipv4() != from.is_ipv4() && from.ip() != Ipv6Addr::UNSPECIFIED =>
+            {
+                return Err(format!(
+                    "{self} is not of the IP version of listen = \"{listen}\"; \
+                     listen on \"[::]:{}\" to use both",
+                    from.port()
+                ));
+            }
+            _ => return Ok(()),
         }
-    }
-
-    fn candidates(&self) -> Result<Vec<SocketAddr>, String> {
-        match self {
-            Self::Literal(address) => Ok(vec![*address]),
-            Self::Named(host, port) => match (host.as_str(), *port).to_socket_addrs() {
-                Ok(found) => Ok(found.collect()),
-                Err(error) => Err(format!(
-                    "{host:?}: {error}; check the name, or give an IP address"
-                )),
-            },
-        }
+        Err(format!(
+            "nothing can be sent to {self}; give the peer's own address and port"
+        ))
     }
 }
 
@@ -107,14 +170,28 @@ mod tests {
     use super::*;
 
     #[test]
-    fn usual_spellings_are_read() {
+    fn usual_spellings_are_read_and_read_back() {
         for (text, read) in [
             (" 127.0.0.1:7 ", "127.0.0.1:7"),
-            ("udp://127.0.0.1", "127.0.0.1:4556"),
+            ("UDP://127.0.0.1/", "127.0.0.1:4556"),
+            ("192.0.2.1/24", "192.0.2.1:4556"),
+            ("192.0.2.1/24:7", "192.0.2.1:7"),
             ("[::1]", "[::1]:4556"),
+            ("::", "[::]:4556"),
+            ("2001:DB8::1:2", "[2001:db8::1:2]:4556"),
+            ("2001:db8::4556", "[2001:db8::4556]:4556"),
+            ("2001:db8::1:4556/64", "[2001:db8::1:4556]:4556"),
+            ("::ffff:192.0.2.1", "192.0.2.1:4556"),
+            ("fe80::1:4556%Eth0.7", "[fe80::1:4556%Eth0.7]:4556"),
+            ("fe80::1%eth0/64", "[fe80::1%eth0]:4556"),
+            ("fe80::1%eth0:7", "[fe80::1%eth0]:7"),
+            ("[fe80::1%2]:7", "[fe80::1%2]:7"),
             ("LocalHost:7", "localhost:7"),
+            ("rover.example.", "rover.example.:4556"),
         ] {
-            assert_eq!(text.parse::<Address>().unwrap().to_string(), read);
+            let address: Address = text.parse().unwrap();
+            assert_eq!(address.to_string(), read);
+            assert_eq!(read.parse(), Ok(address));
         }
     }
 
@@ -122,9 +199,13 @@ mod tests {
     fn an_ambiguous_address_names_the_cause() {
         for (text, cause) in [
             ("::1:4556", "brackets"),
+            ("[::1]4556", "[2001:db8::1]:4556"),
+            ("fe80::1", "interface"),
             ("4556", "host name"),
             (":4556", "host name"),
             ("127.0.0.1:70000", "65535"),
+            ("127.0.0.1/x", "prefix"),
+            ("tcp://127.0.0.1", "udp://"),
             ("a\"b:1", "host name"),
         ] {
             assert!(
@@ -137,11 +218,8 @@ mod tests {
     #[test]
     fn a_peer_must_be_reachable_from_the_socket() {
         let peer: Address = "127.0.0.1:7".parse().unwrap();
-        assert!(peer.remote("[::]:1".parse().unwrap()).is_ok());
-        assert!(
-            peer.remote("[::1]:1".parse().unwrap())
-                .unwrap_err()
-                .contains("IP version")
-        );
+        let from = |listen: &str| peer.check_remote(&listen.parse().unwrap());
+        assert!(from("[::]:1").is_ok());
+        assert!(from("[::1]:1").unwrap_err().contains("IP version"));
     }
 }

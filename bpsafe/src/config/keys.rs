@@ -15,7 +15,7 @@ pub(super) static NODE: Section = Section {
     place: "at the top of the file, before the first [[peer]]",
     keys: &[
         "node", "listen", "key", "cert", "url", "state", "service", "lifetime", "forward",
-        "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
+        "echo", "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",
         "queue_outbound", "queue_transit", "queue_inbound", "queue_undelivered", "peer", "route",
     ],

@@ -13,7 +13,6 @@ mod source;
 mod table;
 mod trust;
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use bp_safe_adapter::Clock;
@@ -54,7 +53,7 @@ pub(crate) const FILE_NAME: &str = "bpsafe.toml";
 
 /// A config that is valid, with all of its files read.
 pub(crate) struct Loaded {
-    pub(crate) listen: SocketAddr,
+    pub(crate) listen: Address,
     pub(crate) state: PathBuf,
     /// The peers' own routes come before those of `[[route]]` blocks.
     pub(crate) settings: Settings,
@@ -121,7 +120,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         warnings.push(root.error_at("export", doubt));
     }
     let mut stores = Stores::default();
-    let mut routes = Routes::new(listen);
+    let mut routes = Routes::new(listen.clone());
     let mut notes = Vec::new();
 
     let mut read_peers = |root: Table<'_>| {

@@ -1,6 +1,6 @@
 //! The settings at the top of the file.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -20,11 +20,9 @@ pub(super) fn id(root: Table<'_>) -> Result<NodeId> {
     root.require("node", "\"ipn:1.0\"")?.parsed()
 }
 
-pub(super) fn listen(root: Table<'_>) -> Result<SocketAddr> {
-    let given = root.read("listen", |value| {
-        value.with(|text| text.parse::<Address>()?.local())
-    })?;
-    Ok(given.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into()))
+pub(super) fn listen(root: Table<'_>) -> Result<Address> {
+    let default = Address::Literal((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into());
+    Ok(root.read("listen", Value::parsed)?.unwrap_or(default))
 }
 
 pub(super) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {
@@ -39,6 +37,17 @@ pub(super) fn settings(root: Table<'_>) -> Result<Settings> {
     settings.lifetime = root.read("lifetime", |value| match value.duration()? {
         short if short < Duration::from_millis(1) => Err(value.error("give at least \"1ms\"")),
         lifetime => Ok(lifetime),
+    })?;
+    let safe = &settings.safe;
+    settings.echo = root.read("echo", |value| {
+        let endpoint = match (safe.node.scheme(), value.text()?.as_str()) {
+            (2, _) => safe.node.endpoint(value.count()?, ""),
+            (_, demux) => value.with(|_| format!("{}{demux}", safe.node).parse())?,
+        };
+        match endpoint == safe.endpoint() {
+            true => Err(value.error("that is the SAFE endpoint's service; choose another")),
+            false => Ok(endpoint),
+        }
     })?;
 
     let options = &mut settings.options;

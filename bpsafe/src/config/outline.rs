@@ -1,6 +1,5 @@
 //! The little that some commands need of a config. None of this reads a peer's files.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use bp_safe_bpsec::{NodeId, Peers};
@@ -8,7 +7,7 @@ use toml::de::DeTable;
 
 use super::source::Source;
 use super::table::{Result, Table};
-use super::{keys, node, peer};
+use super::{Address, keys, node, peer};
 
 /// The state folder, where the daemon listens.
 ///
@@ -30,7 +29,7 @@ pub(crate) fn first_fault(path: &Path) -> Result<()> {
 /// Who a config is about.
 pub(crate) struct Outline {
     pub(crate) node: NodeId,
-    pub(crate) listen: SocketAddr,
+    pub(crate) listen: Address,
     /// The peers that have a block of their own, each with that block's line.
     pub(crate) peers: Vec<(NodeId, usize)>,
     /// The nodes that a peer or route block is for.

@@ -1,7 +1,6 @@
 //! Where bundles go: the path settings of `[[peer]]`, and `[[route]]` blocks.
 
 use std::collections::{HashMap, HashSet};
-use std::net::SocketAddr;
 
 use bp_safe_adapter::udp::Route;
 use bp_safe_bpsec::{NodeId, Peers};
@@ -20,24 +19,21 @@ const PATH_KEYS: [&str; 4] = ["address", "via", "rate", "max_datagram"];
 
 /// The routes so far.
 pub(super) struct Routes {
-    listen: SocketAddr,
+    listen: Address,
     routes: Vec<Route>,
     /// Each `via` that has no `address`, with the error to give if no block names it.
     unlocated: Vec<(NodeId, ConfigError)>,
     /// The line of the block that routes each single node.
     routed: HashMap<NodeId, usize>,
-    /// Each host name is looked up once.
-    resolved: HashMap<Address, SocketAddr>,
 }
 
 impl Routes {
-    pub(super) fn new(listen: SocketAddr) -> Self {
+    pub(super) fn new(listen: Address) -> Self {
         Self {
             listen,
             routes: Vec::new(),
             unlocated: Vec::new(),
             routed: HashMap::new(),
-            resolved: HashMap::new(),
         }
     }
 
@@ -78,7 +74,12 @@ impl Routes {
         if let Peers::Node(node) = &to {
             self.routed.insert(node.clone(), table.line());
         }
-        let mut route = Route::new(to, table.read("address", |value| self.address(value))?);
+        let mut route = Route::new(to, None);
+        match table.read("address", |value| self.address(value))? {
+            Some(Address::Literal(address)) => route.address = Some(address),
+            named => route.name = named.map(|name| name.to_string()),
+        }
+        route.fit_path = table.get("max_datagram").is_none();
         route.via = table.read("via", Value::parsed)?;
         table.set("max_datagram", &mut route.max_datagram, |value| {
             value.size_within(DATAGRAM_SIZES)
@@ -89,7 +90,7 @@ impl Routes {
                 rate => Ok(Some(rate.unwrap_or(u64::MAX))),
             }
         })?;
-        if let (Some(via), None) = (&route.via, route.address) {
+        if let (Some(via), None) = (&route.via, table.get("address")) {
             let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");
             self.unlocated
                 .push((via.clone(), table.error_at("via", fix)));
@@ -98,16 +99,12 @@ impl Routes {
         Ok(())
     }
 
-    fn address(&mut self, value: Value<'_>) -> Result<SocketAddr> {
+    fn address(&self, value: Value<'_>) -> Result<Address> {
         let address: Address = value.parsed()?;
-        if let Some(known) = self.resolved.get(&address) {
-            return Ok(*known);
-        }
-        let found = address
-            .remote(self.listen)
-            .map_err(|error| value.error(error))?;
-        self.resolved.insert(address, found);
-        Ok(found)
+        let checked = address.check_remote(&self.listen);
+        checked
+            .map(|()| address)
+            .map_err(|error| value.error(error))
     }
 
     /// Checks that each `via` without an `address` names a node that has a block.

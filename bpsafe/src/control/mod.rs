@@ -48,6 +48,12 @@ pub(crate) enum Request {
         size: usize,
         wait: bool,
     },
+    /// Answered by [`Reply::Returned`], or by [`Reply::Done`] if the bundle does not come back.
+    Ping {
+        to: String,
+        size: usize,
+        timeout: Option<Duration>,
+    },
     /// Answered by [`Reply::Payload`], or by [`Reply::Done`] if none comes within `wait`.
     Take {
         endpoint: String,
@@ -77,6 +83,7 @@ pub(crate) enum Reply {
     Reloaded {
         warnings: Vec<String>,
     },
+    Returned(Duration),
     Progress {
         sent: u64,
         total: u64,

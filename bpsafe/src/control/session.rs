@@ -105,6 +105,13 @@ impl Session {
                     self.follow(sending).await?;
                 }
             }
+            Request::Ping { to, size, timeout } => {
+                let to = parse(&to)?;
+                let time = self.unless_abandoned(daemon.agent.ping(&to, size, timeout));
+                if let Some(time) = time.await?.map_err(Failure::failed)? {
+                    return self.reply(&Reply::Returned(time)).await;
+                }
+            }
             Request::Take { endpoint, wait } => return self.take(&parse(&endpoint)?, wait).await,
             Request::Acknowledge => {
                 if let Some(delivery) = self.taken.take() {

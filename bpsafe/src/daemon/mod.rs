@@ -4,7 +4,7 @@ mod notify;
 mod pcap;
 mod reminders;
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,10 +12,11 @@ use bp_safe_adapter::udp::{Agent, Tap};
 use bp_safe_adapter::{Error, Request, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_core::Capabilities;
+use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, watch};
 
-use crate::config::{self, ConfigArg, Loaded};
+use crate::config::{self, Address, ConfigArg, Loaded};
 use crate::control::Server;
 use crate::expiry::Expiries;
 use crate::failure::{Failure, Outcome};
@@ -51,7 +52,7 @@ pub(crate) fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
         .build();
     let runtime = runtime.map_err(Failure::failed)?;
     let outcome = runtime.block_on(work);
-    // A reload may be stuck on a name lookup, which must not hold up the exit.
+    // A reload may be stuck on reading a file, which must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }
@@ -142,7 +143,7 @@ impl Applied {
 /// The settings that only a restart can change.
 struct Fixed {
     node: NodeId,
-    listen: SocketAddr,
+    listen: Address,
     state: Option<PathBuf>,
     endpoint: Eid,
 }
@@ -151,7 +152,7 @@ impl Fixed {
     fn of(loaded: &Loaded) -> Self {
         Self {
             node: loaded.settings.safe.node.clone(),
-            listen: loaded.listen,
+            listen: loaded.listen.clone(),
             state: loaded.state.canonicalize().ok(),
             endpoint: loaded.settings.safe.endpoint(),
         }
@@ -175,7 +176,7 @@ impl Daemon {
         log_warnings(&loaded);
         // The lock comes first: a second daemon must touch nothing of the first one's.
         let store = SqliteStore::open(&loaded.state).map_err(Failure::failed)?;
-        let socket = UdpSocket::bind(loaded.listen).map_err(|error| {
+        let socket = bind(&loaded.listen).map_err(|error| {
             Failure::Failed(format!(
                 "cannot listen on {}: {error}; check `listen`",
                 loaded.listen
@@ -292,6 +293,17 @@ impl Daemon {
         self.agent.set_link(peer, up).await;
         Ok(())
     }
+}
+
+fn bind(listen: &Address) -> Result<UdpSocket, Box<dyn std::error::Error>> {
+    let address = listen.look_up()?;
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        // Otherwise net.ipv6.bindv6only would decide whether `[::]` serves IPv4.
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
 }
 
 fn open_capture(path: &Path) -> Outcome<Arc<dyn Tap>> {

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Route;
+use bp_safe_bpsec::Peers;
 use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
 use bp_safe_edhoc::{Method, Role, Suite};
 
 use super::cert;
-use crate::config::{self, ConfigArg, Loaded};
+use crate::config::{self, Address, ConfigArg, Loaded};
 use crate::failure::Outcome;
 use crate::output;
 use crate::sheet::{Sheet, counted, joined};
@@ -25,7 +26,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let loaded = config::load(&args.config.path)?;
-    for warning in loaded.all_warnings() {
+    let names = loaded.settings.routes.iter();
+    let unknown = Address::unknown(names.filter_map(|route| route.name.as_ref()?.parse().ok()));
+    for warning in loaded.all_warnings().into_iter().chain(unknown) {
         output::note(format_args!("warning: {warning}"));
     }
     if args.quiet {
@@ -37,11 +40,15 @@ pub(crate) fn run(args: Args) -> Outcome {
     for (config, notes) in safe.peers.iter().zip(&loaded.peers) {
         sheet.heading(0, "peer", &config.nodes);
         match notes.route {
-            Some(index) => path(&mut sheet, &routes[index]),
-            None => sheet.row(
-                "address",
-                "that of a route, or else learnt when the peer calls",
-            ),
+            Some(index) => path(&mut sheet, &routes[index], true),
+            None => {
+                let address = "that of a route, or else learnt when the peer calls";
+                sheet.row("address", address);
+                sheet.row(
+                    "max_datagram",
+                    format_args!("that of a route, or else {FITTED}"),
+                );
+            }
         }
         sheet.row("trust", &notes.trust);
         authentication(&mut sheet, &config.auth);
@@ -54,7 +61,8 @@ pub(crate) fn run(args: Args) -> Outcome {
     let of_peers = loaded.peers.iter().filter_map(|notes| notes.route).count();
     for route in &routes[of_peers..] {
         sheet.heading(0, "route", &route.to);
-        path(&mut sheet, route);
+        let is_peer = safe.peers.iter().any(|peer| peer.nodes == route.to);
+        path(&mut sheet, route, is_peer);
     }
     sheet.print()
 }
@@ -63,7 +71,7 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
     let (settings, safe) = (&loaded.settings, &loaded.settings.safe);
     let (options, capabilities) = (&settings.options, &safe.capabilities);
     sheet.heading(0, "node", &safe.node);
-    sheet.row("listen", loaded.listen);
+    sheet.row("listen", &loaded.listen);
     sheet.row("state", loaded.state.display());
     sheet.row("SAFE endpoint", safe.endpoint());
     sheet.row(
@@ -73,6 +81,7 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
             .map_or("7d, or 32 round trips if longer".into(), format_duration),
     );
     sheet.row("forward", settings.forward);
+    sheet.row("echo", joined(&settings.echo));
     sheet.row("allow_uncovered", options.allow_uncovered);
     sheet.row(
         "export",
@@ -114,11 +123,23 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
     }
 }
 
-fn path(sheet: &mut Sheet, route: &Route) {
+const FITTED: &str = "what the path's MTU allows, since many networks drop IP fragments";
+
+fn path(sheet: &mut Sheet, route: &Route, to_peer: bool) {
+    let place = route
+        .address
+        .map(|it| it.to_string())
+        .or(route.name.clone());
+    let is_shared = matches!(route.to, Peers::Pattern(_)) && place.is_some();
+    let is_relayed = route
+        .via
+        .as_ref()
+        .is_some_and(|via| route.to != Peers::Node(via.clone()));
+    let is_direct = to_peer && !is_shared && !is_relayed;
     sheet.row(
         "address",
-        match (route.address, &route.via) {
-            (Some(address), _) => address.to_string(),
+        match (place, &route.via) {
+            (Some(place), _) => place,
             (None, Some(via)) => format!("that of {via}"),
             (None, None) => "learnt when the peer calls".to_owned(),
         },
@@ -129,12 +150,24 @@ fn path(sheet: &mut Sheet, route: &Route) {
     sheet.row(
         "rate",
         match route.rate {
-            None => "the next hop's, or 12.5 MB/s".to_owned(),
+            None if is_direct => "12.5 MB/s".to_owned(),
+            None => "the next hop's, or 2.5 MB/s".to_owned(),
             Some(u64::MAX) => "unlimited".to_owned(),
             Some(rate) => format!("{rate} B/s"),
         },
     );
-    sheet.row("max_datagram", route.max_datagram);
+    let most = route.max_datagram;
+    sheet.row(
+        "max_datagram",
+        match (route.fit_path, is_direct) {
+            (false, _) => format!("{most}, whatever the path's MTU"),
+            (true, true) => format!("{FITTED}; {most} if the address turns out to be a relay's"),
+            (true, false) => format!(
+                "the next hop's, or {most}, since some relays (HDTN) drop bundle fragments; \
+                 set it to 1200 if IP fragments do not reach the relay"
+            ),
+        },
+    );
 }
 
 fn authentication(sheet: &mut Sheet, auth: &Authentication) {

@@ -167,13 +167,13 @@ fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
             )));
         }
     }
-    if let Some(address) = &args.address
-        && let Err(error) = address.remote(outline.listen)
-    {
-        match address {
-            Address::Literal(_) => return Err(Failure::usage(error)),
-            // The name may well be known where and when the daemon runs.
-            Address::Named(..) => output::note(format_args!("warning: {error}")),
+    if let Some(address) = &args.address {
+        address
+            .check_remote(&outline.listen)
+            .map_err(Failure::Usage)?;
+        // The name may well be known where and when the daemon runs.
+        for warning in Address::unknown([address.clone()]) {
+            output::note(format_args!("warning: {warning}"));
         }
     }
     Ok(())

@@ -5,10 +5,12 @@
 pub(super) const SINGLE: &[(&str, &str)] = &[
     ("accepted", "Bundles whose protection was verified."),
     ("bundles_delivered", "Payloads queued for a reader."),
-    ("bundles_forwarded", "Bundles relayed for other nodes."),
+    ("bundles_forwarded", "Bundles of other nodes that have left this one."),
+    ("datagrams_dropped_by_socket", "Datagrams that the kernel dropped on arrival."),
     ("datagrams_overrun", "Datagrams dropped because they came faster than they were handled."),
     ("datagrams_received", "UDP datagrams received."),
-    ("datagrams_send_failed", "Datagrams that the operating system refused to send."),
+    ("datagrams_refused", "ICMP errors about datagrams that were sent."),
+    ("datagrams_send_failed", "Attempts to send that the kernel refused, and that were repeated."),
     ("datagrams_sent", "UDP datagrams sent."),
     ("events_dropped", "Events that a full queue turned away."),
     ("exported", "Bundles left to the agent that has the exported keys."),
@@ -75,7 +77,7 @@ pub(super) const FAMILIES: &[Family] = &[
         prefix: "dropped_",
         reasons: &[
             "bad_fragment", "block_unsupported", "duplicate", "encrypted", "expired", "exported",
-            "hop_limit", "link_too_small", "local_node", "looping", "malformed",
+            "framing", "hop_limit", "link_too_small", "local_node", "looping", "malformed",
             "must_not_fragment", "no_route", "not_safe", "queue_full", "stopped", "too_large",
             "too_many_blocks", "too_old",
         ],

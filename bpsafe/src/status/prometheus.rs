@@ -6,18 +6,23 @@ use std::fmt::Display;
 use super::counters::{FAMILIES, SINGLE};
 use super::report::{Peer, Report, Waiting};
 use crate::expiry::Kind;
-use crate::output;
+use crate::{clock, output};
 
 /// A figure that each peer has: its name, its description and its value.
 type PeerGauge = (&'static str, &'static str, fn(&Peer) -> u64);
 
-const PEER_GAUGES: [PeerGauge; 5] = [
+const PEER_GAUGES: [PeerGauge; 6] = [
     ("established", "Whether a primary SA exists.", |peer| {
         peer.primary.is_some().into()
     }),
     ("link_up", "Whether the link is up.", |peer| {
         peer.link_up.into()
     }),
+    (
+        "link_failing",
+        "Whether status shows a link failure.",
+        |peer| peer.link_failure.is_some().into(),
+    ),
     ("sas", "Secondary SAs that can send.", |peer| {
         peer.sas.len() as u64
     }),
@@ -44,6 +49,21 @@ pub(super) fn render(report: &Report) -> String {
         "How far the clock is behind a date at which this node has run.",
     );
     page.sample(&[], report.clock_behind_s.unwrap_or(0.0));
+    page.gauge(
+        "reassembling_bundles",
+        "Bundles that lack some of their fragments.",
+    );
+    page.sample(&[], report.reassembling.bundles);
+    page.gauge(
+        "peer_last_heard_timestamp_seconds",
+        "When the peer was last heard, in this run.",
+    );
+    let now = clock::since_unix_epoch().as_secs_f64();
+    for peer in &report.peers {
+        if let Some(ago) = peer.last_heard_s {
+            page.sample(&[("peer", &peer.node)], (now - ago).round());
+        }
+    }
     waiting(&mut page, report);
     expiries(&mut page, report);
     for (name, help, value) in PEER_GAUGES {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_adapter as adapter;
-use bp_safe_bpsec::{NodeId, Sai, Usage};
+use bp_safe_bpsec::{NodeId, Usage};
 use bp_safe_core::{ActivityStatus, PeerStatus, PrimaryStatus, SaState, SaStatus};
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,7 @@ pub(crate) struct Report {
     pub(crate) peers: Vec<Peer>,
     /// Bundles that wait on a node that is no peer.
     pub(crate) waiting: Vec<Waiting>,
+    pub(crate) reassembling: Reassembling,
     pub(crate) counters: BTreeMap<String, u64>,
     /// By how much the date is behind one at which this node has already run.
     #[serde(default)]
@@ -41,11 +42,21 @@ pub(crate) struct Expiry {
     pub(crate) warning: Option<String>,
 }
 
+/// The bundles that lack some of their fragments.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Reassembling {
+    pub(crate) bundles: u64,
+    pub(crate) bytes: u64,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Peer {
     pub(crate) node: String,
     pub(crate) state: String,
     pub(crate) link_up: bool,
+    pub(crate) address: Option<SocketAddr>,
+    pub(crate) last_heard_s: Option<f64>,
+    pub(crate) link_failure: Option<String>,
     pub(crate) primary: Option<Primary>,
     pub(crate) other_primaries: usize,
     /// The SAs that can send.
@@ -123,7 +134,7 @@ impl Report {
             .engine
             .peers
             .iter()
-            .map(|peer| Peer::of(peer, &status.usage))
+            .map(|peer| Peer::of(peer, &status))
             .collect();
         let positions: HashMap<&NodeId, usize> = status
             .engine
@@ -151,6 +162,10 @@ impl Report {
             store_failure: status.store_failure.map(|error| error.to_string()),
             peers,
             waiting,
+            reassembling: Reassembling {
+                bundles: status.reassembling.0 as u64,
+                bytes: status.reassembling.1 as u64,
+            },
             counters: status.counters,
             clock_behind_s: status.engine.clock_behind.map(seconds),
             expiries: Vec::new(),
@@ -170,7 +185,9 @@ impl Report {
 }
 
 impl Peer {
-    fn of(peer: &PeerStatus, usage: &BTreeMap<Sai, Usage>) -> Self {
+    fn of(peer: &PeerStatus, status: &adapter::Status) -> Self {
+        let usage = &status.usage;
+        let path = status.paths.get(&peer.node).cloned().unwrap_or_default();
         let sas = |sending: bool| {
             let chosen = peer
                 .sas
@@ -184,6 +201,9 @@ impl Peer {
             node: peer.node.to_string(),
             state: peer.state.label().to_owned(),
             link_up: peer.link_up,
+            address: path.address,
+            last_heard_s: path.last_heard.map(seconds),
+            link_failure: path.failure,
             primary: peer.primary.as_ref().map(Primary::of),
             other_primaries: peer.other_primaries,
             sas: sas(true),

@@ -32,6 +32,17 @@ pub(super) fn render(report: &Report) -> Sheet {
         .waiting
         .iter()
         .for_each(|queue| waiting(&mut sheet, queue));
+    let unfinished = &report.reassembling;
+    if unfinished.bundles > 0 {
+        let (bundles, size) = (
+            counted(unfinished.bundles, "bundle"),
+            format_size(unfinished.bytes),
+        );
+        sheet.row(
+            "reassembling",
+            format_args!("{bundles} ({size}) with fragments missing"),
+        );
+    }
     for status in &report.peers {
         peer(&mut sheet, status);
     }
@@ -51,6 +62,16 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
     sheet.heading(0, "peer", &peer.node);
     let link = if peer.link_up { "" } else { ", link down" };
     sheet.row("state", format_args!("{}{link}", peer.state));
+    let address = peer.address.map(|address| address.to_string());
+    sheet.row("address", address.as_deref().unwrap_or("not known"));
+    let heard = peer.last_heard_s.map(|ago| format!("{} ago", rough(ago)));
+    sheet.row(
+        "last heard",
+        heard.as_deref().unwrap_or("not since the daemon started"),
+    );
+    if let Some(failure) = &peer.link_failure {
+        sheet.row("link failure", failure);
+    }
     if let Some(primary) = &peer.primary {
         let key = key(primary.generation, primary.age_s, primary.rekey_in_s);
         sheet.row("primary", format_args!("suite {}, {key}", primary.suite));

@@ -163,7 +163,7 @@ fn every_setting_takes_effect() {
          counter_reserve: 4096
          queues: outbound 1 MiB, transit 2 MiB, inbound 3 MiB, undelivered 4 MiB
          rate: 1200 B/s
-         max_datagram: 1200
+         max_datagram: 1200, whatever the path's MTU
          check_time: false
          rx_credentials: x5u
          suites: 2
@@ -276,6 +276,7 @@ fn ordinary_files_read_like_clean_ones() {
             .replace("200ms", "0.2 Seconds")
             .replace("127.0.0.1", "localhost")
     });
+    let clean = clean.replace("127.0.0.1", "localhost");
     assert_eq!(check(&a), clean);
 
     let files = ["bpsafe.toml", "node.key", "node.crt", "peers/ipn-2.crt"];

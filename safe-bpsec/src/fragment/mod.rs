@@ -7,6 +7,7 @@ mod extents;
 mod primary;
 mod reassembly;
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 pub use reassembly::{Reassembler, ReassemblyError};
@@ -50,17 +51,9 @@ impl FragmentError {
 /// back whole as the only item. Protect first: nothing can be added to a fragment (RFC 9172
 /// section 5.2).
 pub fn fragment(bundle: impl Into<Buffer>, max_len: usize) -> Result<Fragments, FragmentError> {
-    let bundle = bundle.into();
-    let plan = match bundle.len() <= max_len {
-        true => None,
-        false => Some(Plan::new(&Bundle::parse(&bundle)?, max_len)?),
-    };
-    let indexes = 0..plan.as_ref().map_or(1, Plan::count);
-    Ok(Fragments {
-        bundle,
-        plan,
-        indexes,
-    })
+    let mut fragments = Fragments::whole(bundle);
+    fragments.cut(max_len)?;
+    Ok(fragments)
 }
 
 /// The encoded fragments of one bundle, in order. Each is made when it is asked for.
@@ -69,6 +62,40 @@ pub struct Fragments {
     bundle: Buffer,
     plan: Option<Plan>,
     indexes: Range<usize>,
+}
+
+impl Fragments {
+    /// The bundle as the only item, to be [`cut`](Self::cut) once the size is known.
+    pub fn whole(bundle: impl Into<Buffer>) -> Self {
+        Self {
+            bundle: bundle.into(),
+            plan: None,
+            indexes: 0..1,
+        }
+    }
+
+    /// Starts again, with items of at most `max_len` bytes. On an error nothing changes.
+    pub fn cut(&mut self, max_len: usize) -> Result<(), FragmentError> {
+        self.plan = match self.bundle.len() <= max_len {
+            true => None,
+            false => Some(Plan::new(&Bundle::parse(&self.bundle)?, max_len)?),
+        };
+        self.indexes = 0..self.plan.as_ref().map_or(1, Plan::count);
+        Ok(())
+    }
+
+    /// The item at `index`, without taking it, for a link that may have to send it again.
+    pub fn get(&self, index: usize) -> Option<Cow<'_, [u8]>> {
+        self.indexes.contains(&index).then(|| match &self.plan {
+            Some(plan) => plan.build(&self.bundle, index).into(),
+            None => self.bundle().into(),
+        })
+    }
+
+    /// The bundle that is being cut. It is empty once it has been taken whole.
+    pub fn bundle(&self) -> &[u8] {
+        &self.bundle
+    }
 }
 
 impl Iterator for Fragments {

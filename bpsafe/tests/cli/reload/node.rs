@@ -58,6 +58,11 @@ pub(super) const ROWS: &[Row] = &[
         t.reload("false").relay(1, 5);
         t.counts("dropped_no_route", 1);
     }),
+    ("echo", |t| {
+        t.up().reload("7");
+        let ping = ["ping", "ipn:1.7", "--count", "1", "--timeout", "60s"];
+        t.b.command(&ping).run().ok();
+    }),
     ("allow_uncovered", |t| {
         t.routed().up().send("ipn:1.1", "ipn:3.1", 5).ok();
         assert!(contains(&t.at_third(), [7; 5]));

@@ -4,7 +4,7 @@
 use super::inbound::Inbound;
 use super::seen::Seen;
 use super::sender::MAX_SLEEP;
-use super::{Direction, Dropped, Shared};
+use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
 use crate::node::traffic::{Carried, Custody};
 use crate::{Released, Stage};
@@ -55,7 +55,7 @@ impl<'a> Worker<'a> {
         let mut done = some(released, |released| self.resume(released));
         done += some(
             || shared.links.lock().next_deferred(),
-            |deferred| drop(shared.protect(now(), deferred)),
+            |parcel| drop(shared.protect(now(), parcel)),
         );
         done += some(
             || shared.fresh.lock().pop_front(),
@@ -63,9 +63,8 @@ impl<'a> Worker<'a> {
         );
         done += some(
             || shared.ingress.lock().pop(),
-            |(origin, datagram)| {
-                shared.tap(Direction::In, origin, &datagram);
-                let _: Result<(), Dropped> = self.inbound.receive(now(), origin, datagram);
+            |(hop, bundle)| {
+                let _: Result<(), Dropped> = self.inbound.receive(now(), hop, bundle);
             },
         );
         self.inbound.note_losses();
@@ -84,7 +83,7 @@ impl<'a> Worker<'a> {
         let now = self.shared.driver.now();
         let _: Result<(), Dropped> = match stage {
             Stage::Receive(_) => self.inbound.dispatch(now, bundle, trail, None),
-            Stage::Deliver => self.inbound.deliver(now, &bundle, &trail),
+            Stage::Deliver => self.inbound.deliver(now, &bundle, &trail, None),
             Stage::Transmit | Stage::Forward(_) => {
                 let custody = Custody::Taken(receipt);
                 let carried = Carried {

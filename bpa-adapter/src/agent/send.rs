@@ -36,6 +36,11 @@ pub enum SendError {
     /// The data plane refused the bundle, for instance because no policy covers it.
     #[error(transparent)]
     Refused(Refusal),
+    /// No policy covers bundles from the first endpoint to the second, so a ping would prove nothing.
+    #[error(
+        "no policy covers {0} to {1}; widen one to them, or ping an `echo` endpoint that one covers"
+    )]
+    Unprotected(Eid, Eid),
     /// The bundle was dropped for another reason.
     #[error("the bundle was dropped: {0}")]
     Dropped(Discard),
@@ -52,7 +57,7 @@ pub enum SendError {
 
 /// Follows a bundle that has been queued. Dropping this does not affect the bundle.
 #[derive(Debug)]
-pub struct Sending(watch::Receiver<Progress>);
+pub struct Sending(pub(super) watch::Receiver<Progress>);
 
 impl Sending {
     /// Waits for news. Once the bundle has been sent or dropped, returns that at once. If the
@@ -66,46 +71,59 @@ impl Sending {
             progress => progress,
         }
     }
+
+    /// Waits until the bundle has left, or else says why it never will.
+    pub(super) async fn refusal(mut self) -> Option<Discard> {
+        loop {
+            match self.changed().await {
+                Progress::Sent => return None,
+                Progress::Dropped(why) => return Some(why),
+                _ => {}
+            }
+        }
+    }
 }
 
 /// A bundle that is on disk, with the way to tell its sender whether policy lets it go.
 pub(super) type Fresh = (Parcel, oneshot::Sender<Result<(), Discard>>);
 
-pub(super) async fn send(
-    shared: &Arc<Shared>,
-    from: Eid,
-    to: Eid,
-    payload: Vec<u8>,
-) -> Result<Sending, SendError> {
-    let (stored, is_stored) = oneshot::channel();
-    let (admitted, is_admitted) = oneshot::channel();
-    let (progress, sending) = watch::channel(Progress::Waiting);
-    let (mut parcel, put) = prepare(shared, &from, &to, payload)?;
-    parcel.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
-    let agent = Arc::clone(shared);
-    shared.driver.node().journal.write(|batch| {
-        put(batch);
-        batch.on_outcome(move |outcome| {
-            if outcome.is_ok() {
-                agent.fresh.lock().push_back((parcel, admitted));
-                agent.work.notify_one();
-            } else {
-                parcel.receipt.done();
-            }
-            let _ = stored.send(outcome);
+impl Shared {
+    pub(crate) async fn send(
+        self: &Arc<Self>,
+        from: Eid,
+        to: Eid,
+        payload: Vec<u8>,
+    ) -> Result<Sending, SendError> {
+        let (stored, is_stored) = oneshot::channel();
+        let (admitted, is_admitted) = oneshot::channel();
+        let (progress, sending) = watch::channel(Progress::Waiting);
+        let (mut parcel, put) = prepare(self, &from, &to, payload)?;
+        parcel.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
+        let agent = Arc::clone(self);
+        self.driver.node().journal.write(|batch| {
+            put(batch);
+            batch.on_outcome(move |outcome| {
+                if outcome.is_ok() {
+                    agent.fresh.lock().push_back((parcel, admitted));
+                    agent.work.notify_one();
+                } else {
+                    parcel.receipt.done();
+                }
+                let _ = stored.send(outcome);
+            });
         });
-    });
-    is_stored.await.map_err(|_| SendError::Stopped)??;
-    // If the agent stops now, the bundle is on disk for its next run.
-    let verdict = tokio::select! {
-        biased;
-        verdict = is_admitted => verdict.unwrap_or(Ok(())),
-        _ = shared.driver.stopped() => Ok(()),
-    };
-    match verdict {
-        Ok(()) => Ok(Sending(sending)),
-        Err(Discard::Refused(refusal)) => Err(SendError::Refused(refusal)),
-        Err(discard) => Err(SendError::Dropped(discard)),
+        is_stored.await.map_err(|_| SendError::Stopped)??;
+        // If the agent stops now, the bundle is on disk for its next run.
+        let verdict = tokio::select! {
+            biased;
+            verdict = is_admitted => verdict.unwrap_or(Ok(())),
+            _ = self.driver.stopped() => Ok(()),
+        };
+        match verdict {
+            Ok(()) => Ok(Sending(sending)),
+            Err(Discard::Refused(refusal)) => Err(SendError::Refused(refusal)),
+            Err(discard) => Err(SendError::Dropped(discard)),
+        }
     }
 }
 
@@ -141,7 +159,10 @@ fn prepare(
         .outbound
         .charge(&peer, payload.len())
         .ok_or(SendError::Full)?;
-    let bundle = node.build(now, from, to, routes.lifetime(&peer), &payload)?;
+    let bundle = node
+        .builder(now, from, to, routes.lifetime(&peer))?
+        .build(&payload)
+        .into_vec();
     drop(payload);
     let life = Life::of(
         &Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?,

@@ -3,7 +3,6 @@
 use bp_safe_bpsec::{Bundle, NodeId};
 use bp_safe_core::Now;
 
-use super::outbox::Deferred;
 use super::routes::Path;
 use super::sender::{self, PDU_TAG};
 use super::{Dropped, Shared};
@@ -22,7 +21,7 @@ impl Shared {
         let destination = covered.and_then(|view| view.destination().node());
         match destination.filter(|destination| !self.links.lock().wants(destination)) {
             Some(destination) => self.defer(destination, parcel),
-            None => self.protect(now, Deferred { parcel }),
+            None => self.protect(now, parcel),
         }
     }
 
@@ -43,8 +42,8 @@ impl Shared {
     }
 
     /// Takes a bundle whose turn is near through the outbound stages.
-    pub(super) fn protect(&self, now: Now, deferred: Deferred) -> Result<(), Dropped> {
-        let (node, Deferred { mut parcel }) = (self.driver.node(), deferred);
+    pub(super) fn protect(&self, now: Now, mut parcel: Parcel) -> Result<(), Dropped> {
+        let node = self.driver.node();
         parcel.life.age(&mut parcel.bundle, now);
         let mut carried = Carried::from(parcel);
         if Bundle::parse(&carried.bundle).is_ok_and(|view| node.id().contains(view.source())) {
@@ -126,7 +125,7 @@ impl Shared {
     }
 
     fn defer(&self, destination: NodeId, parcel: Parcel) -> Result<(), Dropped> {
-        self.links.lock().defer(destination, Deferred { parcel });
+        self.links.lock().defer(destination, parcel);
         self.links_changed.notify_one();
         Ok(())
     }

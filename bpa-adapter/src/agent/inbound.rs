@@ -1,6 +1,5 @@
 //! From a datagram to the engine, the inbox or the next hop (RFC 9171 sections 5.6 to 5.9).
 
-use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -10,10 +9,12 @@ use bp_safe_bpsec::{
 use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
 
+use super::contacts::Proof;
 use super::routes::Path;
 use super::seen::{Seen, Sighting};
 use super::{Dropped, Shared};
 use crate::error::Discard;
+use crate::link::Hop;
 use crate::node::Node;
 use crate::node::parcel::edit;
 use crate::node::traffic::{Carried, Custody};
@@ -69,6 +70,8 @@ impl<'a> Inbound<'a> {
                 expired + evicted
             );
         }
+        let unfinished = (self.reassembler.len(), self.reassembler.memory());
+        *self.shared.reassembling.lock() = unfinished;
         let overruns = tally.datagrams_overrun.load(Ordering::Relaxed);
         if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
             tracing::warn!(
@@ -81,25 +84,16 @@ impl<'a> Inbound<'a> {
     pub(super) fn receive(
         &mut self,
         now: Now,
-        origin: SocketAddr,
-        mut datagram: Vec<u8>,
+        origin: Hop,
+        datagram: Vec<u8>,
     ) -> Result<(), Dropped> {
-        // A bundle ends with 0xff. Zeros are padding or a keepalive (draft-ietf-dtn-udpcl section 3.4).
-        datagram.truncate(
-            datagram
-                .iter()
-                .rposition(|byte| *byte != 0)
-                .map_or(0, |last| last + 1),
-        );
-        if datagram.is_empty() {
-            return Ok(());
-        }
         let Ok(view) = Bundle::parse(&datagram) else {
             // The data plane counts it under its exact fault.
             return self.receive_whole(now, origin, datagram);
         };
         check_received(&view, now.dtn)
             .map_err(|error| self.node.discard(error.into(), &datagram))?;
+        self.shared.claim(&view, origin);
         if view.fragment().is_none() {
             return self.receive_whole(now, origin, datagram);
         }
@@ -126,12 +120,7 @@ impl<'a> Inbound<'a> {
         Ok(())
     }
 
-    fn receive_whole(
-        &mut self,
-        now: Now,
-        origin: SocketAddr,
-        bundle: Vec<u8>,
-    ) -> Result<(), Dropped> {
+    fn receive_whole(&mut self, now: Now, origin: Hop, bundle: Vec<u8>) -> Result<(), Dropped> {
         let carried = Carried::new(bundle, Custody::Unverified);
         match self.node.offer(now, Stage::Receive(None), carried, &[])? {
             Some(passed) => self.dispatch(now, passed.bundle, passed.trail, Some(origin)),
@@ -154,16 +143,20 @@ impl<'a> Inbound<'a> {
         now: Now,
         mut bundle: Vec<u8>,
         trail: Trail,
-        origin: Option<SocketAddr>,
+        origin: Option<Hop>,
     ) -> Result<(), Dropped> {
         let node = self.node;
         // Again, since blocks that were encrypted can now be read.
         let view = self.check(now, &bundle)?;
         if node.is_pdu(&view) {
             return node.handle_pdu(Pdu {
-                origin,
+                origin: origin.map(|hop| hop.remote),
                 ..Pdu::from_bundle(&view)
             });
+        }
+        let neighbour = trail.evidence.verified_peer(Mode::OneHop);
+        if let Some((peer, hop)) = neighbour.zip(origin) {
+            self.shared.verified(now, peer, &view, hop, Proof::OneHop);
         }
         if node.id().contains(view.destination()) {
             let custody = Custody::Unverified;
@@ -173,7 +166,7 @@ impl<'a> Inbound<'a> {
                 custody,
             };
             return match node.offer(now, Stage::Deliver, carried, &[])? {
-                Some(passed) => self.deliver(now, &passed.bundle, &passed.trail),
+                Some(passed) => self.deliver(now, &passed.bundle, &passed.trail, origin),
                 None => Ok(()),
             };
         }
@@ -184,7 +177,7 @@ impl<'a> Inbound<'a> {
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
         edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
             .map_err(|error| node.discard(error.into(), &bundle))?;
-        let custody = match trail.evidence.verified_peer(Mode::OneHop) {
+        let custody = match neighbour {
             Some(_) => Custody::Durable,
             None => Custody::Unverified,
         };
@@ -193,10 +186,6 @@ impl<'a> Inbound<'a> {
             trail,
             custody,
         };
-        self.shared
-            .tally
-            .bundles_forwarded
-            .fetch_add(1, Ordering::Relaxed);
         self.shared.relay(now, destination, &path, carried)
     }
 
@@ -206,18 +195,25 @@ impl<'a> Inbound<'a> {
         now: Now,
         bundle: &[u8],
         trail: &Trail,
+        origin: Option<Hop>,
     ) -> Result<(), Dropped> {
         let (node, view) = (self.node, self.check(now, bundle)?);
         let drop = |discard| node.discard(discard, bundle);
         if view.is_encrypted(1) {
             return Err(drop(Discard::Encrypted));
         }
-        if *view.destination() == node.endpoint() {
-            return Err(drop(Discard::NotSafe));
-        }
         let verified_peer = trail.evidence.verified_peer(Mode::EndToEnd).cloned();
         let sighting = Sighting::of(&view, verified_peer.clone());
         self.seen.check(&sighting).map_err(drop)?;
+        if let Some((peer, hop)) = verified_peer.as_ref().zip(origin) {
+            self.shared
+                .verified(now, peer, &view, hop, Proof::Delivered);
+        }
+        if self.shared.answers(view.destination()) {
+            node.journal
+                .write(|batch| self.seen.insert(&sighting, now.dtn, batch));
+            return self.shared.answer(now, &view).map_err(drop);
+        }
         // Sources that nothing vouches for share one part of the limit, under our own name.
         let peer = verified_peer.unwrap_or_else(|| node.id().clone());
         let charge = node

@@ -1,0 +1,333 @@
+//! Whose turn it is to send: an outbox for each destination, and a wire for each address.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::{Now, Transmit};
+
+use super::addresses::{Addresses, Awaited};
+use super::outbox::Outbox;
+use super::routes::Routes;
+use super::wire::{Fate, Urgent, Wire};
+use crate::link::{Hop, Link};
+use crate::node::Node;
+use crate::node::parcel::{Life, Parcel};
+use crate::status::{Wait, Waiting};
+
+/// The least time between two searches for bundles whose lifetime has ended.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Links {
+    pub(super) addresses: Addresses,
+    outboxes: HashMap<NodeId, Outbox>,
+    /// The destinations that have room for a deferred bundle.
+    refills: VecDeque<NodeId>,
+    /// The destinations that cannot be reached at present.
+    parked: HashMap<Awaited, Vec<NodeId>>,
+    /// The latest PDU for each peer that cannot be reached, and those that now may be. On a long
+    /// link the engine's next attempt can be an hour away.
+    parked_pdus: HashMap<Awaited, HashMap<NodeId, Transmit>>,
+    pub(super) released_pdus: Vec<Transmit>,
+    wires: HashMap<SocketAddr, Wire>,
+    /// Each wire, by when it is next looked at.
+    schedule: BTreeSet<(Duration, SocketAddr)>,
+    next_sweep: Option<Duration>,
+}
+
+impl Links {
+    pub(super) fn new(addresses: Addresses) -> Self {
+        Self {
+            addresses,
+            outboxes: HashMap::new(),
+            refills: VecDeque::new(),
+            parked: HashMap::new(),
+            parked_pdus: HashMap::new(),
+            released_pdus: Vec::new(),
+            wires: HashMap::new(),
+            schedule: BTreeSet::new(),
+            next_sweep: None,
+        }
+    }
+
+    pub(super) fn set_routes(&mut self, routes: Arc<Routes>) {
+        self.addresses.set_routes(routes);
+        let pdus = self.parked_pdus.drain().flat_map(|(_, pdus)| pdus);
+        self.released_pdus.extend(pdus.map(|(_, pdu)| pdu));
+        let mut all: Vec<_> = self.parked.drain().flat_map(|(_, all)| all).collect();
+        all.extend(self.wires.values_mut().flat_map(|it| it.turns.drain(..)));
+        all.into_iter().for_each(|it| self.place(it));
+    }
+
+    pub(super) fn set_link(&mut self, node: &NodeId, up: bool) {
+        if up {
+            self.addresses.down.remove(node);
+            self.unpark(&Awaited::Node(node.clone()));
+        } else {
+            self.addresses.down.insert(node.clone());
+        }
+    }
+
+    /// Tries again whatever has waited for `awaited`, and says whether anything has.
+    pub(super) fn unpark(&mut self, awaited: &Awaited) -> bool {
+        let pdus = self.parked_pdus.remove(awaited).unwrap_or_default();
+        let destinations = self.parked.remove(awaited).unwrap_or_default();
+        let any = !pdus.is_empty() || !destinations.is_empty();
+        self.released_pdus.extend(pdus.into_values());
+        destinations.into_iter().for_each(|it| self.place(it));
+        any
+    }
+
+    pub(super) fn park_pdu(&mut self, awaited: Awaited, pdu: Transmit) {
+        let pdus = self.parked_pdus.entry(awaited).or_default();
+        pdus.insert(pdu.peer.clone(), pdu);
+    }
+
+    /// Tries again the PDU that waits for `peer`, and says whether there is one.
+    pub(super) fn release_pdu(&mut self, awaited: &Awaited, peer: &NodeId) -> bool {
+        let pdus = self.parked_pdus.get_mut(awaited);
+        self.released_pdus
+            .extend(pdus.and_then(|it| it.remove(peer)));
+        !self.released_pdus.is_empty()
+    }
+
+    /// Whether a bundle for `destination` should be protected now, rather than deferred.
+    pub(super) fn wants(&self, destination: &NodeId) -> bool {
+        let outbox = self.outboxes.get(destination);
+        outbox.is_none_or(|it| it.has_room() && !it.has_deferred())
+            && self.addresses.reach(destination).is_ok()
+    }
+
+    /// Queues a bundle that has passed `Forward`.
+    pub(super) fn push(&mut self, destination: NodeId, parcel: Parcel) {
+        self.add(destination, parcel.life.expires, |outbox| {
+            outbox.push(parcel)
+        });
+    }
+
+    pub(super) fn defer(&mut self, destination: NodeId, parcel: Parcel) {
+        self.add(destination, parcel.life.expires, |outbox| {
+            outbox.defer(parcel)
+        });
+    }
+
+    pub(super) fn needs_refill(&self) -> bool {
+        !self.refills.is_empty()
+    }
+
+    /// The next deferred bundle whose turn is near.
+    pub(super) fn next_deferred(&mut self) -> Option<Parcel> {
+        while let Some(destination) = self.refills.pop_front() {
+            let is_reachable = self.addresses.reach(&destination).is_ok();
+            let Some(outbox) = self.outboxes.get_mut(&destination) else {
+                continue;
+            };
+            if is_reachable && outbox.has_room() && outbox.has_deferred() {
+                self.refills.push_back(destination);
+                return outbox.take_deferred();
+            }
+            outbox.awaits_refill = false;
+            if !outbox.is_placed {
+                self.place(destination);
+            }
+        }
+        None
+    }
+
+    fn add(&mut self, destination: NodeId, expires: Duration, add: impl FnOnce(&mut Outbox)) {
+        self.next_sweep = Some(self.next_sweep.map_or(expires, |next| next.min(expires)));
+        let outbox = self.outboxes.entry(destination.clone()).or_default();
+        add(outbox);
+        if !outbox.is_placed {
+            self.place(destination);
+        }
+    }
+
+    /// Queues a SAFE bundle ahead of all other traffic on `hop`, if there is room.
+    pub(super) fn push_urgent(&mut self, hop: Hop, urgent: Urgent) -> bool {
+        self.edit_wire(hop, |wire| wire.push_urgent(urgent))
+    }
+
+    /// When [`step`](Self::step) next has something to do.
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        let first = self.schedule.first().map(|(due, _)| *due);
+        first.into_iter().chain(self.next_sweep).min()
+    }
+
+    /// Sends at most one datagram.
+    pub(super) fn step(&mut self, node: &Node, link: &dyn Link, now: Now) {
+        if self.next_sweep.take_if(|at| *at <= now.elapsed).is_some() {
+            self.sweep(node, now);
+        }
+        let first = self.schedule.first().copied();
+        let Some((_, address)) = first.filter(|(due, _)| *due <= now.elapsed) else {
+            return;
+        };
+        self.check(node, link, now, address, false);
+        let wire = self.wires.get_mut(&address);
+        if let Some(wire) = wire.filter(|wire| wire.is_ready(now.elapsed)) {
+            if wire.has_urgent() {
+                wire.send_urgent(node, link, now.elapsed);
+            } else if let Some(destination) = wire.turns.pop_front() {
+                self.serve(node, link, now, address, &destination);
+                self.place(destination);
+            }
+        }
+        self.reschedule(address, now.elapsed);
+    }
+
+    /// Lets go of all that has left, so that the next run does not send it again.
+    pub(super) fn finish(&mut self, node: &Node, link: &dyn Link, now: Now) {
+        for address in self.wires.keys().copied().collect::<Vec<_>>() {
+            self.check(node, link, now, address, true);
+        }
+    }
+
+    /// Why nothing leaves for `address`, if that is so.
+    pub(super) fn fault(&self, address: SocketAddr) -> Option<&str> {
+        self.wires.get(&address)?.fault.as_deref()
+    }
+
+    pub(super) fn waiting(&self, now: Now) -> Vec<Waiting> {
+        let mut all: HashMap<_, Vec<_>> = (self.outboxes.iter())
+            .map(|(destination, outbox)| (destination, outbox.bundles().collect()))
+            .collect();
+        let blocked = self.wires.values().filter(|it| !it.is_ready(now.elapsed));
+        for (destination, transfer) in blocked.flat_map(|wire| &wire.sent) {
+            let len = transfer.datagrams.bundle().len();
+            all.entry(destination)
+                .or_default()
+                .push((len, transfer.life));
+        }
+        let sum = |(destination, bundles): (_, Vec<(usize, Life)>)| {
+            let bundles = bundles
+                .into_iter()
+                .map(|(len, life)| (len, life.since.waited(now)));
+            Waiting::of(Wait::Link, destination, bundles)
+        };
+        all.into_iter().filter_map(sum).collect()
+    }
+
+    /// Lets go of the bundles that have left for `address`, or takes back those that the host lost.
+    fn check(
+        &mut self,
+        node: &Node,
+        link: &dyn Link,
+        now: Now,
+        address: SocketAddr,
+        is_last: bool,
+    ) {
+        let Some(wire) = self.wires.get_mut(&address) else {
+            return;
+        };
+        match wire.check(node, link, now.elapsed, is_last) {
+            Fate::Left => wire.sent.drain(..).for_each(|(_, it)| it.finish(node)),
+            Fate::Lost => {
+                let lost = std::mem::take(&mut wire.sent);
+                for destination in &wire.turns {
+                    self.outboxes
+                        .entry(destination.clone())
+                        .and_modify(Outbox::rewind);
+                }
+                for (destination, transfer) in lost.into_iter().rev() {
+                    self.add(destination, transfer.life.expires, |it| {
+                        it.take_back(transfer)
+                    });
+                }
+            }
+            Fate::Unknown => {}
+        }
+        // A destination that has moved must not wait for a way that it no longer takes.
+        let blocked = self.wires.get_mut(&address).filter(|it| it.fault.is_some());
+        let turns = blocked.map(|wire| std::mem::take(&mut wire.turns));
+        turns.into_iter().flatten().for_each(|it| self.place(it));
+    }
+
+    /// Sends the next datagram for `destination`, if its way still leads through `address`.
+    fn serve(
+        &mut self,
+        node: &Node,
+        link: &dyn Link,
+        now: Now,
+        address: SocketAddr,
+        destination: &NodeId,
+    ) {
+        if let Ok((hop, path)) = self.addresses.reach(destination)
+            && hop.remote == address
+            && let Some(outbox) = self.outboxes.get_mut(destination)
+            && let Some(wire) = self.wires.get_mut(&address)
+        {
+            if let Some(name) = &path.name {
+                self.addresses.names.used(name);
+            }
+            let send = |datagrams: &mut _| wire.send(node, link, now.elapsed, &path, datagrams);
+            let sent = outbox.send(node, now, &path.next_hop, send);
+            wire.sent.extend(sent.map(|it| (destination.clone(), it)));
+        }
+    }
+
+    /// Gives an outbox that is neither parked nor in a wire's turns the place that suits it.
+    fn place(&mut self, destination: NodeId) {
+        let way = self.addresses.reach(&destination);
+        let Some(outbox) = self.outboxes.get_mut(&destination) else {
+            return;
+        };
+        if way.is_ok() && outbox.has_room() && outbox.has_deferred() && !outbox.awaits_refill {
+            outbox.awaits_refill = true;
+            self.refills.push_back(destination.clone());
+        }
+        outbox.is_placed = outbox.has_datagram() || (outbox.has_deferred() && way.is_err());
+        match way {
+            Ok((hop, _)) if outbox.is_placed => {
+                self.edit_wire(hop, |wire| wire.turns.push_back(destination));
+            }
+            Err(awaited) if outbox.is_placed => {
+                self.parked.entry(awaited).or_default().push(destination);
+            }
+            _ if outbox.awaits_refill => {}
+            _ => drop(self.outboxes.remove(&destination)),
+        }
+    }
+
+    /// Gives work to the wire of `hop`, and schedules it.
+    fn edit_wire<T>(&mut self, hop: Hop, edit: impl FnOnce(&mut Wire) -> T) -> T {
+        let wire = self
+            .wires
+            .entry(hop.remote)
+            .or_insert_with(|| Wire::new(hop));
+        wire.hop = hop;
+        let result = edit(wire);
+        self.schedule.remove(&(wire.due, hop.remote));
+        wire.due = wire.busy_at().unwrap_or_default();
+        self.schedule.insert((wire.due, hop.remote));
+        result
+    }
+
+    /// An idle wire stays until it has earned what it spent, or pauses would reset its pace.
+    fn reschedule(&mut self, address: SocketAddr, now: Duration) {
+        let Some(wire) = self.wires.get_mut(&address) else {
+            return;
+        };
+        self.schedule.remove(&(wire.due, address));
+        wire.due = match wire.busy_at() {
+            Some(at) => at.max(now),
+            None if wire.settled_at() > now => wire.settled_at(),
+            None => return drop(self.wires.remove(&address)),
+        };
+        self.schedule.insert((wire.due, address));
+    }
+
+    fn sweep(&mut self, node: &Node, now: Now) {
+        for outbox in self.outboxes.values_mut() {
+            outbox.expire(node, now.elapsed);
+        }
+        for destination in std::mem::take(&mut self.parked).into_values().flatten() {
+            self.place(destination);
+        }
+        let bundles = self.outboxes.values().flat_map(Outbox::bundles);
+        let first = bundles.map(|(_, life)| life.expires).min();
+        self.next_sweep = first.map(|at| at.max(now.elapsed + SWEEP_INTERVAL));
+    }
+}

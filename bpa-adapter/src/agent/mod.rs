@@ -1,0 +1,248 @@
+//! The built-in BPv7 agent: static routes, local endpoints, and queues. It has no sockets, and
+//! sends and receives through a [`Link`].
+//!
+//! Two threads join the [`Driver`]'s two and the link's own. The worker takes bundles through the
+//! interaction points, and the sender paces them out, SAFE bundles first.
+
+mod addresses;
+mod arrival;
+mod contacts;
+mod datagrams;
+mod inbound;
+mod inbox;
+mod links;
+mod names;
+mod outbound;
+mod outbox;
+mod ping;
+mod routes;
+mod seen;
+mod send;
+mod sender;
+mod snapshot;
+mod wire;
+mod worker;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use bp_safe_bpsec::{Eid, NodeId};
+use tokio::runtime::{self, Runtime};
+use tokio::sync::{Notify, watch};
+
+use self::addresses::Addresses;
+use self::contacts::Contacts;
+pub use self::inbox::Delivery;
+use self::inbox::Inbox;
+use self::links::Links;
+pub use self::ping::PING_SIZES;
+use self::ping::Pings;
+use self::routes::Routes;
+pub use self::routes::{Route, Settings};
+use self::seen::Seen;
+pub use self::send::{MAX_PAYLOAD, SendError, Sending};
+use self::worker::Worker;
+use crate::driver::{self, Driver};
+use crate::link::{Hop, Link, Tap};
+use crate::node::record::Kind;
+use crate::node::stage::Host;
+use crate::queue::FairQueue;
+use crate::sync::Lock;
+use crate::{Error, Store};
+
+/// A running agent. Clones are handles to it, and dropping the last stops it in the background.
+#[derive(Clone)]
+pub(crate) struct Running {
+    pub(crate) shared: Arc<Shared>,
+    /// Each thread has a receiver, and ends when this is set or gone.
+    stop: watch::Sender<bool>,
+}
+
+/// The error for a bundle that has been dropped, counted and logged.
+type Dropped = crate::Discard;
+
+/// What the threads share.
+pub(crate) struct Shared {
+    pub(crate) driver: Driver,
+    link: Arc<dyn Link>,
+    tap: Option<Arc<dyn Tap>>,
+    /// Received datagrams, in a line for each address.
+    ingress: Lock<FairQueue<SocketAddr, (Hop, Vec<u8>)>>,
+    fresh: Lock<VecDeque<send::Fresh>>,
+    /// Wakes the worker.
+    work: Notify,
+    routes: Lock<Arc<Routes>>,
+    links: Lock<Links>,
+    /// Wakes the sender.
+    links_changed: Notify,
+    inbox: Arc<Inbox>,
+    pings: Pings,
+    /// How many bundles lack some of their fragments, and their memory.
+    reassembling: Lock<(usize, usize)>,
+    tally: Tally,
+}
+
+/// The counters that ordinary traffic touches.
+#[derive(Default)]
+struct Tally {
+    datagrams_overrun: AtomicU64,
+    bundles_delivered: AtomicU64,
+    reassembly_expired: AtomicU64,
+    reassembly_evicted: AtomicU64,
+}
+
+impl Running {
+    /// Starts an agent whose link is at `local`. This blocks while it reads the store.
+    pub(crate) fn start(
+        link: Arc<dyn Link>,
+        local: SocketAddr,
+        settings: Settings,
+        store: Box<dyn Store>,
+        tap: Option<Arc<dyn Tap>>,
+    ) -> Result<Self, Error> {
+        let routes = Arc::new(Routes::new(&settings)?);
+        let (driver, (seen, inbox, contacts)) = Driver::start_with(
+            settings.safe,
+            store,
+            settings.options,
+            |node, now, records| {
+                node.set_host(Host::BuiltIn);
+                let inbox = Inbox::restore(node, now, records.take(Kind::Undelivered))?;
+                Ok((
+                    Seen::restore(&node.journal, records)?,
+                    inbox,
+                    Contacts::restore(now, &records.take(Kind::Address))?,
+                ))
+            },
+        )?;
+        // These stay in memory for this run, in which the engine tells them that they were removed.
+        for peer in contacts.peers().filter(|peer| !routes.is_peer(peer)) {
+            driver
+                .node()
+                .journal
+                .write(|batch| batch.erase(contacts::key(peer)));
+        }
+        let addresses = Addresses::new(Arc::clone(&routes), contacts, local);
+        let shared = Shared {
+            driver,
+            link,
+            tap,
+            ingress: Lock::new(FairQueue::new(arrival::INGRESS_QUEUE)),
+            fresh: Lock::default(),
+            work: Notify::new(),
+            links: Lock::new(Links::new(addresses)),
+            routes: Lock::new(routes),
+            links_changed: Notify::new(),
+            inbox,
+            pings: Pings::default(),
+            reassembling: Lock::default(),
+            tally: Tally::default(),
+        };
+        let agent = Self {
+            shared: Arc::new(shared),
+            stop: watch::Sender::new(false),
+        };
+
+        agent.spawn("safe-worker", |shared, thread| {
+            let mut worker = Worker::new(shared, seen);
+            thread.run(worker.run());
+            // What has been received already is not lost to a clean stop.
+            while !shared.ingress.lock().is_empty() {
+                worker.turn();
+            }
+        })?;
+        agent.spawn("safe-sender", |shared, thread| {
+            thread.run(sender::run(shared));
+            sender::finish(shared);
+        })?;
+        Ok(agent)
+    }
+
+    /// Stops the agent, writes everything, and lets go of the link and the store.
+    pub(crate) async fn shutdown(&self) -> Result<(), Error> {
+        self.stop.send_replace(true);
+        self.stop.closed().await;
+        self.shared.driver.shutdown().await
+    }
+
+    /// Starts a thread that ends with the agent.
+    pub(crate) fn spawn(
+        &self,
+        name: &str,
+        run: impl FnOnce(&Shared, &Thread) + Send + 'static,
+    ) -> Result<(), Error> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build();
+        let runtime =
+            runtime.map_err(|error| Error::Io(format!("cannot start a runtime: {error}")))?;
+        let (shared, thread) = (
+            Arc::clone(&self.shared),
+            Thread {
+                runtime,
+                stop: self.stop.subscribe(),
+            },
+        );
+        driver::spawn(name, move || run(&shared, &thread))
+    }
+}
+
+impl Shared {
+    pub(crate) async fn receive(&self, endpoint: &Eid) -> Result<Delivery, Error> {
+        if !self.driver.node().id().contains(endpoint) {
+            return Err(Error::NotLocal(endpoint.clone()));
+        }
+        tokio::select! {
+            biased;
+            _ = self.driver.stopped() => Err(Error::Stopped),
+            delivery = self.inbox.next(endpoint) => Ok(delivery),
+        }
+    }
+
+    pub(crate) fn try_receive(&self, endpoint: &Eid) -> Option<Delivery> {
+        self.inbox.take(endpoint)
+    }
+
+    pub(crate) async fn set_link(&self, node: NodeId, up: bool) {
+        self.links.lock().set_link(&node, up);
+        self.links_changed.notify_one();
+        self.driver.set_link(node, up).await;
+    }
+
+    pub(crate) async fn reconfigure(self: &Arc<Self>, settings: Settings) -> Result<(), Error> {
+        let routes = Arc::new(Routes::new(&settings)?);
+        let shared = Arc::clone(self);
+        let reroute = move || {
+            shared.links.lock().set_routes(Arc::clone(&routes));
+            *shared.routes.lock() = routes;
+            shared.links_changed.notify_one();
+        };
+        self.driver
+            .reconfigure_then(settings.safe, settings.options, reroute)
+            .await
+    }
+
+    fn routes(&self) -> Arc<Routes> {
+        Arc::clone(&self.routes.lock())
+    }
+}
+
+/// A runtime for one thread, so that no task can keep another from the processor.
+pub(crate) struct Thread {
+    runtime: Runtime,
+    stop: watch::Receiver<bool>,
+}
+
+impl Thread {
+    /// Runs `task` until it ends or the agent stops.
+    pub(crate) fn run(&self, task: impl Future<Output = ()>) {
+        let mut stop = self.stop.clone();
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                _ = stop.wait_for(|stop| *stop) => {}
+                () = task => {}
+            }
+        });
+    }
+}

@@ -1,0 +1,193 @@
+//! The bundles for one destination, from first in line to last.
+//!
+//! Only the first few are protected. The rest wait as they are, so that however long the link is
+//! slow or down, they leave under the keys and the policy of that time. A protected bundle
+//! that a change of policy or route overtakes goes back among them, even if it has begun to leave.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bp_safe_bpsec::{Bundle, FragmentError, NodeId};
+use bp_safe_core::Now;
+
+use super::datagrams::Datagrams;
+use crate::error::Discard;
+use crate::node::Node;
+use crate::node::parcel::{Life, Parcel, Progress, Receipt};
+use crate::node::traffic::Custody;
+use crate::node::trail::Trail;
+
+/// More bundles are protected while fewer than this many, of fewer than this many bytes, are ready.
+const READY_BUNDLES: usize = 64;
+const READY_BYTES: usize = 1 << 20;
+
+/// A bundle that has begun to leave.
+pub(super) struct Transfer {
+    pub(super) datagrams: Datagrams,
+    pub(super) life: Life,
+    receipt: Receipt,
+    trail: Trail,
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    /// Only the first is being sent. There are more once the host has lost some.
+    transfers: VecDeque<Transfer>,
+    ready: VecDeque<Parcel>,
+    ready_bytes: usize,
+    /// The bundles with no protection, by receipt number, which is the order of arrival.
+    deferred: BTreeMap<u64, Parcel>,
+    /// Whether it is in a wire's turns, or parked.
+    pub(super) is_placed: bool,
+    /// Whether it is among those that want a deferred bundle protected.
+    pub(super) awaits_refill: bool,
+}
+
+impl Outbox {
+    pub(super) fn has_datagram(&self) -> bool {
+        !self.transfers.is_empty() || !self.ready.is_empty()
+    }
+
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.ready.len() < READY_BUNDLES && self.ready_bytes < READY_BYTES
+    }
+
+    pub(super) fn push(&mut self, parcel: Parcel) {
+        self.ready_bytes += parcel.bundle.len();
+        self.ready.push_back(parcel);
+    }
+
+    pub(super) fn defer(&mut self, parcel: Parcel) {
+        self.deferred.insert(parcel.receipt.id, parcel);
+    }
+
+    pub(super) fn take_deferred(&mut self) -> Option<Parcel> {
+        self.deferred.pop_first().map(|(_, parcel)| parcel)
+    }
+
+    /// Has `send` offer the next datagram to the link, and returns a bundle whose last that was.
+    pub(super) fn send(
+        &mut self,
+        node: &Node,
+        now: Now,
+        next_hop: &NodeId,
+        send: impl FnOnce(&mut Datagrams) -> Result<(), FragmentError>,
+    ) -> Option<Transfer> {
+        if self.transfers.is_empty() {
+            let parcel = self.ready.pop_front()?;
+            self.ready_bytes -= parcel.bundle.len();
+            self.transfers.extend(Transfer::begin(node, now, parcel));
+        }
+        let transfer = self.transfers.front_mut()?;
+        if !node.may_leave(next_hop, &mut transfer.trail) {
+            self.start_over(now);
+            return None;
+        }
+        match send(&mut transfer.datagrams) {
+            Err(error) => self.transfers.pop_front()?.abandon(node, error.into()),
+            Ok(()) if transfer.datagrams.is_sent() => return self.transfers.pop_front(),
+            Ok(()) if transfer.datagrams.bytes_sent() == 0 => {}
+            Ok(()) => transfer.receipt.report(Progress::Sending {
+                sent: transfer.datagrams.bytes_sent() as u64,
+                total: transfer.datagrams.bundle().len() as u64,
+            }),
+        }
+        None
+    }
+
+    /// Repeats the latest fragments of the bundle that is leaving.
+    pub(super) fn rewind(&mut self) {
+        if let Some(transfer) = self.transfers.front_mut() {
+            transfer.datagrams.rewind();
+        }
+    }
+
+    /// Puts a bundle that the host has lost back at the front.
+    pub(super) fn take_back(&mut self, transfer: Transfer) {
+        self.transfers.push_front(transfer);
+        self.rewind();
+    }
+
+    /// Defers the bundles that are leaving and, to keep their order, those that are ready.
+    fn start_over(&mut self, now: Now) {
+        let leaving = std::mem::take(&mut self.transfers).into_iter();
+        let leaving = leaving.map(|transfer| Parcel {
+            bundle: Vec::new(),
+            life: transfer.life,
+            receipt: transfer.receipt,
+            trail: transfer.trail,
+        });
+        self.ready_bytes = 0;
+        for mut parcel in leaving.chain(std::mem::take(&mut self.ready)) {
+            parcel.start_over(now);
+            parcel.receipt.report(Progress::Waiting);
+            self.defer(parcel);
+        }
+    }
+
+    /// The bytes that each bundle has yet to send, and its life.
+    pub(super) fn bundles(&self) -> impl Iterator<Item = (usize, Life)> {
+        let left = |it: &Datagrams| it.bundle().len() - it.bytes_sent();
+        let leaving = self
+            .transfers
+            .iter()
+            .map(move |it| (left(&it.datagrams), it.life));
+        let parcels = self.ready.iter().chain(self.deferred.values());
+        leaving.chain(parcels.map(|parcel| (parcel.bundle.len(), parcel.life)))
+    }
+
+    /// Drops the bundles whose lifetime has ended.
+    pub(super) fn expire(&mut self, node: &Node, now: Duration) {
+        for transfer in std::mem::take(&mut self.transfers) {
+            if transfer.life.expires <= now {
+                transfer.abandon(node, Discard::Expired);
+            } else {
+                self.transfers.push_back(transfer);
+            }
+        }
+        self.ready_bytes = 0;
+        for parcel in std::mem::take(&mut self.ready) {
+            if parcel.life.expires <= now {
+                node.drop_parcel(Discard::Expired, parcel);
+            } else {
+                self.push(parcel);
+            }
+        }
+        for (_, parcel) in self.deferred.extract_if(.., |_, it| it.life.expires <= now) {
+            node.drop_parcel(Discard::Expired, parcel);
+        }
+    }
+}
+
+impl Transfer {
+    fn begin(node: &Node, now: Now, mut parcel: Parcel) -> Option<Self> {
+        if parcel.life.expires <= now.elapsed {
+            node.drop_parcel(Discard::Expired, parcel);
+            return None;
+        }
+        parcel.life.age(&mut parcel.bundle, now);
+        Some(Self {
+            datagrams: Datagrams::new(parcel.bundle),
+            life: parcel.life,
+            receipt: parcel.receipt,
+            trail: parcel.trail,
+        })
+    }
+
+    /// Lets go of a bundle that has left the host.
+    pub(super) fn finish(self, node: &Node) {
+        let bundle = Bundle::parse(self.datagrams.bundle());
+        if bundle.is_ok_and(|view| !node.id().contains(view.source())) {
+            node.counters.add(["bundles", "forwarded"], 1);
+        }
+        self.receipt.finish(Progress::Sent);
+    }
+
+    fn abandon(self, node: &Node, why: Discard) {
+        node.abandon(why, self.datagrams.bundle(), Custody::Taken(self.receipt));
+    }
+}

@@ -1,0 +1,321 @@
+//! The agent's settings, and the way from it to each node.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bp_safe_bpsec::{Eid, Mode, NodeId, Peers};
+use bp_safe_core::Config;
+
+use super::names::Name;
+use crate::error::Error;
+use crate::link::udp::{MAX_DATAGRAM, canonical};
+use crate::node::pdu::ByPeer;
+use crate::options::Options;
+use crate::sync::Lock;
+
+/// From what holds the blocks of a first fragment to what IPv4 can carry.
+const DATAGRAM_SIZES: RangeInclusive<usize> = 512..=MAX_DATAGRAM;
+const DEFAULT_DATAGRAM: usize = 65_000;
+
+/// Everything that an [`Agent`](crate::udp::Agent) is told.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The node, its peers and their policies.
+    pub safe: Config,
+    /// How bundles are treated.
+    pub options: Options,
+    /// Where bundles go. A route for one node goes before any pattern, and patterns are tried in
+    /// order. A peer without a route is reached where its PDUs come from.
+    pub routes: Vec<Route>,
+    /// Whether bundles for other nodes are relayed, if there is a route. Default true.
+    pub forward: bool,
+    /// The lifetime of the bundles that applications send. By default 7 days, or 32 round trips
+    /// if that is longer.
+    pub lifetime: Option<Duration>,
+    /// An endpoint of this node that sends each payload back to its source. Default none.
+    pub echo: Option<Eid>,
+}
+
+impl Settings {
+    /// Default settings, with no routes.
+    pub fn new(safe: Config) -> Self {
+        Self {
+            safe,
+            options: Options::default(),
+            routes: Vec::new(),
+            forward: true,
+            lifetime: None,
+            echo: None,
+        }
+    }
+}
+
+/// The way to one node, or to every node that matches a pattern.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Route {
+    /// The destinations.
+    pub to: Peers,
+    /// The next hop's address. Without one, that of the route to `via` is used or, failing that,
+    /// the origin of the next hop's newest authentic traffic.
+    pub address: Option<SocketAddr>,
+    /// The next hop as `HOST:PORT`, in place of `address`. The agent looks it up in the background,
+    /// and again whenever the host falls silent or is heard from elsewhere.
+    pub name: Option<String>,
+    /// The next hop, which selects the one-hop policy. By default it is the peer at `address` that
+    /// has a one-hop policy or, if there is none, the destination itself.
+    pub via: Option<NodeId>,
+    /// The bytes per second that may go to the address, IP and UDP headers included. By default
+    /// 12.5 MB/s and at most about 10,000 datagrams, or a fifth of that to a relay.
+    pub rate: Option<u64>,
+    /// Larger bundles are fragmented. From 512 to 65,507; default 65,000.
+    pub max_datagram: usize,
+    /// Where the next hop is the peer itself, also fragment what the path's MTU cannot carry. Relays
+    /// get whole datagrams in any case, since some drop all fragments. Default true.
+    pub fit_path: bool,
+}
+
+impl Route {
+    /// A route with default settings.
+    pub fn new(to: Peers, address: Option<SocketAddr>) -> Self {
+        Self {
+            to,
+            address,
+            name: None,
+            via: None,
+            rate: None,
+            max_datagram: DEFAULT_DATAGRAM,
+            fit_path: true,
+        }
+    }
+
+    fn has_place(&self) -> bool {
+        self.address.is_some() || self.name.is_some()
+    }
+}
+
+/// A route, as it applies to one destination.
+#[derive(Clone, Debug)]
+pub(super) struct Path {
+    pub(super) destination: NodeId,
+    pub(super) next_hop: NodeId,
+    /// The configured address, or the latest that `name` had.
+    pub(super) address: Option<SocketAddr>,
+    pub(super) name: Option<Name>,
+    pub(super) rate: Option<u64>,
+    pub(super) max_datagram: usize,
+    pub(super) fit_path: bool,
+    /// Whether the next hop is the peer itself, as opposed to an agent that may be anyone's.
+    pub(super) is_direct: bool,
+}
+
+impl Path {
+    /// The path to a peer that has no route.
+    pub(super) fn learnt(peer: &NodeId) -> Self {
+        Self {
+            destination: peer.clone(),
+            next_hop: peer.clone(),
+            address: None,
+            name: None,
+            rate: None,
+            max_datagram: DEFAULT_DATAGRAM,
+            fit_path: true,
+            is_direct: true,
+        }
+    }
+
+    /// Whether it leads to wherever its destination is heard from.
+    pub(super) fn is_learnt(&self) -> bool {
+        self.address.is_none() && self.next_hop == self.destination
+    }
+}
+
+/// The settings, in the form in which traffic looks them up.
+pub(super) struct Routes {
+    routes: ByPeer<Route>,
+    peers: ByPeer<Peer>,
+    /// Each host name, and the first peer there that has a one-hop policy.
+    names: HashMap<Name, Option<NodeId>>,
+    located: Lock<Located>,
+    pub(super) forward: bool,
+    pub(super) echo: Option<Eid>,
+    lifetime: Option<Duration>,
+}
+
+/// What changes with each lookup of a host name.
+#[derive(Default)]
+struct Located {
+    names: HashMap<Name, SocketAddr>,
+    /// For each address, the first peer there that has a one-hop policy.
+    neighbours: HashMap<SocketAddr, NodeId>,
+}
+
+struct Peer {
+    rtt: Duration,
+    service: u32,
+    has_one_hop_policy: bool,
+}
+
+impl Routes {
+    pub(super) fn new(settings: &Settings) -> Result<Self, Error> {
+        if settings
+            .lifetime
+            .is_some_and(|lifetime| lifetime < Duration::from_millis(1))
+        {
+            return Err(Error::Setting(
+                "the lifetime of bundles must be at least 1 ms".into(),
+            ));
+        }
+        let safe = &settings.safe;
+        if let Some(echo) = &settings.echo
+            && (!safe.node.contains(echo) || *echo == safe.endpoint())
+        {
+            return Err(Error::Setting(format!(
+                "echo: {echo} must be an endpoint of this node other than the SAFE endpoint"
+            )));
+        }
+        let peers: ByPeer<_> = (settings.safe.peers.iter())
+            .map(|peer| {
+                let has_one_hop_policy = peer
+                    .policies
+                    .iter()
+                    .any(|policy| policy.traffic.mode == Mode::OneHop);
+                (
+                    peer.nodes.clone(),
+                    Peer {
+                        rtt: peer.rtt,
+                        service: peer.service.unwrap_or(safe.service),
+                        has_one_hop_policy,
+                    },
+                )
+            })
+            .collect();
+        let (mut names, mut located) = (HashMap::new(), Located::default());
+        for route in &settings.routes {
+            check(route)?;
+            let neighbour = match (&route.to, &route.via) {
+                (Peers::Node(node), None) => Some(node),
+                _ => None,
+            };
+            let neighbour =
+                neighbour.filter(|it| peers.get(it).is_some_and(|it| it.has_one_hop_policy));
+            if let Some(name) = &route.name {
+                let first: &mut Option<_> = names.entry(name.as_str().into()).or_default();
+                *first = first.take().or(neighbour.cloned());
+            } else if let (Some(address), Some(node)) = (route.address, neighbour) {
+                let first = located.neighbours.entry(canonical(address));
+                first.or_insert_with(|| node.clone());
+            }
+        }
+        let routes = settings
+            .routes
+            .iter()
+            .map(|route| (route.to.clone(), route.clone()))
+            .collect();
+        Ok(Self {
+            routes,
+            peers,
+            names,
+            located: Lock::new(located),
+            forward: settings.forward,
+            echo: settings.echo.clone(),
+            lifetime: settings.lifetime,
+        })
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &Name> {
+        self.names.keys()
+    }
+
+    /// Gives a host name its address.
+    pub(super) fn locate(&self, name: &Name, address: SocketAddr) {
+        let mut located = self.located.lock();
+        let before = located.names.insert(Name::clone(name), address);
+        if let Some(Some(node)) = self.names.get(name) {
+            if let Some(before) = before.filter(|it| located.neighbours.get(it) == Some(node)) {
+                located.neighbours.remove(&before);
+            }
+            let first = located.neighbours.entry(address);
+            first.or_insert_with(|| node.clone());
+        }
+    }
+
+    pub(super) fn is_peer(&self, node: &NodeId) -> bool {
+        self.peers.get(node).is_some()
+    }
+
+    /// The SAFE endpoint of `node`, if that is a peer.
+    pub(super) fn safe_endpoint(&self, node: &NodeId) -> Option<Eid> {
+        Some(node.endpoint(self.peers.get(node)?.service, "safe"))
+    }
+
+    pub(super) fn path(&self, destination: &NodeId) -> Option<Path> {
+        let peer = self.peers.get(destination);
+        let Some(route) = self.routes.get(destination) else {
+            return peer.map(|_| Path::learnt(destination));
+        };
+        let located = self.located.lock();
+        let name = |route: &Route| Some(self.names.get_key_value(route.name.as_deref()?)?.0);
+        let address = |route: &Route| match name(route) {
+            Some(name) => located.names.get(name).copied(),
+            None => route.address.map(canonical),
+        };
+        let is_neighbour = peer.is_some_and(|peer| peer.has_one_hop_policy);
+        let at_address = || {
+            let neighbour = located.neighbours.get(&address(route)?);
+            neighbour.filter(|_| !is_neighbour)
+        };
+        let next_hop = route
+            .via
+            .as_ref()
+            .or_else(at_address)
+            .unwrap_or(destination);
+        // What limits the link to a relay limits all that goes through it.
+        let relay = self.routes.get(next_hop).unwrap_or(route);
+        let placed = if route.has_place() { route } else { relay };
+        // One address for a whole pattern of nodes is a relay's.
+        let is_shared = matches!(route.to, Peers::Pattern(_)) && route.has_place();
+        Some(Path {
+            destination: destination.clone(),
+            next_hop: next_hop.clone(),
+            address: address(placed),
+            name: name(placed).cloned(),
+            rate: route.rate.or(relay.rate),
+            max_datagram: route.max_datagram.min(relay.max_datagram),
+            fit_path: route.fit_path,
+            is_direct: peer.is_some() && next_hop == destination && !is_shared,
+        })
+    }
+
+    pub(super) fn lifetime(&self, destination: &NodeId) -> Duration {
+        const WEEK: Duration = Duration::from_secs(7 * 86_400);
+        let round_trips = self
+            .peers
+            .get(destination)
+            .map(|peer| peer.rtt.saturating_mul(32));
+        self.lifetime
+            .unwrap_or(round_trips.unwrap_or_default().max(WEEK))
+    }
+}
+
+fn check(route: &Route) -> Result<(), Error> {
+    let fault = if !DATAGRAM_SIZES.contains(&route.max_datagram) {
+        format!(
+            "the datagram size must be from {} to {}",
+            DATAGRAM_SIZES.start(),
+            DATAGRAM_SIZES.end()
+        )
+    } else if route.address.is_some() && route.name.is_some() {
+        "give an address or a name, not both".into()
+    } else if route.rate == Some(0) {
+        "the rate must not be zero".into()
+    } else if route.address.is_some_and(|address| address.port() == 0) {
+        "the port must not be zero".into()
+    } else {
+        return Ok(());
+    };
+    Err(Error::Setting(format!("route to {}: {fault}", route.to)))
+}

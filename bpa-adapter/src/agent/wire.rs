@@ -1,0 +1,290 @@
+//! The way to one address: its pace, and whether what was sent on it has left our host.
+//!
+//! UDP has no flow control and no acknowledgement, so this is all there is.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use bp_safe_bpsec::{FragmentError, NodeId};
+
+use super::datagrams::{Datagrams, Sizes};
+use super::outbox::Transfer;
+use super::routes::Path;
+use crate::link::{Hop, Link, Reach};
+use crate::node::Node;
+use crate::queue::Ration;
+
+/// 100 Mbit/s.
+const DEFAULT_RATE: u64 = 12_500_000;
+
+/// ION leaves its socket with Linux's default buffer, which holds three large datagrams. At this
+/// rate it may pause for 75 ms and lose none.
+const DEFAULT_RELAY_RATE: u64 = 2_500_000;
+
+/// What a datagram counts beyond its length at the default rate. A receiver's socket buffer is
+/// charged about this much for each, however small.
+const DEFAULT_OVERHEAD: usize = 1200;
+
+/// What it counts at a configured rate: the IPv6 and UDP headers.
+const HEADERS: usize = 48;
+
+/// How far sending may run ahead of the rate. This covers the timer's granularity.
+const BURST: Duration = Duration::from_millis(4);
+
+/// The pause after a failure is a millisecond, doubled for each failure in a row up to this many.
+/// A fixed short pause would keep a full queue full, so that no large datagram ever fitted.
+const MAX_DOUBLINGS: u32 = 10;
+
+/// After this many failures in a row, a quarter of a second, the operator is told.
+const REPORTED_FAILURES: u32 = 8;
+
+/// The bytes of PDUs that may wait for one address. The engine sends a dropped one again.
+const PDU_QUEUE: usize = 16 << 20;
+
+/// A SAFE bundle. These go ahead of all other traffic.
+pub(super) struct Urgent {
+    pub(super) datagrams: Datagrams,
+    pub(super) path: Path,
+    /// While the way is blocked it is kept until then, when the engine will have repeated it.
+    pub(super) kept_until: Duration,
+}
+
+/// What has become of the datagrams that were sent since the last check.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    Unknown,
+    Left,
+    Lost,
+}
+
+pub(super) struct Wire {
+    pub(super) hop: Hop,
+    /// The destinations that have bundles for this address. They take turns by the datagram.
+    pub(super) turns: VecDeque<NodeId>,
+    /// The bundles that have been sent and are not yet known to have left, with their destinations.
+    pub(super) sent: Vec<(NodeId, Transfer)>,
+    /// The wire's place in the schedule.
+    pub(super) due: Duration,
+    /// Why nothing leaves, once that has lasted long enough to tell the operator.
+    pub(super) fault: Option<String>,
+    /// The first `urgent_sent` have been sent, and are not yet known to have left.
+    urgent: VecDeque<Urgent>,
+    urgent_sent: usize,
+    urgent_bytes: usize,
+    fits: usize,
+    next_check: Duration,
+    is_searching: bool,
+    failures: u32,
+    ration: Ration,
+    paused_until: Duration,
+}
+
+impl Wire {
+    pub(super) fn new(hop: Hop) -> Self {
+        Self {
+            hop,
+            turns: VecDeque::new(),
+            sent: Vec::new(),
+            due: Duration::ZERO,
+            fault: None,
+            urgent: VecDeque::new(),
+            urgent_sent: 0,
+            urgent_bytes: 0,
+            fits: 0,
+            next_check: Duration::ZERO,
+            is_searching: false,
+            failures: 0,
+            ration: Ration::default(),
+            paused_until: Duration::ZERO,
+        }
+    }
+
+    /// Queues a SAFE bundle, if there is room.
+    pub(super) fn push_urgent(&mut self, urgent: Urgent) -> bool {
+        let len = urgent.datagrams.bundle().len();
+        let has_room = self.urgent_bytes + len <= PDU_QUEUE;
+        if has_room {
+            self.urgent_bytes += len;
+            self.urgent.push_back(urgent);
+        }
+        has_room
+    }
+
+    pub(super) fn has_urgent(&self) -> bool {
+        self.urgent.len() > self.urgent_sent
+    }
+
+    pub(super) fn is_ready(&self, now: Duration) -> bool {
+        self.ready_at() <= now
+    }
+
+    fn ready_at(&self) -> Duration {
+        self.ration.ready_at(BURST).max(self.paused_until)
+    }
+
+    /// When there is next something to send or to check, if there is anything.
+    pub(super) fn busy_at(&self) -> Option<Duration> {
+        let send = (self.has_urgent() || !self.turns.is_empty()).then(|| self.ready_at());
+        let check = (self.urgent_sent > 0 || !self.sent.is_empty()).then_some(self.next_check);
+        send.into_iter().chain(check).min()
+    }
+
+    /// When the wire will have earned what it has spent.
+    pub(super) fn settled_at(&self) -> Duration {
+        self.ration.ready_at(Duration::ZERO)
+    }
+
+    /// Asks the host what has become of the latest datagrams, if that is due or `is_last`.
+    pub(super) fn check(
+        &mut self,
+        node: &Node,
+        link: &dyn Link,
+        now: Duration,
+        is_last: bool,
+    ) -> Fate {
+        if now < self.next_check && !is_last {
+            return Fate::Unknown;
+        }
+        let reach = link.reach(self.hop);
+        let was_searching = std::mem::replace(&mut self.is_searching, reach == Reach::Searching);
+        let fate = match reach {
+            Reach::Open(capacity) => {
+                self.next_check = now + capacity.settles_in;
+                // A router has refused a datagram as too large.
+                match std::mem::replace(&mut self.fits, capacity.fits) > capacity.fits {
+                    true => Fate::Lost,
+                    false => Fate::Left,
+                }
+            }
+            // One datagram starts the search, and the check after it holds back the others.
+            Reach::Unknown(capacity) => {
+                (self.fits, self.next_check) = (capacity.fits, now);
+                if was_searching {
+                    Fate::Lost
+                } else {
+                    Fate::Left
+                }
+            }
+            Reach::Searching => {
+                self.fail(now, || "the next device on the way does not answer".into());
+                self.next_check = self.paused_until;
+                // Other traffic may start a new search before we see that ours has failed.
+                match self.failures > MAX_DOUBLINGS {
+                    true => Fate::Lost,
+                    false => Fate::Unknown,
+                }
+            }
+            Reach::Closed(why) => {
+                self.fail(now, || why);
+                self.next_check = self.paused_until;
+                Fate::Lost
+            }
+        };
+        match fate {
+            Fate::Left => self.forget_urgent(self.urgent_sent),
+            Fate::Lost => {
+                self.urgent_sent = 0;
+                self.urgent.iter_mut().for_each(|it| it.datagrams.rewind());
+                self.drop_stale_urgent(node, now);
+            }
+            Fate::Unknown => {}
+        }
+        fate
+    }
+
+    /// Sends the next datagram of the oldest SAFE bundle.
+    pub(super) fn send_urgent(&mut self, node: &Node, link: &dyn Link, now: Duration) {
+        let Some(mut urgent) = self.urgent.remove(self.urgent_sent) else {
+            return;
+        };
+        match self.send(node, link, now, &urgent.path, &mut urgent.datagrams) {
+            Ok(()) => {
+                let is_sent = urgent.datagrams.is_sent();
+                self.urgent.insert(self.urgent_sent, urgent);
+                self.urgent_sent += usize::from(is_sent);
+            }
+            Err(error) => {
+                self.urgent_bytes -= urgent.datagrams.bundle().len();
+                node.discard(error.into(), urgent.datagrams.bundle());
+            }
+        }
+        if self.fault.is_some() && self.urgent_sent == 0 {
+            self.drop_stale_urgent(node, now);
+        }
+    }
+
+    /// Offers the host the next of `datagrams`. An error says that the bundle can never be sent.
+    pub(super) fn send(
+        &mut self,
+        node: &Node,
+        link: &dyn Link,
+        now: Duration,
+        path: &Path,
+        datagrams: &mut Datagrams,
+    ) -> Result<(), FragmentError> {
+        let datagram = datagrams.next(self.sizes(link, path))?;
+        match link.send(self.hop, &datagram) {
+            Ok(()) => {
+                let (overhead, rate) = match path.rate {
+                    Some(rate) => (HEADERS, rate),
+                    None if path.is_direct => (DEFAULT_OVERHEAD, DEFAULT_RATE),
+                    None => (DEFAULT_OVERHEAD, DEFAULT_RELAY_RATE),
+                };
+                self.ration.spend(now, datagram.len() + overhead, rate);
+                datagrams.sent(now);
+                // A datagram that only starts a search proves nothing yet.
+                if self.next_check > now && self.fault.take().is_some() {
+                    tracing::info!("datagrams leave for {} again", self.hop.remote);
+                }
+                self.failures = 0;
+            }
+            Err(error) => {
+                if error.kind() != io::ErrorKind::WouldBlock {
+                    node.counters.add(["datagrams", "send_failed"], 1);
+                }
+                self.fail(now, || error.to_string());
+            }
+        }
+        Ok(())
+    }
+
+    fn sizes(&self, link: &dyn Link, path: &Path) -> Sizes {
+        let fitted = match path.fit_path && path.is_direct {
+            true => path.max_datagram.min(self.fits),
+            false => path.max_datagram,
+        };
+        [fitted, path.max_datagram, link.max_len()]
+    }
+
+    fn fail(&mut self, now: Duration, why: impl FnOnce() -> String) {
+        self.paused_until = now + Duration::from_millis(1 << self.failures.min(MAX_DOUBLINGS));
+        self.failures = self.failures.saturating_add(1);
+        if self.failures >= REPORTED_FAILURES {
+            let fault = format!("cannot send to {}: {}", self.hop.remote, why());
+            if self.fault.as_ref() != Some(&fault) {
+                tracing::warn!(reason = "send_failed", "{fault}; its bundles wait");
+            }
+            self.fault = Some(fault);
+        }
+    }
+
+    fn drop_stale_urgent(&mut self, node: &Node, now: Duration) {
+        let stale = self.urgent.iter().take_while(|it| it.kept_until <= now);
+        let count = stale.count();
+        if count > 0 {
+            node.counters
+                .add(["pdus_dropped", "no_route"], count as u64);
+            self.forget_urgent(count);
+        }
+    }
+
+    fn forget_urgent(&mut self, count: usize) {
+        let lens = self
+            .urgent
+            .drain(..count)
+            .map(|it| it.datagrams.bundle().len());
+        self.urgent_bytes -= lens.sum::<usize>();
+        self.urgent_sent = 0;
+    }
+}

@@ -1,0 +1,185 @@
+//! The UDP convergence layer (RFC 7122): one bare bundle in each datagram.
+
+#[cfg(target_os = "linux")]
+pub(crate) mod netlink;
+pub(crate) mod packet;
+#[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
+mod socket;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::io::Interest;
+
+use self::socket::Socket;
+use super::{Capacity, Direction, Hop, Link, Reach, Receiver, Tap};
+
+/// The most that a datagram holds over IPv4.
+pub(crate) const MAX_DATAGRAM: usize = 65_507;
+
+/// The MTU assumed beyond the first router. IPv6 guarantees it, and tunnels leave room for it, so
+/// it works where the messages of path MTU discovery are filtered (RFC 2923).
+const SAFE_MTU: usize = 1280;
+
+/// What a socket yields.
+enum Input {
+    /// A datagram of this length.
+    Datagram(Hop, usize),
+    /// An ICMP error about a datagram that was sent to this address.
+    #[cfg(target_os = "linux")]
+    Refusal(SocketAddr, io::Error),
+}
+
+/// A link over one socket.
+pub(crate) struct Udp {
+    socket: Socket,
+    local: SocketAddr,
+    tap: Option<Arc<dyn Tap>>,
+    received: AtomicU64,
+    sent: AtomicU64,
+    refused: AtomicU64,
+}
+
+impl Udp {
+    pub(crate) fn new(socket: UdpSocket, tap: Option<Arc<dyn Tap>>) -> io::Result<Self> {
+        let options = SockRef::from(&socket);
+        // Linux grants less than is asked for, while other systems refuse.
+        let sizes = || (16..=24).rev().map(|bits| 1 << bits);
+        sizes().find(|size| options.set_recv_buffer_size(*size).is_ok());
+        sizes().find(|size| options.set_send_buffer_size(*size).is_ok());
+        socket.set_nonblocking(true)?;
+        Ok(Self {
+            local: socket.local_addr()?,
+            socket: Socket::new(socket)?,
+            tap,
+            received: AtomicU64::new(0),
+            sent: AtomicU64::new(0),
+            refused: AtomicU64::new(0),
+        })
+    }
+
+    pub(crate) fn local_addr(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// Drains the socket for as long as it is polled.
+    pub(crate) async fn listen(&self, receiver: &impl Receiver) -> io::Result<()> {
+        let events = tokio::net::UdpSocket::from_std(self.socket.udp.try_clone()?)?;
+        let mut buffer = vec![0; 1 << 16];
+        loop {
+            let interest = Interest::READABLE | Interest::ERROR;
+            let read = || self.socket.receive(&mut buffer);
+            match events.async_io(interest, read).await {
+                Ok(Input::Datagram(hop, len)) => self.take(hop, &buffer[..len], receiver),
+                #[cfg(target_os = "linux")]
+                Ok(Input::Refusal(remote, error)) => {
+                    self.refused.fetch_add(1, Ordering::Relaxed);
+                    receiver.refused(canonical(remote), &error);
+                }
+                Err(error) => {
+                    let local = self.local;
+                    tracing::warn!(
+                        reason = "receive_failed",
+                        "cannot receive on {local}: {error}"
+                    );
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    fn take(&self, hop: Hop, datagram: &[u8], receiver: &impl Receiver) {
+        let local = hop.local.filter(|_| self.local.ip().is_unspecified());
+        let hop = Hop {
+            remote: canonical(hop.remote),
+            local: local.map(|ip| ip.to_canonical()),
+        };
+        self.received.fetch_add(1, Ordering::Relaxed);
+        self.tap(Direction::In, hop, datagram);
+        match packet::bundle(datagram) {
+            Ok(Some(bundle)) => receiver.arrived(hop, bundle),
+            Ok(None) => {}
+            Err(why) => receiver.unreadable(why, datagram),
+        }
+    }
+
+    fn tap(&self, direction: Direction, hop: Hop, datagram: &[u8]) {
+        if let Some(tap) = &self.tap {
+            let local = SocketAddr::new(hop.local.unwrap_or(self.local.ip()), self.local.port());
+            tap.datagram(direction, local, hop.remote, datagram);
+        }
+    }
+}
+
+impl Link for Udp {
+    fn max_len(&self) -> usize {
+        MAX_DATAGRAM
+    }
+
+    fn send(&self, hop: Hop, bundle: &[u8]) -> io::Result<()> {
+        let as_socket_has_it = |ip| match ip {
+            IpAddr::V4(ip) if self.local.is_ipv6() => ip.to_ipv6_mapped().into(),
+            ip => ip,
+        };
+        let mut remote = hop.remote;
+        remote.set_ip(as_socket_has_it(remote.ip()));
+        let send = |local| self.socket.send(Hop { remote, local }, bundle);
+        let local = hop.local.map(as_socket_has_it);
+        // A socket reports an ICMP error about any earlier datagram by failing the next call, once.
+        // If the second call fails too, the address that the neighbour called may be gone.
+        let retry = |error: io::Error, local| match socket::is_congestion(&error) {
+            true => Err(error),
+            false => send(local),
+        };
+        send(local)
+            .or_else(|error| retry(error, local))
+            .or_else(|error| retry(error, None))?;
+        self.sent.fetch_add(1, Ordering::Relaxed);
+        self.tap(Direction::Out, hop, bundle);
+        Ok(())
+    }
+
+    fn reach(&self, hop: Hop) -> Reach {
+        let bound = Some(self.local.ip().to_canonical()).filter(|ip| !ip.is_unspecified());
+        let local = hop.local.or(bound);
+        self.socket.reach(Hop { local, ..hop })
+    }
+
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        vec![
+            ("datagrams_received", self.received.load(Ordering::Relaxed)),
+            ("datagrams_sent", self.sent.load(Ordering::Relaxed)),
+            ("datagrams_refused", self.refused.load(Ordering::Relaxed)),
+            ("datagrams_dropped_by_socket", self.socket.drops()),
+        ]
+    }
+}
+
+/// What the way to `remote` carries. `mtu` is that of its first link, and `is_routed` says that
+/// there are more, whose routers take longer to report a datagram that is too large for them.
+fn capacity(remote: IpAddr, mtu: usize, is_routed: bool) -> Capacity {
+    let (mtu, settles_in) = match is_routed {
+        true => (mtu.min(SAFE_MTU), Duration::from_millis(20)),
+        false => (mtu, Duration::from_millis(2)),
+    };
+    let headers = if remote.is_ipv4() { 28 } else { 48 };
+    Capacity {
+        fits: mtu.saturating_sub(headers),
+        settles_in,
+    }
+}
+
+/// The reach on a host that does not tell.
+fn assumed_reach(remote: IpAddr) -> Reach {
+    Reach::Open(capacity(remote, usize::MAX, !remote.is_loopback()))
+}
+
+/// A socket for both families shows an IPv4 address as a mapped IPv6 one.
+pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}

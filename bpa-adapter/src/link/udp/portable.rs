@@ -1,0 +1,46 @@
+//! The socket calls on systems other than Linux. They tell nothing of what the host loses.
+
+use std::io::{self, ErrorKind};
+use std::net::UdpSocket;
+
+use super::{Input, assumed_reach};
+use crate::link::{Hop, Reach};
+
+pub(super) struct Socket {
+    pub(super) udp: UdpSocket,
+}
+
+impl Socket {
+    pub(super) fn new(udp: UdpSocket) -> io::Result<Self> {
+        Ok(Self { udp })
+    }
+
+    pub(super) fn send(&self, hop: Hop, datagram: &[u8]) -> io::Result<()> {
+        self.udp.send_to(datagram, hop.remote).map(drop)
+    }
+
+    pub(super) fn receive(&self, buffer: &mut [u8]) -> io::Result<Input> {
+        let local = None;
+        loop {
+            match self.udp.recv_from(buffer) {
+                Ok((len, remote)) => return Ok(Input::Datagram(Hop { remote, local }, len)),
+                // Some systems report here that an earlier datagram found no listener.
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub(super) fn reach(&self, hop: Hop) -> Reach {
+        assumed_reach(hop.remote.ip())
+    }
+
+    pub(super) fn drops(&self) -> u64 {
+        0
+    }
+}
+
+pub(super) fn is_congestion(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::WouldBlock
+}

@@ -1,0 +1,173 @@
+//! The socket calls on Linux, which tell what the standard library's hide: the address that a
+//! datagram was sent to, and which datagrams were lost.
+
+use std::fs;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+
+use nix::errno::Errno;
+use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
+
+use super::netlink::Netlink;
+use super::{Input, assumed_reach};
+use crate::link::{Hop, Reach};
+use crate::sync::Lock;
+
+/// Room for the packet information of both families, and for one error.
+const CONTROL_LEN: usize = 192;
+
+/// The errors that stand for an ICMP message.
+const REPORTED: [Errno; 10] = [
+    Errno::EACCES,
+    Errno::ECONNREFUSED,
+    Errno::EHOSTDOWN,
+    Errno::EHOSTUNREACH,
+    Errno::EMSGSIZE,
+    Errno::ENETUNREACH,
+    Errno::ENONET,
+    Errno::ENOPROTOOPT,
+    Errno::EOPNOTSUPP,
+    Errno::EPROTO,
+];
+
+#[repr(align(8))]
+struct Control([u8; CONTROL_LEN]);
+
+pub(super) struct Socket {
+    pub(super) udp: UdpSocket,
+    /// `None` once the kernel has refused to answer.
+    netlink: Lock<Option<Netlink>>,
+}
+
+impl Socket {
+    pub(super) fn new(udp: UdpSocket) -> io::Result<Self> {
+        // Without IP_RECVERR a datagram that a full interface queue drops seems to have been sent.
+        // The IPv4 option also governs the IPv4 traffic of an IPv6 socket.
+        setsockopt(&udp, sockopt::Ipv4RecvErr, &true)?;
+        if udp.local_addr()?.is_ipv6() {
+            setsockopt(&udp, sockopt::Ipv6RecvErr, &true)?;
+            setsockopt(&udp, sockopt::Ipv6RecvPacketInfo, &true)?;
+        } else {
+            setsockopt(&udp, sockopt::Ipv4PacketInfo, &true)?;
+        }
+        let netlink = Lock::new(Netlink::open().inspect_err(warn_blind).ok());
+        Ok(Self { udp, netlink })
+    }
+
+    pub(super) fn send(&self, hop: Hop, datagram: &[u8]) -> io::Result<()> {
+        let (fd, to) = (self.udp.as_raw_fd(), SockaddrStorage::from(hop.remote));
+        let send = |control: &[ControlMessage<'_>]| {
+            let data = [IoSlice::new(datagram)];
+            sendmsg(fd, &data, control, MsgFlags::empty(), Some(&to))
+        };
+        match hop.local {
+            None => send(&[]),
+            Some(IpAddr::V4(ip)) => send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst: in_addr {
+                    s_addr: u32::from_ne_bytes(ip.octets()),
+                },
+                ipi_addr: in_addr { s_addr: 0 },
+            })]),
+            Some(IpAddr::V6(ip)) => send(&[ControlMessage::Ipv6PacketInfo(&in6_pktinfo {
+                ipi6_ifindex: 0,
+                ipi6_addr: in6_addr {
+                    s6_addr: ip.octets(),
+                },
+            })]),
+        }?;
+        Ok(())
+    }
+
+    /// The next datagram or error report. `WouldBlock` only if there is neither.
+    pub(super) fn receive(&self, buffer: &mut [u8]) -> io::Result<Input> {
+        // A report fails the ordinary call once, and waits in a queue of its own, unless that was
+        // full. So the socket is known to be empty only if both calls say so.
+        loop {
+            let error = match self.read(buffer, MsgFlags::empty()) {
+                Ok(datagram) => return Ok(datagram),
+                Err(error) => error,
+            };
+            match self.read(buffer, MsgFlags::MSG_ERRQUEUE) {
+                Err(Errno::EAGAIN) if REPORTED.contains(&error) => {}
+                Err(Errno::EAGAIN) => return Err(error.into()),
+                report => return Ok(report?),
+            }
+        }
+    }
+
+    fn read(&self, buffer: &mut [u8], flags: MsgFlags) -> nix::Result<Input> {
+        let (mut data, mut control) = ([IoSliceMut::new(buffer)], Control([0; CONTROL_LEN]));
+        let fd = self.udp.as_raw_fd();
+        let message = recvmsg::<SockaddrStorage>(fd, &mut data, Some(&mut control.0), flags)?;
+        let remote = message.address.and_then(|address| {
+            let four = address.as_sockaddr_in().map(|it| SocketAddr::from(*it));
+            four.or(address.as_sockaddr_in6().map(|it| SocketAddr::from(*it)))
+        });
+        let (remote, mut local) = (remote.ok_or(Errno::EAFNOSUPPORT)?, None);
+        for item in message.cmsgs()? {
+            match item {
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    local = Some(Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()).into());
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    local = Some(info.ipi6_addr.s6_addr.into());
+                }
+                ControlMessageOwned::Ipv4RecvErr(report, _)
+                | ControlMessageOwned::Ipv6RecvErr(report, _) => {
+                    let error = io::Error::from_raw_os_error(report.ee_errno.cast_signed());
+                    return Ok(Input::Refusal(remote, error));
+                }
+                _ => {}
+            }
+        }
+        Ok(Input::Datagram(Hop { remote, local }, message.bytes))
+    }
+
+    pub(super) fn reach(&self, hop: Hop) -> Reach {
+        let mut netlink = self.netlink.lock();
+        let reach = netlink.as_mut().and_then(|netlink| {
+            let reach = netlink.reach(hop);
+            reach.inspect_err(warn_blind).ok()
+        });
+        reach.unwrap_or_else(|| {
+            *netlink = None;
+            assumed_reach(hop.remote.ip())
+        })
+    }
+
+    /// How many datagrams the kernel has dropped on arrival, for a full buffer or a bad checksum.
+    /// `SO_RXQ_OVFL` would tell only once a later datagram has come.
+    pub(super) fn drops(&self) -> u64 {
+        let find = || {
+            let path = format!("/proc/self/fd/{}", self.udp.as_raw_fd());
+            let inode = fs::metadata(path).ok()?.ino().to_string();
+            let family = self.udp.local_addr().ok()?.is_ipv6().then_some("6");
+            let table = format!("/proc/self/net/udp{}", family.unwrap_or_default());
+            let table = fs::read_to_string(table).ok()?;
+            let is_ours = |row: &&str| row.split_whitespace().nth(9) == Some(&inode);
+            let row = table.lines().find(is_ours)?;
+            row.split_whitespace().nth(12)?.parse().ok()
+        };
+        find().unwrap_or(0)
+    }
+}
+
+/// Whether a send failed only because a queue of this host is full.
+pub(super) fn is_congestion(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::WouldBlock || error.raw_os_error() == Some(Errno::ENOBUFS as i32)
+}
+
+fn warn_blind(error: &io::Error) {
+    tracing::warn!(
+        reason = "no_netlink",
+        "cannot ask the kernel about routes and interfaces ({error}), so a bundle that is sent \
+         while a cable is out will be lost; allow AF_NETLINK sockets"
+    );
+}
