@@ -1,8 +1,8 @@
 //! This build and the released one, side by side and one after the other, with default settings.
 
-use std::env;
+use std::{env, fs};
 
-use crate::harness::{Node, binary, payload};
+use crate::harness::{Node, binary, payload, program, wait_until};
 
 /// Up to several datagrams of the largest size.
 const SIZES: [usize; 3] = [5, 2_000, 200_000];
@@ -65,6 +65,44 @@ fn a_released_initiator_works_with_this_responder() {
 #[ignore = "needs the released binary in BPSAFE_RELEASED"]
 fn this_initiator_works_with_a_released_responder() {
     work_together([&binary(), &released()]);
+}
+
+#[test]
+#[ignore = "needs the released binary in BPSAFE_RELEASED"]
+fn a_released_peer_accepts_every_run_from_one_backup_and_hears_of_its_removal() {
+    let (mut a, b) = connect([&binary(), &released()]);
+    let (state, backup) = (a.path("state"), a.path("backup"));
+    let copy = |from, to| program("cp", ["-a"]).arg(from).arg(to).run().ok();
+    let restore = |node: &mut Node| {
+        node.stop();
+        fs::remove_dir_all(&state).unwrap();
+        copy(&backup, &state);
+        node.start();
+    };
+    a.stop();
+    a.append("keepalive = \"100ms\"");
+    copy(&state, &backup);
+    a.start();
+    for _ in 0..4 {
+        a.exchange(&b, &[5, 2_000]);
+        restore(&mut a);
+    }
+    b.wait_for_counter("messages_ignored", 5);
+    assert_eq!(a.counter("handshakes"), 0);
+    assert!(!b.log().contains("dropped"), "{}", b.log());
+
+    // The copy lacks the keys of these rekeys.
+    a.rekey_both_sas(&b);
+    restore(&mut a);
+    b.send(&b.endpoint(9), &a.endpoint(9), "under a key that is lost");
+    a.wait_for_counter("handshakes", 1);
+    a.exchange(&b, &SIZES);
+
+    a.command(&["peer", "remove", &b.id]).run().ok();
+    a.command(&["reload"]).run().ok();
+    wait_until("the peer has erased its SAs", || {
+        b.peer_status(&a.id)["sas"][0].is_null()
+    });
 }
 
 /// Replaces the binary of `node` while it holds a payload to send and one to be read.

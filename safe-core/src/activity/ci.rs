@@ -55,7 +55,7 @@ pub(crate) fn announcement(capabilities: &Capabilities, other_primaries: &[Sai])
 }
 
 impl Conversation<'_, '_> {
-    /// Starts the CI that the IA responder should have started.
+    /// Starts a CI: the one that the IA responder should have started, or a probe.
     pub(super) fn begin_ci(&mut self) {
         let data = announcement(&self.cx.config().capabilities, &self.others);
         self.begin(ActivityKind::Ci, &data, Work::Capabilities);

@@ -14,7 +14,7 @@ use super::narrow::{Reach, chain_slot};
 use super::{Conversation, Side, Target, Work};
 use crate::config::{Fingerprint, Plan, Rule, Validity};
 use crate::event::ActivityKind;
-use crate::sa::{Closing, Phase, Secondary};
+use crate::sa::{Closing, Phase, Probe, Secondary};
 use crate::time::{LinkTick, millis};
 
 /// One SA that a policy asks for.
@@ -109,6 +109,11 @@ impl<'c> Conversation<'_, 'c> {
                 self.begin_ci();
             }
             return;
+        }
+        if self.primary.probe == Probe::Due {
+            self.primary.probe = Probe::Sent;
+            self.begin_ci();
+            room -= 1;
         }
         self.start_upkeep(&mut room);
         if room > 0 && self.may_propose() {

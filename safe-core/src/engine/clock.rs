@@ -26,7 +26,7 @@ impl Engine {
     /// By how much, at least, the date last given is behind one at which this node has already run.
     /// Bundles that are stamped with such a date may be dropped as expired.
     pub fn clock_behind(&self) -> Option<Duration> {
-        self.calendar.behind()
+        self.dtn.and(self.calendar.behind())
     }
 
     /// Takes the creation time of the bundle that brought an
@@ -50,7 +50,6 @@ impl Engine {
         (self.now, self.dtn) = (tick.plus(missed), now.dtn);
         if missed > 0 {
             self.origin += i128::from(missed);
-            self.clock_unsaved = true;
             for peer in self.peers.values_mut() {
                 peer.skip_time(missed);
             }
@@ -63,6 +62,7 @@ impl Engine {
             (new, old) => new != old,
         };
         if has_stepped || missed > 0 {
+            self.clock_unsaved |= missed > 0 || self.dtn_offset.is_some();
             self.dtn_offset = offset;
             self.touched.extend(self.peers.keys().cloned());
         }

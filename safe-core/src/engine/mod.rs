@@ -359,7 +359,7 @@ impl Engine {
             peers: known
                 .map(|peer| peer.status(tick, missed, now.dtn))
                 .collect(),
-            clock_behind: calendar.behind(),
+            clock_behind: now.dtn.and(calendar.behind()),
             counters: self
                 .shared
                 .counters

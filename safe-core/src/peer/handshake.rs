@@ -11,7 +11,7 @@ use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
 use crate::event::{Notice, Step, Summary};
-use crate::sa::{End, Handshake, Moment, Primary, ReceivedCounter, SentCounter};
+use crate::sa::{End, Handshake, Moment, Primary, Probe, ReceivedCounter, SentCounter};
 use crate::time::Tick;
 use crate::wire::message::Message;
 use crate::wire::pdu::{edhoc_overhead, padded_lengths, wrap_edhoc};
@@ -190,6 +190,7 @@ impl State {
             received: ReceivedCounter::new(),
             heard_at: None,
             restored: false,
+            probe: Probe::Unused,
             replace: None,
             activities: parts.activities,
             capabilities: None,

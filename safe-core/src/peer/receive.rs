@@ -89,7 +89,7 @@ impl State {
                 Some(_) => return Err(Dropped::UnknownSa),
                 None => {
                     self.suspect_lost_state(cx);
-                    self.doubt_restored_keys(cx);
+                    self.probe_restored_keys(cx);
                     return Err(Dropped::UnknownSa);
                 }
             },
@@ -200,7 +200,7 @@ impl State {
     ) -> Result<(Summary, bool), Dropped> {
         let primary = &mut self.primaries[position];
         let Some((generation, plaintext)) = primary.open(partial_iv, ciphertext) else {
-            cx.intent.stirred |= primary.doubt_if_restored();
+            self.probe_restored_keys(cx);
             return Err(Dropped::Unauthentic);
         };
         let encoded = split(&plaintext)?;
@@ -294,9 +294,7 @@ impl State {
                     time,
                 );
             }
-            Feedback::UnknownKey { .. } if !self.primaries.is_empty() => {
-                self.doubt_restored_keys(cx)
-            }
+            Feedback::UnknownKey { .. } if !self.primaries.is_empty() => self.doubt_restored_keys(),
             Feedback::UnknownKey { .. } if self.tombstones.is_empty() => {
                 self.suspect_lost_state(cx)
             }

@@ -9,7 +9,7 @@ use bp_safe_bpsec::DtnTime;
 use super::{Peer, State};
 use crate::config::Wire;
 use crate::context::{Context, Shared};
-use crate::sa::Secondary;
+use crate::sa::{Probe, Secondary};
 use crate::time::Tick;
 
 /// At a restart the activity index jumps ahead by less than this.
@@ -61,11 +61,20 @@ impl State {
         }
     }
 
-    /// The peer uses keys that we lack. Anyone can make it seem so, and so this leads to one
-    /// handshake at most for each start.
-    pub(super) fn doubt_restored_keys(&mut self, cx: &mut Context<'_>) {
+    /// A bundle uses keys that we lack. No activity can show which secondary SAs the peer holds, so
+    /// only a handshake helps. Anyone can forge such a bundle, so there is one for each start.
+    pub(super) fn doubt_restored_keys(&mut self) {
         if let Some(position) = self.current() {
-            cx.intent.stirred |= self.primaries[position].doubt_if_restored();
+            self.primaries[position].doubt_if_restored();
+        }
+    }
+
+    /// A PDU uses keys that we lack. It may be a mere replay, so the peer is asked first.
+    pub(super) fn probe_restored_keys(&mut self, cx: &mut Context<'_>) {
+        let current = self.current().map(|position| &mut self.primaries[position]);
+        if let Some(primary) = current.filter(|p| p.restored && p.probe == Probe::Unused) {
+            primary.probe = Probe::Due;
+            cx.intent.stirred = true;
         }
     }
 }

@@ -7,7 +7,7 @@ mod sending;
 mod table;
 
 pub(crate) use partial_iv::{ReceivedCounter, SentCounter};
-pub(crate) use primary::{Closing, End, Handshake, Presented, Primary, PrimaryKeys};
+pub(crate) use primary::{Closing, End, Handshake, Presented, Primary, PrimaryKeys, Probe};
 pub(crate) use secondary::{Parent, Phase, ReceiveKey, Secondary};
 pub(crate) use sending::SendKey;
 pub(crate) use table::Secondaries;

@@ -58,6 +58,7 @@ pub(crate) struct Primary {
     pub(crate) heard_at: Option<LinkTick>,
     /// It comes from the store, which may be an old copy.
     pub(crate) restored: bool,
+    pub(crate) probe: Probe,
     /// Why a new handshake should replace it. The next commit acts on this.
     pub(crate) replace: Option<&'static str>,
 
@@ -72,6 +73,16 @@ pub(crate) struct Primary {
     pub(crate) closing: Option<Closing>,
     /// Set when the SA is to be removed, which happens before the next commit.
     pub(crate) end: Option<End>,
+}
+
+/// A CI that finds out whether the peer still holds a restored primary SA. If it goes unanswered,
+/// the SA is given up like any other. There is one for each start, since a replay can set it off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Probe {
+    #[default]
+    Unused,
+    Due,
+    Sent,
 }
 
 /// What is left of the IA.
@@ -182,13 +193,11 @@ impl Primary {
         self.is_open() && self.is_confirmed()
     }
 
-    /// The peer seems to have other keys. Says whether an old copy of the store could be why.
-    pub(crate) fn doubt_if_restored(&mut self) -> bool {
-        let restored = std::mem::take(&mut self.restored);
-        if restored {
+    /// The peer seems to have other keys. An old copy of the store could be why.
+    pub(crate) fn doubt_if_restored(&mut self) {
+        if std::mem::take(&mut self.restored) {
             self.replace = Some("the peer seems to hold newer keys than the stored ones");
         }
-        restored
     }
 
     /// Derives the first generation of keys.

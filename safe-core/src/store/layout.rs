@@ -99,7 +99,7 @@ structs! {
     Primary {
         local_sai, peer_sai, role, suite, began, peer_held, credential, own_identity, message_1,
         authenticated_at, handshake, keys, generation, keyed_at, used, rekey_after, partial_iv,
-        activities, capabilities, announced, asked, quiet_since, closing + received; end, restored, replace, heard_at
+        activities, capabilities, announced, asked, quiet_since, closing + received; end, restored, probe, replace, heard_at
     }
     ReceivedCounter { stored; highest }
     Presented { turn, refused_at }

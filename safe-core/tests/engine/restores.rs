@@ -211,6 +211,32 @@ fn a_second_answer_from_a_restored_peer_is_not_acknowledged() {
 }
 
 #[test]
+fn a_pdu_that_a_restored_node_cannot_open_leads_to_a_handshake_unless_it_is_a_replay() {
+    for is_replay in [true, false] {
+        let mut duo = Duo::connected(|side, peer| {
+            peer.retain = RTT;
+            peer.keepalive = (side == B).then_some(RTT * 10);
+        });
+        let (copy, old) = (duo.ends[A].records.clone(), duo.ends[B].wait(RTT * 10));
+        let sent = duo.reauthenticate(A);
+        duo.carry(A, sent);
+        duo.run(RTT * 1000);
+        let latest = duo.status(A).primary.unwrap().local_sai;
+        match is_replay {
+            true => duo.restart(A),
+            false => duo.restore(A, &copy),
+        }
+        duo.carry(B, old);
+        duo.run(RTT * 1000);
+        assert!(duo.agree());
+        assert_eq!(
+            duo.status(A).primary.unwrap().local_sai == latest,
+            is_replay
+        );
+    }
+}
+
+#[test]
 fn forged_bundles_cost_one_handshake_for_each_start() {
     let mut duo = Duo::connected(|_, _| {});
     for starts in 0..3 {
