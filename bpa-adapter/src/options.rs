@@ -22,6 +22,8 @@ pub struct Options {
     /// The file in which the keys of [exported](bp_safe_bpsec::Policy::exported) policies are kept
     /// as a JWK Set, for an agent that runs BPSec itself. Default none.
     pub export: Option<PathBuf>,
+    /// Lets a simulated node have exported policies, and write their keys to no file.
+    pub(crate) exports_nowhere: bool,
 }
 
 /// The memory, in bytes, that waiting bundles may take. Each bundle counts 512 bytes more than its

@@ -71,7 +71,7 @@ fn parse_runs(text: &str) -> Result<u64, String> {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let scenario = match args.mixed {
-        true => Scenario::mixed(),
+        true => bp_safe_adapter::mixed_scenario(),
         false => Scenario::first_sa(args.owlt, args.loss, args.repeat).map_err(Failure::usage)?,
     };
     if args.trace {
@@ -155,6 +155,12 @@ impl Results {
                 self.totals.restarts += report.restarts;
                 self.totals.delivered += report.delivered;
                 self.totals.excused += report.excused;
+                self.totals.offered += report.offered;
+                let unsent = &mut self.totals.unsent;
+                unsent.no_agreement += report.unsent.no_agreement;
+                unsent.outside_validity += report.unsent.outside_validity;
+                unsent.refused += report.unsent.refused;
+                unsent.lost += report.unsent.lost;
             }
             Err(violation) => {
                 self.failures.push(violation);
@@ -185,6 +191,13 @@ impl Results {
             "restarts": self.totals.restarts,
             "bundles_delivered": self.totals.delivered,
             "bundles_excused": self.totals.excused,
+            "bundles_offered": self.totals.offered,
+            "bundles_unsent": {
+                "no_agreement": self.totals.unsent.no_agreement,
+                "outside_validity": self.totals.unsent.outside_validity,
+                "refused": self.totals.unsent.refused,
+                "lost": self.totals.unsent.lost,
+            },
         });
         if !args.mixed {
             result["owlt_s"] = args.owlt.as_secs_f64().into();
@@ -202,6 +215,8 @@ impl Results {
             restarts,
             delivered,
             excused,
+            offered,
+            unsent,
             ..
         } = self.totals;
         let mut lines = vec![format!(
@@ -214,6 +229,15 @@ impl Results {
             ));
             lines.push(format!(
                 "{delivered} bundles delivered, {excused} refused for an excused cause"
+            ));
+            lines.push(format!(
+                "{} of {offered} bundles never left: {} for want of a matching policy at the peer, \
+                 {} outside every SA's validity, {} refused by their own node, {} lost in a crash",
+                unsent.no_agreement + unsent.outside_validity + unsent.refused + unsent.lost,
+                unsent.no_agreement,
+                unsent.outside_validity,
+                unsent.refused,
+                unsent.lost,
             ));
         } else if let (Some(median), Some(p99)) = (self.percentile(50), self.percentile(99)) {
             let [median, p99] = [median, p99].map(units::format_duration);

@@ -36,7 +36,7 @@ impl KeyExport {
             return file::check(path).map_err(|error| Error::Setting(describe(path, &error)));
         }
         let mut policies = config.peers.iter().flat_map(|peer| &peer.policies);
-        match policies.find(|policy| policy.traffic.exported) {
+        match policies.find(|policy| policy.traffic.exported && !options.exports_nowhere) {
             Some(policy) => Err(Error::Setting(format!(
                 "policy {:?} is exported, but `export` names no file",
                 policy.traffic.name

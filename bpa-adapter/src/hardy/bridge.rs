@@ -153,7 +153,7 @@ impl Bridge {
         } = released;
         let inbound = match stage {
             Stage::Forward(next_hop) => return self.send_to(next_hop, (bundle, trail, receipt)),
-            // Release 0.1 held status reports here, with their next hop as the tag.
+            // Store format 1 has status reports at this stage, with their next hop as the tag.
             Stage::Transmit => {
                 let Ok(next_hop) = NodeId::from_cbor(&tag) else {
                     self.node().discard(Discard::NoRoute, &bundle);

@@ -1,6 +1,6 @@
 //! The calls that drive the engine. They may do public-key work, and wait for the disk.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -30,13 +30,15 @@ const KEPT_EVENTS: usize = 256;
 pub(crate) type OnDone = Box<dyn FnOnce(Result<(), Failure>) + Send>;
 
 pub(super) struct Control {
-    engine: Engine,
+    pub(super) engine: Engine,
     waiters: HashMap<RequestId, OnDone>,
     /// Set while commits fail.
-    retry_at: Option<Duration>,
+    pub(super) retry_at: Option<Duration>,
     pub(super) export: KeyExport,
     /// Requests that have ended, until the exported keys are up to date.
     done: Vec<(RequestId, Result<(), Failure>)>,
+    /// For the simulator, a copy of each of the engine's events.
+    pub(super) observed: Option<VecDeque<bp_safe_core::Event>>,
 }
 
 impl Control {
@@ -47,6 +49,7 @@ impl Control {
             retry_at: None,
             export: KeyExport::default(),
             done: Vec::new(),
+            observed: None,
         }
     }
 }
@@ -282,6 +285,9 @@ impl Node {
     fn apply_events(&self, control: &mut Control) {
         let (mut changed, mut retired) = (false, false);
         while let Some(event) = control.engine.poll() {
+            if let Some(observed) = &mut control.observed {
+                observed.push_back(event.clone());
+            }
             match event {
                 bp_safe_core::Event::Install(sa) => {
                     changed = true;

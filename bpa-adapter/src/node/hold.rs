@@ -1,6 +1,6 @@
 //! The queues of bundles that wait for keys: one for each peer and direction.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
@@ -19,6 +19,8 @@ pub(super) struct Held {
     pub(super) parcel: Parcel,
     pub(super) stage: Stage,
     pub(super) tag: Vec<u8>,
+    /// It had passed a stage when store format 1 recorded it.
+    pub(super) lacks_evidence: bool,
 }
 
 #[derive(Default)]
@@ -31,7 +33,8 @@ struct Queue {
 
 #[derive(Default)]
 pub(super) struct Hold {
-    queues: HashMap<QueueKey, Queue>,
+    /// Ordered, so that the same input always has queues retried in the same order.
+    queues: BTreeMap<QueueKey, Queue>,
     /// The queues that have a cursor.
     due: VecDeque<QueueKey>,
     expiries: BTreeMap<(Duration, u64), QueueKey>,
@@ -148,6 +151,19 @@ impl Hold {
                     parcels.map(|parcel| (parcel.bundle.len(), parcel.life.since.waited(now))),
                 )
             })
+    }
+
+    pub(super) fn lacking_evidence(&mut self) -> impl Iterator<Item = (&NodeId, &mut Held)> {
+        self.queues.iter_mut().flat_map(|((_, peer), queue)| {
+            let lacking = queue.bundles.values_mut().filter(|it| it.lacks_evidence);
+            lacking.map(move |held| (peer, held))
+        })
+    }
+
+    /// The bundles that wait for an SA.
+    pub(super) fn outbound(&self) -> impl Iterator<Item = &Held> {
+        let queues = self.queues.iter().filter(|(key, _)| key.0 == Wait::Sa);
+        queues.flat_map(|(_, queue)| queue.bundles.values())
     }
 
     fn remove(&mut self, key: &QueueKey, id: u64) -> Option<Held> {

@@ -9,9 +9,11 @@ pub(crate) mod parcel;
 pub(crate) mod pdu;
 pub(crate) mod record;
 mod sequence;
+pub(crate) mod sim;
 pub(crate) mod stage;
 pub(crate) mod traffic;
 pub(crate) mod trail;
+mod upgrade;
 mod wake;
 
 use std::collections::VecDeque;
@@ -168,6 +170,7 @@ impl Node {
             .lock()
             .export
             .set_path(options.export.as_deref());
+        *node.ledger.lock() = Ledger::restore(records.take(Kind::Evidence))?;
         node.restore_held(now, records.take(Kind::Held))?;
         Ok((node, records))
     }
@@ -184,6 +187,7 @@ impl Node {
         self.flush().or_else(unless_full)?;
         self.commit(&mut self.control.lock(), now)
             .or_else(unless_full)?;
+        self.upgrade_held(now);
         Ok(())
     }
 
@@ -232,8 +236,14 @@ impl Node {
                 receipt,
                 trail: record.evidence()?.into(),
             };
-            let (key, tag) = ((stage.wait(), peer), record.tag.to_vec());
-            self.edit_hold(|hold| hold.insert(now, key, Held { parcel, stage, tag }));
+            let key = (stage.wait(), peer);
+            let held = Held {
+                parcel,
+                lacks_evidence: record.lacks_evidence() && !stage.is_first(),
+                stage,
+                tag: record.tag.to_vec(),
+            };
+            self.edit_hold(|hold| hold.insert(now, key, held));
         }
         self.edit_hold(|hold| hold.retry_all(&[Wait::Sa, Wait::Key]));
         Ok(())

@@ -189,7 +189,7 @@ pub(crate) struct HeldRecord<'a> {
     pub(super) tag: &'a [u8],
     #[cbor(b(5), with = "minicbor::bytes")]
     pub(super) bundle: &'a [u8],
-    /// What had been done to the bundle by then. Absent if nothing.
+    /// What had been done to the bundle by then. Store format 1 does not have it.
     #[cbor(n(6), with = "minicbor::bytes")]
     evidence: Option<Vec<u8>>,
 }
@@ -223,6 +223,17 @@ impl<'a> HeldRecord<'a> {
     pub(super) fn with(mut self, evidence: &Evidence) -> Self {
         self.evidence = Some(evidence.to_cbor());
         self
+    }
+
+    /// Dates the record back by the time for which the bundle has waited already.
+    pub(super) fn waited(mut self, time: Duration) -> Self {
+        let millis = time.as_millis().try_into().unwrap_or(u64::MAX);
+        self.stored_at = self.stored_at.map(|at| at.saturating_sub(millis));
+        self
+    }
+
+    pub(super) fn lacks_evidence(&self) -> bool {
+        self.evidence.is_none()
     }
 
     pub(super) fn evidence(&self) -> Result<Evidence, StoreError> {

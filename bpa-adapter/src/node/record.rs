@@ -19,10 +19,11 @@ pub(crate) enum Kind {
     Node = b'n',
     Seen = b's',
     Undelivered = b'u',
+    Evidence = b'v',
 }
 
 impl Kind {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Address,
         Self::Engine,
         Self::Floor,
@@ -30,10 +31,11 @@ impl Kind {
         Self::Node,
         Self::Seen,
         Self::Undelivered,
+        Self::Evidence,
     ];
 
-    /// Bundles. Each such record is written once, under a number that no other has.
-    const NUMBERED: [Self; 2] = [Self::Held, Self::Undelivered];
+    /// Bundles and their evidence. Each such record is written once, under a number that no other has.
+    const NUMBERED: [Self; 3] = [Self::Held, Self::Undelivered, Self::Evidence];
 
     pub(super) fn of(key: &[u8]) -> Option<Self> {
         Self::ALL
@@ -43,7 +45,10 @@ impl Kind {
 
     /// Whether such records come and go with traffic, and so can fill a disk.
     pub(super) fn is_queued(self) -> bool {
-        matches!(self, Self::Held | Self::Seen | Self::Undelivered)
+        matches!(
+            self,
+            Self::Held | Self::Seen | Self::Undelivered | Self::Evidence
+        )
     }
 
     pub(crate) fn key(self, name: &[u8]) -> Vec<u8> {

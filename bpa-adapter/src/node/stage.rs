@@ -63,6 +63,7 @@ pub(crate) enum Host {
     Embedder,
     /// It sees to exported policies, but the node stands between it and the link. So the blocks
     /// that those policies demand must be there whenever the node has the bundle.
+    #[cfg_attr(not(feature = "hardy"), allow(dead_code))]
     Hardy,
     /// It runs no BPSec of its own, and carries each bundle's [`Trail`] from stage to stage.
     BuiltIn,

@@ -10,6 +10,7 @@ use bp_safe_bpsec::{Bundle, NodeId, Refusal};
 use bp_safe_core::Now;
 
 use super::hold::{Held, Hold, QueueKey};
+use super::ledger::Digest;
 use super::parcel::{HeldRecord, Life, Parcel, Receipt};
 use super::stage::{Host, Stage};
 use super::trail::Trail;
@@ -147,20 +148,30 @@ impl Node {
         stage: &Stage,
         bundle: &mut Vec<u8>,
     ) -> Result<(), Discard> {
-        let mut trail = self.trail_of(stage, bundle);
+        let (name, mut trail) = self.trail_of(stage, bundle);
         let known = trail.evidence.peers().count();
         let outcome = self.pass(now, stage, bundle, &mut trail);
-        let has_caught_up = outcome.is_err() && trail.evidence.peers().count() != known;
-        if has_caught_up || outcome.is_ok() && stage.is_first() {
-            self.remember(bundle, &trail.evidence);
+        match &outcome {
+            Ok(()) if stage.is_first() => self.remember(now, bundle, &trail.evidence),
+            Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
+                if trail.evidence.peers().count() != known {
+                    self.forget(name);
+                    self.remember(now, bundle, &trail.evidence);
+                }
+            }
+            _ => self.forget(name),
         }
         outcome
     }
 
-    /// The trail of a bundle that the agent has kept since its previous stage.
-    fn trail_of(&self, stage: &Stage, bundle: &[u8]) -> Trail {
-        let evidence = (!stage.is_first()).then(|| self.recall(bundle));
-        evidence.flatten().unwrap_or_default().into()
+    /// The trail of a bundle that the agent has kept since its previous stage, with its name in the
+    /// ledger if it has one.
+    fn trail_of(&self, stage: &Stage, bundle: &[u8]) -> (Option<Digest>, Trail) {
+        let (name, evidence) = (!stage.is_first())
+            .then(|| self.recall(bundle))
+            .flatten()
+            .unzip();
+        (name, evidence.unwrap_or_default().into())
     }
 
     /// Passes `bundle` through `stage` or, if it needs keys that may still come, holds it.
@@ -173,16 +184,18 @@ impl Node {
         } else {
             Custody::Durable
         };
-        let (trail, is_first) = (self.trail_of(&stage, &bundle), stage.is_first());
+        let ((name, trail), is_first) = (self.trail_of(&stage, &bundle), stage.is_first());
         let carried = Carried {
             bundle,
             trail,
             custody,
         };
-        match self.offer(now, stage, carried, tag) {
+        let outcome = self.offer(now, stage, carried, tag);
+        self.forget(name);
+        match outcome {
             Ok(Some(Carried { bundle, trail, .. })) => {
                 if is_first {
-                    self.remember(&bundle, &trail.evidence);
+                    self.remember(now, &bundle, &trail.evidence);
                 }
                 Outcome::Ready(bundle)
             }
@@ -239,8 +252,13 @@ impl Node {
         self.edit_hold(|hold| {
             let retry = has_passed || self.epoch.load(Ordering::Acquire) != epoch;
             let resume = has_passed && hold.retries_before(&key, parcel.receipt.id);
-            let tag = tag.to_vec();
-            hold.insert(now, key.clone(), Held { parcel, stage, tag });
+            let held = Held {
+                parcel,
+                stage,
+                tag: tag.to_vec(),
+                lacks_evidence: false,
+            };
+            hold.insert(now, key.clone(), held);
             if retry && !resume {
                 hold.retry(&key);
             }
@@ -334,9 +352,11 @@ impl Node {
             }
             Ok(()) => {
                 parcel.life.age(&mut parcel.bundle, now);
-                let Held { parcel, stage, tag } = held;
+                let Held {
+                    parcel, stage, tag, ..
+                } = held;
                 if stage.is_first() && self.host() != Host::BuiltIn {
-                    self.remember(&parcel.bundle, &parcel.trail.evidence);
+                    self.remember(now, &parcel.bundle, &parcel.trail.evidence);
                 }
                 return Some(Released {
                     stage,

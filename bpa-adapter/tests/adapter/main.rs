@@ -4,6 +4,7 @@
 
 #[cfg(feature = "udp")]
 mod agents;
+mod changes;
 #[cfg(feature = "tokio")]
 mod driver;
 #[cfg(all(feature = "sqlite", feature = "udp"))]

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod changes;
 mod export;
 mod guards;
 #[path = "../../examples/engine/host.rs"]

@@ -19,6 +19,7 @@ mod mistakes;
 mod operation;
 mod peers;
 mod pki;
+mod policy_changes;
 mod released;
 mod reload;
 mod setup;

@@ -176,6 +176,11 @@ impl Associations {
         Some((flow, flow.sas.get(flow.place(rank))?))
     }
 
+    /// The peers that have an SA.
+    pub(super) fn peers(&self) -> impl Iterator<Item = &NodeId> {
+        self.by_peer.keys()
+    }
+
     /// Visits the flows that may meet `demand` for a bundle between `ends`.
     #[inline]
     pub(super) fn visit_flows<'a>(

@@ -11,7 +11,7 @@ use super::policies::{Demand, Demands};
 use super::{DataPlane, Job, Point, Tables, Verdict};
 use crate::bundle::{Draft, Layout, Scratch};
 use crate::security::{Operation, Survey};
-use crate::{Buffer, DtnTime, Mode, NodeId, Protection, Refusal, Service, block_type};
+use crate::{Buffer, DtnTime, Eid, Mode, NodeId, Protection, Refusal, Service, block_type};
 
 /// An interaction point together with its direction.
 #[doc(hidden)]
@@ -131,6 +131,31 @@ impl DataPlane {
             Origin::Link(Some(_)) => self.covers_inbound(Point::OneHop(None), source, destination),
             _ => evidence.neighbour().is_some(),
         }
+    }
+
+    /// The evidence of a bundle that is taken to have verified for one hop, under the SAs with some
+    /// neighbour. It is empty unless such SAs meet all of that neighbour's policies.
+    pub fn presume_received(&self, source: &Eid, destination: &Eid) -> Evidence {
+        let (tables, (local, remote)) = (&*self.read(), (destination, source));
+        let (ends, mode) = (super::Ends { local, remote }, Mode::OneHop);
+        let place = Place {
+            mode,
+            is_outbound: false,
+        };
+        let from = |neighbour| {
+            let (mut demands, mut evidence) = (Demands::new(), Evidence::default());
+            (tables.policies).demands(Point::OneHop(Some(neighbour)), ends, &mut demands);
+            for demand in demands.iter().filter(|demand| !demand.policy.exported) {
+                let mut protection = None;
+                (tables.sas)
+                    .visit_flows(demand, ends, |it| protection = Some(&it.terms.protection));
+                for block_type in demand.block_types() {
+                    evidence.note(place, demand, protection?, block_type);
+                }
+            }
+            evidence.neighbour().is_some().then_some(evidence)
+        };
+        tables.sas.peers().find_map(from).unwrap_or_default()
     }
 
     /// The point that a bundle from `origin` must have passed before `passage`.

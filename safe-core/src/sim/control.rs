@@ -47,23 +47,23 @@ impl Pair {
             .map(|(_, outcome)| outcome)
     }
 
-    fn engine(&self, side: Side) -> Option<&Engine> {
-        self.hosts[side]
-            .process
-            .as_ref()
-            .map(|process| &process.engine)
+    fn engine<T>(&self, side: Side, call: impl FnOnce(&mut Engine) -> T) -> Option<T> {
+        self.hosts[side].process.as_ref()?.engine(call)
     }
 
     /// The keys of a node's current primary SA, by name.
     pub fn primary_secrets(&self, side: Side) -> Option<[(&'static str, Secret); 6]> {
-        self.engine(side)?.primary_secrets(&self.node(side.other()))
+        self.engine(side, |engine| {
+            engine.primary_secrets(&self.node(side.other()))
+        })?
     }
 
     /// What a node says of its peer; `None` while it is down.
     pub fn status(&self, side: Side) -> Option<PeerStatus> {
         let now = self.hosts[side].now(self.now);
-        self.engine(side)?
-            .peer_status(now, &self.node(side.other()))
+        self.engine(side, |engine| {
+            engine.peer_status(now, &self.node(side.other()))
+        })?
     }
 
     /// The SAs in a node's data plane.
@@ -76,7 +76,7 @@ impl Pair {
 
     /// What is on a node's disk.
     pub fn records(&self, side: Side) -> impl Iterator<Item = (&Vec<u8>, &Secret)> {
-        self.hosts[side].store.iter()
+        self.hosts[side].disk.records.engine.iter()
     }
 
     /// Replaces what is on a node's disk, for its next boot.
@@ -85,7 +85,7 @@ impl Pair {
         side: Side,
         records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
     ) {
-        self.hosts[side].store = records.into_iter().collect();
+        self.hosts[side].disk.records.engine = records.into_iter().collect();
     }
 
     /// Decides the fate of each PDU from now on.
@@ -109,8 +109,7 @@ impl Pair {
         action: impl FnOnce(&mut Engine, Now, &NodeId) -> T,
     ) -> Option<T> {
         let (now, peer) = (self.hosts[side].now(self.now), self.node(side.other()));
-        let process = self.hosts[side].process.as_mut()?;
-        Some(action(&mut process.engine, now, &peer))
+        self.engine(side, |engine| action(engine, now, &peer))
     }
 
     /// Makes an operator's request, about the SA `name` or else the primary SA. `None` if the
@@ -178,18 +177,20 @@ impl Pair {
         self.note(Some(side), format_args!("is reconfigured"));
         self.ledger.reconfigured(side, &config);
         self.hosts[side].max_pdu = self.hosts[side].max_pdu.max(config.peers[0].max_pdu);
-        self.hosts[side].config = config.clone();
-        if let Some(process) = &self.hosts[side].process {
-            process.plane.set_policies(config.policies());
-        }
-        if let Some(Err(error)) = self.call(side, |engine, now, _| engine.reconfigure(now, config))
-        {
+        let earlier = std::mem::replace(&mut self.hosts[side].config, config);
+        self.review_offered(side, &earlier.peers[0].policies);
+        if let Err(error) = self.hosts[side].reconfigure(self.now) {
             return Err(self.violation(
                 "restore",
                 format_args!("{side:?} refuses its config: {error}"),
             ));
         }
-        self.pump(side)
+        self.pump(side)?;
+        if self.hosts[side].start.is_some() {
+            self.retry_waiting(side)?;
+            self.pump(side)?;
+        }
+        Ok(())
     }
 
     /// Kills a node, at once or in its next write.
@@ -204,10 +205,30 @@ impl Pair {
             }
             Moment::Idle => self.die(side, crash),
             Moment::BeforeWrite | Moment::AfterWrite | Moment::BeforeSend => {
-                self.hosts[side].doom = Some(crash)
+                self.hosts[side].disk.doom = Some(crash)
             }
         }
         Ok(())
+    }
+
+    /// Takes a copy of a node's disk.
+    pub(super) fn back_up(&mut self, side: Side) {
+        self.note(Some(side), format_args!("is backed up"));
+        self.hosts[side].backup = Some(self.hosts[side].disk.records.clone());
+    }
+
+    /// Kills a node, and has it start from the copy of its disk.
+    pub(super) fn restore_backup(&mut self, side: Side, downtime: Duration) {
+        self.take_stock(side);
+        let crash = Crash {
+            moment: Moment::Idle,
+            keeps_state: false,
+            downtime,
+        };
+        self.die(side, crash);
+        self.note(Some(side), format_args!("is restored from its backup"));
+        self.hosts[side].disk.records = self.hosts[side].backup.clone().unwrap_or_default();
+        self.ledger.restored(side);
     }
 
     /// Makes a node's writes fail for a time. If they `land`, they reach the disk nonetheless.
@@ -217,7 +238,7 @@ impl Pair {
             format_args!("disk fails for {time:?}; writes land: {land}"),
         );
         self.hosts[side].disk_fails_until = self.now + time;
-        self.hosts[side].failed_writes_land = land;
+        self.hosts[side].disk.failed_writes_land = land;
     }
 
     /// Steps a node's DTN clock, to what it would have shown at the start of the run.

@@ -12,6 +12,7 @@ use crate::time::millis;
 pub(super) const SCENARIO: u64 = 0;
 pub(super) const LINK: u64 = 1;
 pub(super) const KEYS: u64 = 2;
+pub(super) const PAUSES: u64 = u64::MAX;
 /// The first of the streams of the engines: one for each boot of each node.
 pub(super) const ENGINES: u64 = 3;
 

@@ -1,14 +1,15 @@
-//! One simulated node: an engine and a data plane, with a disk and clocks that can fail.
+//! One simulated node: its software, with a disk and clocks that can fail.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bp_safe_bpsec::{DataPlane, DtnTime, Sa, Sai};
-use bp_safe_crypto::Secret;
+use bp_safe_bpsec::{DtnTime, NodeId, Sa, Sai};
 use rand_chacha::ChaCha8Rng;
 
+use super::disk::{Disk, Records};
+use super::stack::{Bare, Boot, Stack, Start, Style};
 use crate::time::millis;
-use crate::{Config, Engine, Now, RestoreError, Write};
+use crate::{Config, Engine, Now};
 
 /// The point at which a node dies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,14 +39,25 @@ pub struct Crash {
 
 /// What lives in memory, and so is lost in a crash.
 pub(super) struct Process {
-    pub(super) engine: Engine,
-    pub(super) plane: DataPlane,
+    pub(super) stack: Box<dyn Stack>,
     /// What the engine has told the data plane.
     pub(super) installed: BTreeMap<Sai, Sa>,
     /// A commit has succeeded, so the data plane has the stored SAs.
     pub(super) ready: bool,
     /// When to try again after a failed write.
     retry_at: Option<Duration>,
+}
+
+impl Process {
+    pub(super) fn engine<T>(&self, call: impl FnOnce(&mut Engine) -> T) -> Option<T> {
+        let (mut call, mut result) = (Some(call), None);
+        (self.stack).with_engine(&mut |engine| result = call.take().map(|call| call(engine)));
+        result
+    }
+
+    pub(super) fn has_unwritten(&self) -> bool {
+        self.retry_at.is_some()
+    }
 }
 
 /// How a commit ended.
@@ -61,16 +73,17 @@ pub(super) struct Host {
     /// The largest size limit that it has had: a stored PDU is sent again as it is.
     pub(super) max_pdu: usize,
     pub(super) process: Option<Process>,
-    pub(super) store: BTreeMap<Vec<u8>, Secret>,
+    /// Its software and the way that its agent uses it, if it has more than the two planes.
+    pub(super) start: Option<Start>,
+    pub(super) style: Option<Style>,
+    pub(super) disk: Disk,
+    /// An older copy of the disk.
+    pub(super) backup: Option<Records>,
     /// When the process started, or will start.
     pub(super) boot_at: Duration,
     /// The DTN time at virtual time zero by this node's clock, if that is set.
     pub(super) epoch: Option<DtnTime>,
-    /// A crash that waits for the next write.
-    pub(super) doom: Option<Crash>,
     pub(super) disk_fails_until: Duration,
-    /// A write that reports failure has reached the disk all the same, as after a failed sync.
-    pub(super) failed_writes_land: bool,
 }
 
 impl Host {
@@ -79,12 +92,13 @@ impl Host {
             max_pdu: config.peers[0].max_pdu,
             config,
             process: None,
-            store: BTreeMap::new(),
+            start: None,
+            style: None,
+            disk: Disk::default(),
+            backup: None,
             boot_at: Duration::ZERO,
             epoch: Some(epoch),
-            doom: None,
             disk_fails_until: Duration::ZERO,
-            failed_writes_land: false,
         }
     }
 
@@ -94,14 +108,25 @@ impl Host {
         Now::new(at.saturating_sub(self.boot_at), dtn)
     }
 
-    pub(super) fn boot(&mut self, at: Duration, rng: ChaCha8Rng) -> Result<(), RestoreError> {
-        let records = self.store.clone();
-        let engine = Engine::restore(self.config.clone(), Box::new(rng), self.now(at), records)?;
-        let plane = DataPlane::new(self.config.node.clone());
-        plane.set_policies(self.config.policies());
+    pub(super) fn boot(
+        &mut self,
+        at: Duration,
+        rng: ChaCha8Rng,
+        peer: NodeId,
+    ) -> Result<(), String> {
+        self.disk.is_failing = at < self.disk_fails_until;
+        let boot = Boot {
+            config: self.config.clone(),
+            style: self.style.unwrap_or(Style::Apply),
+            rng: Box::new(rng),
+            now: self.now(at),
+            disk: &mut self.disk,
+        };
         self.process = Some(Process {
-            engine,
-            plane,
+            stack: match self.start {
+                Some(start) => start(boot)?,
+                None => Bare::start(boot, peer)?,
+            },
             installed: BTreeMap::new(),
             ready: false,
             retry_at: None,
@@ -115,14 +140,20 @@ impl Host {
         let Some(process) = &self.process else {
             return Some(self.boot_at);
         };
-        let late = self.boot_at + process.engine.slack().min(doze);
-        let timeout = || {
-            process
-                .engine
-                .poll_timeout()
-                .map(|at| at.saturating_add(late))
+        let timeout = |engine: &mut Engine| {
+            let late = self.boot_at + engine.slack().min(doze);
+            engine.poll_timeout().map(|at| at.saturating_add(late))
         };
-        process.retry_at.or_else(timeout)
+        process.retry_at.or_else(|| process.engine(timeout)?)
+    }
+
+    pub(super) fn reconfigure(&mut self, at: Duration) -> Result<(), String> {
+        let now = self.now(at);
+        self.disk.is_failing = at < self.disk_fails_until;
+        match &mut self.process {
+            Some(process) => (process.stack).reconfigure(now, self.config.clone(), &mut self.disk),
+            None => Ok(()),
+        }
     }
 
     /// Gives the engine the data plane's feedback, and commits.
@@ -131,45 +162,21 @@ impl Host {
         let Some(process) = &mut self.process else {
             return Committed::Failed;
         };
-        for feedback in process.plane.take_feedback() {
-            process.engine.handle_feedback(now, feedback);
+        self.disk.is_failing = at < self.disk_fails_until;
+        let outcome = process.stack.commit(now, &mut self.disk);
+        if let Some(crash) = self.disk.death {
+            process.ready = true;
+            return Committed::Died(crash);
         }
-        let mut outcome = Committed::Done;
-        let _ = process.engine.commit(now, |writes| {
-            let lands;
-            (outcome, lands) = match self.doom.take_if(|_| !writes.is_empty()) {
-                Some(crash) => (Committed::Died(crash), crash.moment != Moment::BeforeWrite),
-                None if at < self.disk_fails_until => (Committed::Failed, self.failed_writes_land),
-                None => (Committed::Done, true),
-            };
-            if lands {
-                apply(&mut self.store, writes);
-            }
-            if outcome == Committed::Failed {
-                Err(())
-            } else {
-                Ok(())
-            }
-        });
-        let failed = outcome == Committed::Failed;
-        process.ready |= !failed;
-        process.retry_at = failed.then(|| self.disk_fails_until.min(at + retry));
-        outcome
+        process.ready |= outcome.is_ok();
+        let mended = self.disk_fails_until.min(at + retry);
+        process.retry_at = outcome.err().map(|own| mended.max(self.boot_at + own));
+        outcome.map_or(Committed::Failed, |()| Committed::Done)
     }
 
+    /// The size of the engine's records.
     pub(super) fn stored_bytes(&self) -> usize {
-        self.store
-            .iter()
-            .map(|(key, value)| key.len() + value.len())
-            .sum()
-    }
-}
-
-fn apply(store: &mut BTreeMap<Vec<u8>, Secret>, writes: &[Write]) {
-    for write in writes {
-        match &write.value {
-            Some(value) => store.insert(write.key.clone(), value.clone()),
-            None => store.remove(&write.key),
-        };
+        let records = self.disk.records.engine.iter();
+        records.map(|(key, value)| key.len() + value.len()).sum()
     }
 }

@@ -46,6 +46,8 @@ pub(super) enum Cargo {
     Pdu(usize),
     /// A bundle, by its number in the ledger.
     Bundle(usize),
+    /// No packet, but the end of a pause that an agent has made with a bundle.
+    Pause(u64),
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,7 @@
 //! A mixed run: a storm of faults and operator actions under traffic, and then a calm in which
 //! both ends must converge and fall silent.
 
+use std::mem;
 use std::time::Duration;
 
 use bp_safe_bpsec::DtnTime;
@@ -25,6 +26,9 @@ enum Trouble {
     Replay,
     NewPolicy,
     NewTuning,
+    NewMode,
+    SecondPolicy,
+    Backup,
 }
 
 /// Each trouble, with the share of runs that have it. Leaving most out of each run lets the rest
@@ -45,6 +49,13 @@ const TROUBLES: [(Trouble, f64); 13] = [
     (Trouble::NewTuning, 0.2),
 ];
 
+/// The troubles that only whole nodes meet.
+const NODE_TROUBLES: [(Trouble, f64); 3] = [
+    (Trouble::NewMode, 0.4),
+    (Trouble::SecondPolicy, 0.4),
+    (Trouble::Backup, 0.2),
+];
+
 const MOMENTS: [Moment; 5] = [
     Moment::CleanExit,
     Moment::Idle,
@@ -62,7 +73,8 @@ struct Run<'a> {
     dice: Dice,
     /// An operator has asked for a teardown, so SAs may stay down until traffic needs them.
     torn_down: bool,
-    /// A node that starts only on demand has lost its state, and cannot know until it hears.
+    /// A node that starts only on demand has lost its state, or any node has gone back to a backup,
+    /// and cannot know until it hears.
     unaware: bool,
 }
 
@@ -77,6 +89,7 @@ pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
     run.storm()?;
     run.calm()?;
     run.rest()?;
+    pair.count_unsent()?;
     match pair.report().pdus {
         ..=MAX_PDUS => Ok(()),
         pdus => Err(pair.violation("silence", format_args!("the run took {pdus} PDUs"))),
@@ -96,8 +109,14 @@ impl Run<'_> {
         Side::BOTH
             .into_iter()
             .for_each(|side| self.show_settings(side));
-        let troubles = TROUBLES
-            .into_iter()
+        let is_whole = self.setup.has_whole_nodes();
+        if is_whole {
+            self.pair.dawdling = self.dice.pick(&[0.0, 0.2, 0.6]);
+            let (styles, dawdling) = (self.setup.styles, self.pair.dawdling);
+            (self.pair).note(None, format_args!("agents: {styles:?}, pausing {dawdling}"));
+        }
+        let troubles = (TROUBLES.into_iter())
+            .chain(NODE_TROUBLES.into_iter().filter(|_| is_whole))
             .filter(|(_, share)| self.dice.chance(*share));
         let troubles: Vec<Trouble> = troubles.map(|(trouble, _)| trouble).collect();
         let longest_pause = self.setup.beat * self.dice.pick(&[1, 4, 4, 16]);
@@ -131,7 +150,8 @@ impl Run<'_> {
         let Self {
             pair, setup, dice, ..
         } = self;
-        let lane = &setup.lanes[dice.index(setup.lanes.len())];
+        let index = dice.index(setup.lanes.len());
+        let lane = &setup.lanes[index];
         let a_while = dice.spread(setup.beat / 8, setup.beat * 30);
         match trouble {
             Trouble::Ask(request) => {
@@ -150,6 +170,13 @@ impl Run<'_> {
                         downtime,
                     },
                 )?;
+            }
+            Trouble::Backup if pair.hosts[side].backup.is_none() || dice.chance(0.25) => {
+                pair.back_up(side)
+            }
+            Trouble::Backup => {
+                self.unaware = true;
+                pair.restore_backup(side, dice.pick(&[Duration::ZERO, a_while]));
             }
             Trouble::FailingDisk => pair.fail_writes(side, a_while, dice.chance(0.5)),
             Trouble::ClockStep => {
@@ -175,6 +202,39 @@ impl Run<'_> {
                 })?;
                 self.show_settings(side);
             }
+            Trouble::NewMode | Trouble::SecondPolicy => self.change_lane(trouble, index, side)?,
+        }
+        Ok(())
+    }
+
+    /// Changes a lane's mode, or adds or removes its second policy, mostly at both ends. Each node
+    /// learns of it by a reload or by a restart.
+    fn change_lane(&mut self, trouble: Trouble, index: usize, first: Side) -> Checked {
+        let lane = &mut self.setup.lanes[index];
+        match trouble {
+            Trouble::NewMode => lane.switch_mode(),
+            _ => lane.switch_second(),
+        }
+        let sides = [first, first.other()];
+        for &side in &sides[..self.dice.pick(&[1, 2, 2, 2, 2])] {
+            let Self {
+                pair, setup, dice, ..
+            } = self;
+            if dice.chance(0.3) {
+                let crash = Crash {
+                    moment: dice.pick(&[Moment::CleanExit, Moment::Idle]),
+                    keeps_state: true,
+                    downtime: Duration::ZERO,
+                };
+                pair.crash(side, crash)?;
+            }
+            let lane = &setup.lanes[index];
+            pair.reconfigure(side, |config| {
+                setup.follow(lane, side, &mut config.peers[0])
+            })?;
+            self.show_settings(side);
+            let pause = (self.dice).maybe(0.5, |dice| dice.up_to(self.setup.beat * 4));
+            self.pair.run_for(pause.unwrap_or_default())?;
         }
         Ok(())
     }
@@ -196,10 +256,11 @@ impl Run<'_> {
             loss: self.dice.pick(&[0.0, 0.0, setup.weather.loss.min(0.2)]),
             ..Weather::clear(setup.weather.owlt)
         };
+        pair.dawdling = 0.0;
         let loss = pair.weather.loss;
         pair.note(None, format_args!("calm: loss {loss}"));
         for side in Side::BOTH {
-            pair.hosts[side].doom = None;
+            pair.hosts[side].disk.doom = None;
             if pair.hosts[side].epoch != Some(EPOCH) {
                 pair.set_clock(side, Some(EPOCH))?;
             }
@@ -207,6 +268,10 @@ impl Run<'_> {
         let failing = Side::BOTH.map(|side| pair.hosts[side].disk_fails_until);
         let mended = failing[0].max(failing[1]).max(pair.link.closed_until);
         pair.run_for(mended.saturating_sub(pair.now()))?;
+        if setup.has_whole_nodes() {
+            // The agents' pauses end.
+            pair.run_for(pair.beat() * 16)?;
+        }
 
         let boots = Side::BOTH
             .into_iter()
@@ -236,7 +301,12 @@ impl Run<'_> {
             .iter()
             .map(|lane| setup.flow(lane, false))
             .collect();
-        pair.converge(&flows)
+        pair.converge(&flows)?;
+        // A whole node asks for the SAs of its waiting bundles for as long as they live.
+        if setup.has_whole_nodes() {
+            pair.expire_waiting()?;
+        }
+        Ok(())
     }
 
     /// With no trigger left to fire, the link must fall silent, and old PDUs must not wake it.
@@ -255,13 +325,27 @@ impl Run<'_> {
         }
         self.pair.converge(&[])?;
         let primary = |pair: &Pair| Some(pair.status(Side::A)?.primary?.local_sai);
-        let before = primary(self.pair);
-        self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
-        self.pair.fall_silent()?;
-        if primary(self.pair) != before {
-            return Err(self
-                .pair
-                .violation("replay", "old PDUs have replaced the primary SA"));
+        // A node that has started from its store cannot tell old PDUs from ones under keys that a
+        // backup lacks. It may shake hands for that once.
+        let mut may_doubt = Side::BOTH.map(|side| self.pair.desks[side].has_died);
+        loop {
+            let before = primary(self.pair);
+            let notices = Side::BOTH.map(|side| self.pair.notices(side).len());
+            self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
+            self.pair.fall_silent()?;
+            if primary(self.pair) == before {
+                break;
+            }
+            let has_doubted = |side: &Side| {
+                let mut since = self.pair.notices(*side)[notices[*side]..].iter();
+                since.any(|notice| matches!(notice, Notice::Reauthenticating(_)))
+            };
+            let doubters: Vec<_> = Side::BOTH.into_iter().filter(has_doubted).collect();
+            if doubters.is_empty() || !doubters.iter().all(|&side| mem::take(&mut may_doubt[side]))
+            {
+                let detail = "old PDUs have replaced the primary SA";
+                return Err(self.pair.violation("replay", detail));
+            }
         }
         self.pair.converge(&[])
     }

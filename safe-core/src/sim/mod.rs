@@ -12,16 +12,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod agent;
+mod arrival;
 mod audit;
 mod cast;
 mod control;
 mod dice;
+mod disk;
 mod host;
 mod link;
 mod mixed;
 mod pair;
 mod pump;
 mod setup;
+mod stack;
 mod traffic;
 mod verdict;
 
@@ -39,9 +43,11 @@ use crate::config::Start;
 #[doc(hidden)]
 pub mod harness {
     pub use super::cast::{authentication, config, configs, configs_of, credential, node};
+    pub use super::disk::Disk;
     pub use super::host::{Crash, Moment};
     pub use super::link::Weather;
     pub use super::pair::{EPOCH, Fate, Pair, Request, Sent, Side};
+    pub use super::stack::{Boot, Item, Outcome, Stack, Stage, Start, Style};
     pub use super::traffic::Flow;
 
     /// The result of anything that lets the checks run.
@@ -61,7 +67,7 @@ pub struct Scenario(Kind);
 
 #[derive(Clone, Debug)]
 enum Kind {
-    Mixed,
+    Mixed(Option<stack::Start>),
     FirstSa {
         owlt: Duration,
         loss: f64,
@@ -92,6 +98,24 @@ pub struct Report {
     pub delivered: u64,
     /// Bundles that arrived intact and were refused for a cause that the checks excuse.
     pub excused: u64,
+    /// Bundles that applications offered.
+    pub offered: u64,
+    /// Those of them that never left their node.
+    pub unsent: Unsent,
+}
+
+/// The bundles that never left their node, by cause. Any other cause fails the run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Unsent {
+    /// The peer has no policy that matches one which covers them, so there can be no SA.
+    pub no_agreement: u64,
+    /// Their SAs have validity intervals, and none is for their time.
+    pub outside_validity: u64,
+    /// Their node's policy came to forbid them.
+    pub refused: u64,
+    /// Their node died with them, and lost its disk or had not been able to write to it.
+    pub lost: u64,
 }
 
 /// A check that a run failed.
@@ -110,9 +134,16 @@ pub struct Violation {
 }
 
 impl Scenario {
-    /// Random settings, faults and operator actions, all drawn from the seed.
+    /// Random settings, faults and operator actions, all drawn from the seed. Each node is an engine
+    /// and a data plane; `bp_safe_adapter::mixed_scenario` runs whole nodes.
     pub fn mixed() -> Self {
-        Self(Kind::Mixed)
+        Self(Kind::Mixed(None))
+    }
+
+    /// Like [`mixed`](Self::mixed) on nodes that `start` makes, with changes of mode and export.
+    #[doc(hidden)]
+    pub fn mixed_on(start: stack::Start) -> Self {
+        Self(Kind::Mixed(Some(start)))
     }
 
     /// One node with default settings calls another across a link with the one-way delay `owlt`,
@@ -146,10 +177,13 @@ impl Scenario {
         let mut pair = None;
         // The pair outlives a panic, so that the seed and the trace can still be reported.
         let played = catch_unwind(AssertUnwindSafe(|| match self.0 {
-            Kind::Mixed => {
+            Kind::Mixed(start) => {
                 let mut dice = Dice::new(seed, dice::SCENARIO);
-                let setup = setup::Setup::draw(&mut dice);
+                let setup = setup::Setup::draw(&mut dice, start.is_some());
                 let pair = pair.insert(Pair::new(seed, setup.configs(), setup.weather, traced));
+                for side in Side::BOTH {
+                    (pair.hosts[side].start, pair.hosts[side].style) = (start, setup.styles[side]);
+                }
                 mixed::play(pair, setup, dice)
             }
             Kind::FirstSa { owlt, loss, repeat } => {

@@ -1,17 +1,19 @@
 //! Two nodes and their link, advanced from one event to the next.
 
-use std::collections::VecDeque;
 use std::fmt::{self, Write as _};
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use bp_safe_bpsec::{DtnTime, NodeId};
 
-use super::audit::{Ledger, Nonces};
+use super::agent::Agent;
+use super::arrival::Arrival;
+use super::audit::{Ledger, Nonces, Witness};
+use super::dice::Dice;
 use super::harness::Checked;
 use super::host::Host;
 use super::link::{Cargo, Link, Packet, Weather};
-use super::traffic::Parcel;
+use super::traffic::Offered;
 use super::{Report, Stamp, Violation, dice};
 use crate::{Config, Dropped, Failure, Notice, Received, RequestId, Summary};
 
@@ -103,8 +105,9 @@ pub(super) struct Desk {
     pub(super) notices: Vec<Notice>,
     pub(super) pending: Vec<(RequestId, Request)>,
     pub(super) outcomes: Vec<(RequestId, Result<(), Failure>)>,
-    /// Outbound bundles that wait for an SA.
-    pub(super) held: VecDeque<Parcel>,
+    pub(super) has_died: bool,
+    pub(super) agent: Agent,
+    pub(super) witness: Witness,
     /// Inbound bundles that wait for the node to come up.
     pub(super) parked: Vec<Packet>,
 }
@@ -124,6 +127,11 @@ pub struct Pair {
     pub(super) sent: Vec<Sent>,
     pub(super) nonces: Nonces,
     pub(super) ledger: Ledger,
+    pub(super) offered: Offered,
+    pub(super) arrivals: Vec<Arrival>,
+    /// The probability that an agent pauses between two stages.
+    pub(super) dawdling: f64,
+    pub(super) pauses: Dice,
     pub(super) report: Report,
     boots: u64,
     events_at_once: u32,
@@ -146,6 +154,10 @@ impl Pair {
             sent: Vec::new(),
             nonces: Nonces::default(),
             ledger: Ledger::default(),
+            offered: Offered::default(),
+            arrivals: Vec::new(),
+            dawdling: 0.0,
+            pauses: Dice::new(seed, dice::PAUSES),
             report: Report::default(),
             boots: 0,
             events_at_once: 0,
@@ -247,8 +259,8 @@ impl Pair {
 
     fn wake(&mut self, side: Side) -> Checked {
         let now = self.hosts[side].now(self.now);
-        if let Some(process) = &mut self.hosts[side].process {
-            process.engine.handle_timeout(now);
+        if let Some(process) = &self.hosts[side].process {
+            process.engine(|engine| engine.handle_timeout(now));
             return self.pump(side);
         }
         self.note(
@@ -257,8 +269,17 @@ impl Pair {
         );
         let rng = dice::stream(self.seed, dice::ENGINES + self.boots);
         self.boots += 1;
-        let booted = self.hosts[side].boot(self.now, rng);
-        booted.map_err(|error| self.violation("restore", format_args!("{side:?}: {error}")))?;
+        let (peer, retry) = (self.node(side.other()), self.now + self.beat() * 4);
+        let host = &mut self.hosts[side];
+        match host.boot(self.now, rng, peer) {
+            Ok(()) => {}
+            // A whole node writes as it starts.
+            Err(_) if host.disk.is_failing && host.start.is_some() => {
+                host.boot_at = host.disk_fails_until.min(retry);
+                return Ok(());
+            }
+            Err(error) => return Err(self.violation("restore", format_args!("{side:?}: {error}"))),
+        }
         if self.outage_announced {
             self.act(side, |engine, now, peer| engine.set_link(now, peer, false))?;
         }
@@ -285,6 +306,10 @@ impl Pair {
                 self.accept(side, number, packet.bytes, packet.intact)?;
                 self.pump(side)?;
             }
+            Cargo::Pause(number) => {
+                self.end_pause(side, number)?;
+                self.pump(side)?;
+            }
             Cargo::Pdu(number) => {
                 let damaged = if packet.intact { "" } else { " (damaged)" };
                 self.receive(side, &packet.bytes, format_args!("PDU {number}{damaged}"))?;
@@ -302,8 +327,9 @@ impl Pair {
     ) -> Checked<Option<Result<Received, Dropped>>> {
         let source = self.hosts[side.other()].config.endpoint();
         let now = self.hosts[side].now(self.now);
-        let process = self.hosts[side].process.as_mut();
-        let result = process.map(|process| process.engine.handle_pdu(now, &source, pdu));
+        let process = self.hosts[side].process.as_ref();
+        let result =
+            process.and_then(|it| it.engine(|engine| engine.handle_pdu(now, &source, pdu)));
         match &result {
             None => self.note(Some(side), format_args!("is down, and misses {name}")),
             Some(Ok(got)) => self.note(Some(side), format_args!("gets {name}: {}", got.summary)),

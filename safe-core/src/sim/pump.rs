@@ -30,7 +30,8 @@ impl Pair {
             }
             if let Committed::Died(crash) = committed {
                 if crash.moment == Moment::BeforeSend && self.drain_events(side)? {
-                    self.release_held(side)?;
+                    self.retry_waiting(side)?;
+                    self.take_released(side)?;
                 }
                 self.die(side, crash);
                 return Ok(());
@@ -42,7 +43,7 @@ impl Pair {
             while let Some(transmit) = self.hosts[side]
                 .process
                 .as_mut()
-                .and_then(|p| p.engine.poll_transmit())
+                .and_then(|p| p.stack.poll_transmit())
             {
                 self.transmit(side, transmit)?;
             }
@@ -53,14 +54,15 @@ impl Pair {
                 }
             }
             if changed || booted {
-                self.release_held(side)?;
+                self.retry_waiting(side)?;
             }
-            if !self.hosts[side]
-                .process
-                .as_ref()
-                .is_some_and(|p| p.plane.has_feedback())
-            {
+            let released = self.take_released(side)?;
+            let process = self.hosts[side].process.as_ref();
+            // Bundles that have moved may have left something to write.
+            let has_moved = released || (changed || booted) && self.hosts[side].start.is_some();
+            if !has_moved && !process.is_some_and(|p| p.stack.has_feedback()) {
                 self.end_teardowns(side);
+                self.nothing_dropped(side)?;
                 return audit::bounded(&self.hosts[side])
                     .map_err(|why| self.violation("memory", why));
             }
@@ -74,14 +76,19 @@ impl Pair {
     /// Says whether the data plane has changed.
     fn drain_events(&mut self, side: Side) -> Checked<bool> {
         let mut changed = false;
-        while let Some(process) = &mut self.hosts[side].process
-            && let Some(event) = process.engine.poll()
-        {
+        while let Some(process) = &mut self.hosts[side].process {
+            let event = match process.stack.poll() {
+                Ok(Some(event)) => event,
+                Ok(None) => break,
+                Err(why) => {
+                    let detail = format_args!("the data plane refuses an SA: {why}");
+                    return Err(self.violation("policy", detail));
+                }
+            };
             changed |= matches!(event, Event::Install(_) | Event::Retire(_));
             match event {
                 Event::Install(sa) => self.install(side, *sa)?,
                 Event::Retire(sai) => {
-                    process.plane.retire(&sai);
                     process.installed.remove(&sai);
                     self.note(Some(side), format_args!("erases {sai}"));
                 }
@@ -125,17 +132,12 @@ impl Pair {
         if shared {
             self.report.first_sa.get_or_insert(self.now);
         }
-        let Some(process) = &mut self.hosts[side].process else {
-            return Ok(());
-        };
-        process.installed.insert(sa.local_sai.clone(), sa.clone());
-        let installed = process.plane.install(sa);
-        installed.map_err(|error| {
-            self.violation(
-                "policy",
-                format_args!("the data plane refuses an SA: {error}"),
-            )
-        })
+        let host = &mut self.hosts[side];
+        self.desks[side].witness.learn(&host.config.node, &sa);
+        if let Some(process) = &mut host.process {
+            process.installed.insert(sa.local_sai.clone(), sa);
+        }
+        Ok(())
     }
 
     fn transmit(&mut self, side: Side, transmit: Transmit) -> Checked {
@@ -193,15 +195,23 @@ impl Pair {
     pub(super) fn die(&mut self, side: Side, crash: Crash) {
         self.note(Some(side), format_args!("dies: {crash:?}"));
         self.report.restarts += 1;
+        self.desks[side].has_died = true;
         let host = &mut self.hosts[side];
-        (host.process, host.doom) = (None, None);
+        let has_unwritten = host.disk.death.is_some()
+            || (host.process.as_ref()).is_some_and(|process| process.has_unwritten());
+        (host.process, host.disk.doom, host.disk.death) = (None, None, None);
         host.boot_at = self.now + crash.downtime;
         // Requests do not survive the process, and their numbers start again.
         self.desks[side].pending.clear();
         self.desks[side].outcomes.clear();
         if !crash.keeps_state {
-            host.store.clear();
+            host.disk.records = Default::default();
         }
+        let is_whole = crash.keeps_state && !has_unwritten;
+        if !is_whole {
+            self.offered.lost_state(side);
+        }
+        self.desks[side].agent.crashed(is_whole);
         self.ledger.crashed(side, crash.keeps_state);
     }
 }

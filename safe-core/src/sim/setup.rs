@@ -13,6 +13,7 @@ use super::control::BEAT_MARGIN;
 use super::dice::Dice;
 use super::link::Weather;
 use super::pair::{EPOCH, Side};
+use super::stack::Style;
 use super::traffic::Flow;
 use crate::time::millis;
 use crate::{Config, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
@@ -26,6 +27,23 @@ pub(super) struct Lane {
     mode: Mode,
     protections: Vec<Protection>,
     validity: Validity,
+    /// The block that its policy protects in the one-hop mode.
+    hop_target: u64,
+    /// Whether the mode may change.
+    is_switchable: bool,
+    second: Option<Second>,
+    /// Whether the operators mean it to have that second policy at present.
+    has_second: bool,
+}
+
+/// A further policy for the traffic of a lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Second {
+    /// One-hop integrity, beside end-to-end protection.
+    Hop,
+    /// The other service, end to end and exported. Only a daemon has it, which must then carry none
+    /// of the traffic; any other agent would meet it itself.
+    Exported,
 }
 
 pub(super) struct Setup {
@@ -33,11 +51,13 @@ pub(super) struct Setup {
     pub(super) lanes: Vec<Lane>,
     /// About one round trip.
     pub(super) beat: Duration,
+    /// How each agent uses its node, if the nodes are whole ones.
+    pub(super) styles: [Option<Style>; 2],
     configs: [Config; 2],
 }
 
 impl Setup {
-    pub(super) fn draw(dice: &mut Dice) -> Self {
+    pub(super) fn draw(dice: &mut Dice, has_adapter: bool) -> Self {
         let owlt = dice.spread(Duration::from_millis(5), Duration::from_secs(3 * 86_400));
         let beat = 2 * owlt + BEAT_MARGIN;
         let weather = Weather {
@@ -66,9 +86,15 @@ impl Setup {
         } else {
             dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4])
         };
-        let lanes: Vec<Lane> = (1..=count)
+        let mut lanes: Vec<Lane> = (1..=count)
             .map(|number| Lane::draw(dice, number, whole_nodes, appendix.contains(&true), beat))
             .collect();
+
+        let styles = [Style::Daemon, Style::Daemon, Style::Submit, Style::Apply];
+        let styles = Side::BOTH.map(|_| has_adapter.then(|| dice.pick(&styles)));
+        for lane in lanes.iter_mut().filter(|_| has_adapter) {
+            lane.widen(dice, appendix.contains(&true));
+        }
 
         let (suite, method) = match dice.chance(0.02) {
             true => (dice.pick(Suite::ALL), dice.pick(Method::ALL)),
@@ -95,6 +121,7 @@ impl Setup {
             weather,
             lanes,
             beat,
+            styles,
             configs,
         };
         for side in Side::BOTH {
@@ -110,6 +137,10 @@ impl Setup {
 
     pub(super) fn configs(&self) -> [Config; 2] {
         self.configs.clone()
+    }
+
+    pub(super) fn has_whole_nodes(&self) -> bool {
+        self.styles[0].is_some()
     }
 
     fn beats(&self, dice: &mut Dice, least: u32, most: u32) -> Duration {
@@ -169,10 +200,6 @@ impl Setup {
             cast::services(node, first + low..=first + high)
         });
         let mut traffic = Policy::new(lane.name.clone(), local, remote);
-        traffic.mode = lane.mode;
-        if lane.mode == Mode::OneHop {
-            traffic.targets = vec![block_type::PREVIOUS_NODE];
-        }
         traffic.protect = lane.protections.clone();
         if dice.chance(0.3) {
             traffic.protect.reverse();
@@ -191,6 +218,39 @@ impl Setup {
                 other => other,
             },
         });
+        self.follow(lane, side, peer);
+    }
+
+    /// Gives a node's policy for `lane` the lane's present mode, and its second policy or none.
+    pub(super) fn follow(&self, lane: &Lane, side: Side, peer: &mut PeerConfig) {
+        let mut policies = peer.policies.iter_mut();
+        let Some(first) = policies.find(|policy| policy.traffic.name == lane.name) else {
+            return;
+        };
+        (first.traffic.mode, first.traffic.targets) = match lane.mode {
+            Mode::OneHop => (lane.mode, vec![lane.hop_target]),
+            _ => (lane.mode, vec![block_type::PAYLOAD]),
+        };
+        let Policy { local, remote, .. } = first.traffic.clone();
+        let mut second = Policy::new(format!("{}+", lane.name), local, remote);
+        peer.policies.retain(|it| it.traffic.name != second.name);
+        match lane.second.filter(|_| lane.has_second) {
+            Some(Second::Hop) => {
+                (second.mode, second.targets) = (Mode::OneHop, vec![block_type::PREVIOUS_NODE]);
+                second.protect = vec![Algorithm::CoseHmac256.into()];
+            }
+            Some(Second::Exported) if self.styles[side] == Some(Style::Daemon) => {
+                second.exported = true;
+                second.protect = vec![match lane.service() {
+                    Service::Integrity => Algorithm::CoseA256Gcm.into(),
+                    _ => Algorithm::CoseHmac256.into(),
+                }];
+            }
+            _ => return,
+        }
+        let mut second = SaPolicy::new(second);
+        second.rekey.age = None;
+        peer.policies.push(second);
     }
 
     /// A flow that both nodes' policies for `lane` cover, or with `fringe` one that they may not.
@@ -249,7 +309,45 @@ impl Lane {
             },
             protections,
             validity,
+            hop_target: block_type::PREVIOUS_NODE,
+            is_switchable: false,
+            second: None,
+            has_second: false,
         }
+    }
+
+    fn service(&self) -> Service {
+        self.protections[0].algorithm.service()
+    }
+
+    /// Draws what only whole nodes are given. The appendix form cannot express one hop.
+    fn widen(&mut self, dice: &mut Dice, appendix: bool) {
+        let has_hop = !appendix && self.mode == Mode::EndToEnd && dice.chance(0.25);
+        self.second = Some(if has_hop {
+            Second::Hop
+        } else {
+            Second::Exported
+        });
+        self.has_second = has_hop && dice.chance(0.6);
+        self.is_switchable = !appendix && !has_hop;
+        if self.service() == Service::Confidentiality || dice.chance(0.5) {
+            self.hop_target = block_type::PAYLOAD;
+        }
+        if dice.chance(0.15) {
+            self.switch_mode();
+        }
+    }
+
+    pub(super) fn switch_mode(&mut self) {
+        self.mode = match (self.is_switchable, self.mode) {
+            (false, mode) => mode,
+            (true, Mode::OneHop) => Mode::EndToEnd,
+            (true, _) => Mode::OneHop,
+        };
+    }
+
+    pub(super) fn switch_second(&mut self) {
+        self.has_second = !self.has_second;
     }
 }
 
@@ -302,12 +400,14 @@ impl fmt::Display for Settings<'_> {
                 mode,
                 local,
                 remote,
+                exported,
                 ..
             } = traffic;
             let protect: Vec<String> = traffic.protect.iter().map(ToString::to_string).collect();
+            let exported = if *exported { " exported" } else { "" };
             write!(
                 f,
-                "\n{:18}{name:?} {mode:?} {local} to {remote} {protect:?}, {validity:?}, {rekey:?}",
+                "\n{:18}{name:?}{exported} {mode:?} {local} to {remote} {protect:?}, {validity:?}, {rekey:?}",
                 ""
             )?;
         }

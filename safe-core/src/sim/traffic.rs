@@ -1,27 +1,27 @@
-//! Application bundles, from their creation to the verdict on their arrival.
+//! Application bundles, from their creation to their departure, or to the reason why they stay.
 
+use std::collections::BTreeSet;
 use std::mem;
+use std::time::Duration;
 
 use bp_safe_bpsec::{
-    Buffer, Bundle, BundleBuilder, Crc, DtnTime, Eid, Mode, Point, Policy, Service, Timestamp,
-    Verdict, block_type,
+    BundleBuilder, Crc, DtnTime, Eid, Mode, Policy, Sa, Service, Timestamp, block_type,
 };
 
-use super::audit::Sealed;
+use super::audit::{Seal, Sealed};
 use super::harness::Checked;
 use super::link::{Cargo, Packet};
 use super::pair::{Pair, Side};
-use crate::SaPolicy;
+use super::stack::{Item, Stage, Style};
+use crate::{SaPolicy, Validity};
 
-/// The most bundles that a node holds for want of an SA. Past it the oldest goes.
-const MAX_HELD: usize = 1024;
-/// The engine's limit on the generations of receive keys that one SA holds.
-const MAX_GENERATIONS: usize = 64;
+/// The lifetime of every bundle, in milliseconds. It is longer than any run.
+const LIFETIME: u64 = 1 << 50;
 
 /// Traffic between the same service on both nodes.
 #[derive(Clone, Copy, Debug)]
 pub struct Flow {
-    /// The interaction points that the bundles pass.
+    /// Bundles are offered only while a policy of this mode covers them.
     pub mode: Mode,
     /// The ipn service number.
     pub service: u32,
@@ -40,267 +40,342 @@ impl Flow {
     }
 }
 
-/// What it takes to build a bundle again.
-#[derive(Clone, Copy, Debug)]
+/// A bundle that an application has offered, and how far it has come.
 pub(super) struct Parcel {
-    flow: Flow,
+    from: Side,
+    pub(super) flow: Flow,
     created: DtnTime,
     number: u64,
+    /// When it first passed a stage, and so may have been protected.
+    begun: Option<Duration>,
+    /// Why its node may drop it.
+    excuse: Option<Dropped>,
+    /// Policy changed while an agent kept it with protection that nothing can take off.
+    pub(super) is_overtaken: bool,
+    /// A copy has verified at its receiver, which from then on refuses the others.
+    pub(super) is_recorded: bool,
+    pub(super) is_delivered: bool,
+}
+
+/// Why a node may drop a bundle of its own.
+#[derive(Clone, Copy, Debug)]
+enum Dropped {
+    ByPolicy,
+    WithState,
 }
 
 impl Parcel {
-    fn payload(&self) -> [u8; Flow::PAYLOAD_LEN] {
+    pub(super) fn payload(&self) -> [u8; Flow::PAYLOAD_LEN] {
         let mut payload = *b"the payload of a bundle 00000000";
         payload[24..].copy_from_slice(&self.number.to_be_bytes());
         payload
     }
 }
 
+/// Every bundle that was offered, numbered from 1.
+#[derive(Default)]
+pub(super) struct Offered {
+    parcels: Vec<Parcel>,
+    /// Those that have neither left nor been counted as unsent.
+    pending: BTreeSet<u64>,
+}
+
+impl Offered {
+    pub(super) fn get(&self, number: u64) -> &Parcel {
+        &self.parcels[number as usize - 1]
+    }
+
+    pub(super) fn get_mut(&mut self, number: u64) -> &mut Parcel {
+        &mut self.parcels[number as usize - 1]
+    }
+
+    fn pending(&self, side: Side) -> impl Iterator<Item = &Parcel> {
+        let parcels = self.pending.iter().map(|&number| self.get(number));
+        parcels.filter(move |parcel| parcel.from == side)
+    }
+
+    pub(super) fn begun(&mut self, number: u64, at: Duration) {
+        self.get_mut(number).begun.get_or_insert(at);
+    }
+
+    pub(super) fn crowded_out(&mut self, number: u64) {
+        self.get_mut(number).excuse = Some(Dropped::WithState);
+    }
+
+    /// A node has died with bundles that were not on its disk.
+    pub(super) fn lost_state(&mut self, side: Side) {
+        for parcel in self.parcels.iter_mut().filter(|it| it.from == side) {
+            parcel.excuse = Some(Dropped::WithState);
+        }
+    }
+}
+
 impl Pair {
     /// The bundles that were offered and have not been accepted, for whatever reason.
     pub fn undelivered(&self) -> u64 {
-        self.ledger.created - self.report.delivered
+        self.report.offered - self.report.delivered
     }
 
     fn ends(&self, from: Side, flow: Flow) -> [Eid; 2] {
         [from, from.other()].map(|side| self.hosts[side].config.node.endpoint(flow.service, "app"))
     }
 
-    /// The policy of `side` that covers a flow, going by its config alone.
-    fn policy_for(&self, side: Side, flow: Flow) -> Option<&SaPolicy> {
+    fn sa_policies(&self, side: Side, flow: Flow) -> impl Iterator<Item = &SaPolicy> {
         let [local, remote] = self.ends(side, flow);
-        let covers = |p: &Policy| {
-            p.mode == flow.mode && p.local.matches(&local) && p.remote.matches(&remote)
-        };
-        self.config(side).peers[0]
-            .policies
-            .iter()
-            .find(|policy| covers(&policy.traffic))
+        let policies = self.config(side).peers[0].policies.iter();
+        policies.filter(move |it| {
+            it.traffic.local.matches(&local) && it.traffic.remote.matches(&remote)
+        })
+    }
+
+    /// The policies of `side` that cover a flow, going by its config alone.
+    pub(super) fn covering(&self, side: Side, flow: Flow) -> Vec<&Policy> {
+        (self.sa_policies(side, flow).map(|policy| &policy.traffic)).collect()
+    }
+
+    /// The application's number for the bundle that has this tag at `stage`.
+    pub(super) fn number_of(&self, stage: Stage, tag: u64) -> u64 {
+        match stage.is_outbound() {
+            true => tag,
+            false => self.ledger.bundles[self.arrivals[tag as usize].entry].number,
+        }
     }
 
     /// Offers a node a bundle, and says whether it left at once. A covered one otherwise waits.
     pub fn send(&mut self, from: Side, flow: &Flow) -> Checked<bool> {
-        if self.policy_for(from, *flow).is_none() {
+        let policies = self.covering(from, *flow);
+        if policies.iter().all(|policy| policy.mode != flow.mode) {
             return Ok(false);
         }
-        self.ledger.created += 1;
+        let excuse = (policies.iter().any(|it| it.exported)).then_some(Dropped::ByPolicy);
+        self.report.offered += 1;
+        let (host, number) = (&self.hosts[from], self.report.offered);
         let parcel = Parcel {
+            from,
             flow: *flow,
-            created: self.hosts[from].now(self.now).dtn.unwrap_or(DtnTime(0)),
-            number: self.ledger.created,
+            created: host.now(self.now).dtn.unwrap_or(DtnTime(0)),
+            number,
+            begun: None,
+            excuse,
+            is_overtaken: false,
+            is_recorded: false,
+            is_delivered: false,
         };
-        let left = self.dispatch(from, parcel)?;
+        let [source, destination] = self.ends(from, *flow);
+        // Without block CRCs, damage has to be caught by the cryptography.
+        let bundle =
+            BundleBuilder::new(source, destination, Timestamp::new(parcel.created, number))
+                .lifetime(LIFETIME)
+                .block_crc(Crc::None)
+                .block(block_type::PREVIOUS_NODE, 0, &host.config.node.to_cbor())
+                .build(&parcel.payload());
+        self.offered.parcels.push(parcel);
+        self.offered.pending.insert(number);
+        let item = Item {
+            tag: number,
+            bytes: bundle.into_vec(),
+            attached: None,
+        };
+        let before = self.ledger.bundles.len();
+        self.carry(from, Stage::Transmit, item)?;
+        let left = self.ledger.bundles.len() > before;
         if !left {
+            let service = flow.service;
             self.note(
                 Some(from),
-                format_args!(
-                    "holds bundle {} for service {}",
-                    parcel.number, flow.service
-                ),
+                format_args!("has bundle {number} for service {service}"),
             );
         }
         self.pump(from).map(|()| left)
     }
 
-    pub(super) fn release_held(&mut self, side: Side) -> Checked {
-        let held = mem::take(&mut self.desks[side].held);
-        held.into_iter()
-            .try_for_each(|parcel| self.dispatch(side, parcel).map(drop))
-    }
-
-    /// Protects and sends a bundle, or holds it.
-    fn dispatch(&mut self, from: Side, parcel: Parcel) -> Checked<bool> {
-        if self.policy_for(from, parcel.flow).is_none() {
-            return Ok(false);
-        }
-        let [source, destination] = self.ends(from, parcel.flow);
-        let (host, peer) = (&self.hosts[from], self.node(from.other()));
-        // Without block CRCs, damage has to be caught by the cryptography.
-        let mut bundle = BundleBuilder::new(
-            source,
-            destination,
-            Timestamp::new(parcel.created, parcel.number),
-        )
-        .block_crc(Crc::None)
-        .block(block_type::PREVIOUS_NODE, 0, &host.config.node.to_cbor())
-        .build(&parcel.payload());
-        let point = match parcel.flow.mode {
-            Mode::OneHop => Point::OneHop(Some(&peer)),
-            _ => Point::EndToEnd,
-        };
-        let process = host.process.as_ref().filter(|process| process.ready);
-        let verdict = process.map(|process| {
-            process
-                .plane
-                .protect(point, &mut bundle, host.now(self.now).dtn)
-        });
-        let (sai, generation) = match verdict {
-            Some(Ok(Verdict::Protected {
-                sai, generation, ..
-            })) => (sai, generation),
-            Some(Ok(other)) => {
-                return Err(self.violation("clear", format_args!("a covered bundle is {other:?}")));
-            }
-            Some(Err(refusal)) if !refusal.may_succeed_later() => {
-                return Err(self.violation(
-                    "loss",
-                    format_args!("{from:?} refuses to send a bundle: {refusal}"),
-                ));
-            }
-            _ => {
-                let held = &mut self.desks[from].held;
-                held.drain(..held.len().saturating_sub(MAX_HELD - 1));
-                held.push_back(parcel);
-                return Ok(false);
-            }
-        };
-
-        let sa = process.and_then(|process| process.installed.get(&sai));
-        let key = sa
-            .and_then(|sa| sa.tx.as_ref())
-            .map(|tx| &tx.key)
-            .filter(|key| key.generation == generation);
-        let (Some(sa), Some(key)) = (sa, key) else {
-            return Err(self.violation(
-                "nonce",
-                format_args!("{from:?} sends under a withdrawn key of {sai}"),
-            ));
-        };
-        let blocks = self
-            .nonces
-            .bundle(&bundle, key)
-            .map_err(|why| self.violation("nonce", why))?;
-        let conceals = sa.terms.protection.algorithm.service() == Service::Confidentiality;
-        let legible = bundle
-            .windows(Flow::PAYLOAD_LEN)
-            .any(|window| window == parcel.payload());
-        if blocks == 0 || conceals && legible {
-            return Err(self.violation(
-                "clear",
-                format_args!("bundle {} left unprotected", parcel.number),
-            ));
-        }
-        let packet = Packet {
-            to: from.other(),
-            cargo: Cargo::Bundle(self.ledger.bundles.len()),
-            bytes: bundle.into_vec(),
-            intact: true,
-        };
-        self.ledger.bundles.push(Sealed {
-            parcel,
-            at: self.now,
-            sai: sa.peer_sai.clone(),
-            generation,
-            validity: sa.terms.validity,
-            settled: false,
-        });
-        let fate = self.link.send(self.now, &self.weather, packet);
-        self.note(
-            Some(from),
-            format_args!(
-                "sends bundle {} under {sai}, generation {}{fate}",
-                parcel.number, generation.0
-            ),
-        );
-        Ok(true)
-    }
-
-    /// The first intact copy of a bundle must be accepted on arrival: with make before break,
-    /// its key is there before it is sent.
-    pub(super) fn accept(
+    /// A bundle has been refused at `stage`, with a label and a reason, or else has to wait.
+    pub(super) fn stopped(
         &mut self,
-        to: Side,
-        entry: usize,
-        bytes: Vec<u8>,
-        intact: bool,
+        side: Side,
+        stage: Stage,
+        tag: u64,
+        refusal: Option<(&str, &str)>,
     ) -> Checked {
-        let (host, sealed) = (&self.hosts[to], &self.ledger.bundles[entry]);
-        let (Some(process), parcel) = (&host.process, sealed.parcel) else {
-            return Ok(());
-        };
-        let point = match parcel.flow.mode {
-            Mode::OneHop => Point::OneHop(None),
-            _ => Point::EndToEnd,
-        };
-        let mut bundle = Buffer::from(bytes);
-        let verdict = process
-            .plane
-            .accept(point, &mut bundle, host.now(self.now).dtn);
-        let accepted = matches!(verdict, Ok(Verdict::Accepted { .. }));
-        let payload = Bundle::parse(&bundle).map(|bundle| bundle.payload() == parcel.payload());
-        // One hop protects the Previous Node block, and not the payload.
-        if accepted && payload != Ok(true) && (intact || parcel.flow.mode == Mode::EndToEnd) {
-            return Err(self.violation(
-                "clear",
-                format_args!("bundle {} was accepted altered", parcel.number),
-            ));
+        if !stage.is_outbound() {
+            return self.refused(side, tag, refusal);
         }
-
-        let first = !sealed.settled && (accepted || intact);
-        let mut excuse = "";
-        if first && !accepted {
-            let held = process
-                .installed
-                .get(&sealed.sai)
-                .map_or(&[][..], |sa| &sa.rx);
-            let displaced = held.len() >= MAX_GENERATIONS
-                && held.iter().all(|key| key.generation > sealed.generation);
-            let excused = self.ledger.excuse(to, sealed, self.now, host);
-            let excused = excused
-                .or(displaced.then_some("more rekeys overtook it than an SA holds generations"));
-            excuse = excused.ok_or_else(|| {
-                let (number, sai, generation) = (parcel.number, &sealed.sai, sealed.generation.0);
-                self.violation("loss", format_args!("{to:?} refuses bundle {number} under {sai}, generation {generation}: {verdict:?}"))
-            })?;
-        }
-        if accepted {
-            self.ledger.accepted(to, entry);
-        }
-        self.ledger.bundles[entry].settled |= first;
-        self.report.delivered += u64::from(first && accepted);
-        self.report.excused += u64::from(first && !accepted);
-        let (number, damaged) = (parcel.number, if intact { "" } else { " (damaged)" });
-        match verdict {
-            Err(refusal) => self.note(
-                Some(to),
-                format_args!("refuses bundle {number}{damaged}: {refusal}. {excuse}"),
-            ),
-            Ok(_) if accepted => {
-                self.note(Some(to), format_args!("accepts bundle {number}{damaged}"))
-            }
-            Ok(other) => self.note(
-                Some(to),
-                format_args!("finds bundle {number}{damaged} {other:?}"),
-            ),
+        if let Some((_, why)) = refusal {
+            self.note(
+                Some(side),
+                format_args!("does not send bundle {tag}: {why}"),
+            );
         }
         Ok(())
     }
 
-    /// No bundle may still wait that an SA could carry.
+    /// A bundle leaves only with all that policy demands at this moment.
+    pub(super) fn depart(&mut self, from: Side, item: Item) -> Checked {
+        let (number, parcel) = (item.tag, self.offered.get(item.tag));
+        let policies: Vec<_> = self
+            .covering(from, parcel.flow)
+            .into_iter()
+            .cloned()
+            .collect();
+        let policies: Vec<_> = policies.iter().collect();
+        let conceals = policies.iter().any(|policy| {
+            policy.service() == Some(Service::Confidentiality)
+                && policy.targets.contains(&block_type::PAYLOAD)
+        });
+        let mut windows = item.bytes.windows(Flow::PAYLOAD_LEN);
+        let (nodes, at) = ([from, from.other()].map(|it| self.node(it)), parcel.begun);
+        let seals = if conceals && windows.any(|window| window == parcel.payload()) {
+            Err("its payload is legible".to_owned())
+        } else if policies.is_empty() || policies.iter().any(|policy| policy.exported) {
+            Err("the node is not to send it at all".to_owned())
+        } else {
+            let now = self.hosts[from].now(self.now).dtn;
+            (self.desks[from].witness).examine(nodes.each_ref(), &policies, &item.bytes, now)
+        };
+        let seals = seals.map_err(|why| {
+            let detail = format_args!("bundle {number} leaves {from:?} unprotected: {why}");
+            self.violation("clear", detail)
+        })?;
+
+        let at = at.unwrap_or(self.now);
+        for Seal { sais, key, terms } in &seals {
+            let mut sas = self.sas(from).filter(|sa| sa.local_sai == sais[0]);
+            let is_current = sas.any(|sa| sa.tx.as_ref().is_some_and(|tx| tx.key == *key));
+            drop(sas);
+            if !is_current && self.hosts[from].style.is_none() && seals.len() == 1 {
+                let detail = format_args!("{from:?} sends under a withdrawn key of {}", sais[0]);
+                return Err(self.violation("nonce", detail));
+            }
+            if terms.protection.algorithm.service() == Service::Confidentiality {
+                let fresh = self.nonces.bundle(number, &item.bytes, key);
+                fresh.map_err(|why| self.violation("nonce", why))?;
+            }
+        }
+        let packet = Packet {
+            to: from.other(),
+            cargo: Cargo::Bundle(self.ledger.bundles.len()),
+            bytes: item.bytes,
+            intact: true,
+        };
+        let fate = self.link.send(self.now, &self.weather, packet);
+        for Seal { sais, key, .. } in &seals {
+            let (sai, generation) = (&sais[0], key.generation);
+            self.note(
+                Some(from),
+                format_args!("sends bundle {number} under {sai}, generation {generation}{fate}"),
+            );
+        }
+        self.offered.pending.remove(&number);
+        self.ledger.bundles.push(Sealed {
+            number,
+            at,
+            seals,
+            settled: false,
+        });
+        Ok(())
+    }
+
+    /// Notes which of a node's bundles its new policies excuse. It had `earlier` ones.
+    pub(super) fn review_offered(&mut self, side: Side, earlier: &[SaPolicy]) {
+        let is_daemon = self.hosts[side].style == Some(Style::Daemon);
+        for number in 1..=self.report.offered {
+            let parcel = self.offered.get(number);
+            if parcel.from != side {
+                continue;
+            }
+            let policies = self.covering(side, parcel.flow);
+            let [local, remote] = self.ends(side, parcel.flow);
+            let mut earlier = earlier.iter().map(|policy| &policy.traffic);
+            let is_withdrawn = earlier.any(|old| {
+                let is_kept = |new: &&Policy| {
+                    new.mode == old.mode && old.protect.iter().all(|it| new.protect.contains(it))
+                };
+                (old.mode == Mode::EndToEnd && old.local.matches(&local))
+                    && (old.remote.matches(&remote) && !policies.iter().any(is_kept))
+            });
+            let is_overtaken = is_withdrawn && !is_daemon && parcel.begun.is_some();
+            let is_barred = policies.is_empty() || policies.iter().any(|policy| policy.exported);
+            let parcel = self.offered.get_mut(number);
+            parcel.is_overtaken |= is_overtaken && parcel.excuse.is_none();
+            if is_barred || is_overtaken {
+                parcel.excuse = Some(Dropped::ByPolicy);
+            }
+        }
+    }
+
+    /// A bundle that has not left must still be with its node, unless there is an excuse.
+    pub(super) fn nothing_dropped(&mut self, side: Side) -> Checked {
+        let process = self.hosts[side].process.as_ref();
+        let (Some(process), Some(_)) = (process, self.offered.pending(side).next()) else {
+            return Ok(());
+        };
+        let mut kept = process.stack.held();
+        kept.extend(self.desks[side].agent.outbound());
+        kept.sort_unstable();
+        let pending = self.offered.pending(side);
+        let gone = pending.filter(|parcel| kept.binary_search(&parcel.number).is_err());
+        for (number, excuse) in gone.map(|it| (it.number, it.excuse)).collect::<Vec<_>>() {
+            self.offered.pending.remove(&number);
+            match excuse {
+                Some(Dropped::ByPolicy) => self.report.unsent.refused += 1,
+                Some(Dropped::WithState) => self.report.unsent.lost += 1,
+                None => {
+                    let detail = format_args!("{side:?} has dropped bundle {number}");
+                    return Err(self.violation("loss", detail));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts the bundles that still wait, by the reason for which no SA can exist for them.
+    pub(super) fn count_unsent(&mut self) -> Checked {
+        for number in mem::take(&mut self.offered.pending) {
+            let Parcel { from, flow, .. } = *self.offered.get(number);
+            let theirs: Vec<_> = self.sa_policies(from.other(), flow).collect();
+            let (mut is_agreed, mut has_intervals) = (true, false);
+            for ours in self.sa_policies(from, flow) {
+                let theirs = theirs.iter().find(|theirs| {
+                    let (a, b) = (&ours.traffic, &theirs.traffic);
+                    a.mode == b.mode && a.protect.iter().any(|it| b.protect.contains(it))
+                });
+                is_agreed &= theirs.is_some();
+                has_intervals |= ours.validity != Validity::Always
+                    || theirs.is_some_and(|theirs| theirs.validity != Validity::Always);
+            }
+            match (is_agreed, has_intervals) {
+                (false, _) => self.report.unsent.no_agreement += 1,
+                (true, true) => self.report.unsent.outside_validity += 1,
+                // A scripted test may leave its SAs down.
+                (true, false) if self.hosts[from].style.is_none() => {}
+                (true, false) => {
+                    let detail = format_args!("{from:?} never sends bundle {number}");
+                    return Err(self.violation("loss", detail));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// No bundle may still wait that SAs could carry.
     pub(super) fn nothing_stranded(&self) -> Checked {
         for side in Side::BOTH {
-            for Parcel {
-                flow,
-                created,
-                number,
-            } in &self.desks[side].held
-            {
-                let [local, remote] = self.ends(side, *flow);
-                let mut sas = self
-                    .sas(side)
-                    .filter(|sa| sa.tx.is_some())
-                    .map(|sa| &sa.terms);
-                let carried = sas.any(|terms| {
-                    (terms.mode == flow.mode
-                        && terms.local.matches(&local)
-                        && terms.remote.matches(&remote))
-                        && terms.validity.is_none_or(|valid| {
-                            flow.mode == Mode::EndToEnd && valid.contains(*created)
-                        })
-                });
-                if carried {
-                    return Err(self
-                        .violation("loss", format_args!("{side:?} still holds bundle {number}")));
+            for parcel in self.offered.pending(side) {
+                let [local, remote] = self.ends(side, parcel.flow);
+                let is_served = |policy: &&Policy| {
+                    let mut sas = self.sas(side).filter(|sa| sa.tx.is_some());
+                    sas.any(|Sa { terms, .. }| {
+                        (terms.mode == policy.mode && policy.protect.contains(&terms.protection))
+                            && (terms.local.matches(&local) && terms.remote.matches(&remote))
+                            && terms.validity.is_none_or(|valid| {
+                                policy.mode == Mode::EndToEnd && valid.contains(parcel.created)
+                            })
+                    })
+                };
+                let policies = self.covering(side, parcel.flow);
+                if !policies.is_empty() && policies.iter().all(is_served) {
+                    let detail = format_args!("{side:?} still holds bundle {}", parcel.number);
+                    return Err(self.violation("loss", detail));
                 }
             }
         }

@@ -98,7 +98,7 @@ impl Pair {
 
         if links > 0 {
             // Each new link has the host try its waiting bundles, which ask for their SAs again.
-            self.desks.iter_mut().for_each(|desk| desk.held.clear());
+            self.expire_waiting()?;
         }
         self.run_for(2 * retain + self.beat() * AFTERMATH)?;
         let before = self.sent.len();

@@ -198,7 +198,7 @@ pub(in crate::sim) fn at_rest(pair: &Pair) -> Finding {
             )?;
         }
         let (host, held) = (&pair.hosts[side], pair.sas(side).count());
-        let (records, bytes) = (host.store.len(), host.stored_bytes());
+        let (records, bytes) = (host.disk.records.engine.len(), host.stored_bytes());
         // One record each for the node, the peer and the primary SA.
         require(
             records <= held + 3 && bytes <= BYTES_PER_SA / 4 * (held + 3),

@@ -4,24 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::time::Duration;
 
-use bp_safe_bpsec::{DtnTime, Generation, Interval, Sai, Terms};
+use bp_safe_bpsec::{DtnTime, Generation, Interval, Mode, Sai, Terms};
 
-use super::{allows, named_allows};
+use super::{Seal, allows, named_allows};
 use crate::Config;
 use crate::sim::host::Host;
 use crate::sim::pair::Side;
-use crate::sim::traffic::Parcel;
 use crate::time::millis;
 
 /// A bundle as it left its source.
 pub(in crate::sim) struct Sealed {
-    pub(in crate::sim) parcel: Parcel,
+    pub(in crate::sim) number: u64,
+    /// The earliest time at which it may have been protected.
     pub(in crate::sim) at: Duration,
-    /// The receiver's identifier of the SA.
-    pub(in crate::sim) sai: Sai,
-    pub(in crate::sim) generation: Generation,
-    pub(in crate::sim) validity: Option<Interval>,
-    /// It was accepted or excused, so further copies may be refused.
+    pub(in crate::sim) seals: Vec<Seal>,
+    /// An intact copy has arrived, so further copies may be refused.
     pub(in crate::sim) settled: bool,
 }
 
@@ -49,8 +46,6 @@ struct Account {
 #[derive(Default)]
 pub(in crate::sim) struct Ledger {
     pub(in crate::sim) bundles: Vec<Sealed>,
-    /// Bundles created, whether or not they have left.
-    pub(in crate::sim) created: u64,
     accounts: [Account; 2],
 }
 
@@ -124,6 +119,11 @@ impl Ledger {
         }
     }
 
+    /// A node that goes back to a backup may lack keys, or send under ones that its peer has erased.
+    pub(in crate::sim) fn restored(&mut self, side: Side) {
+        self.erase(side, "a node went back to a backup", |_, _| true);
+    }
+
     /// An operator's teardown erases at both ends, and takes SAs that appear while it runs too.
     pub(in crate::sim) fn begin_teardown(&mut self, side: Side, policy: Option<&str>) {
         self.erase(side, TORN_DOWN, |_, held| {
@@ -148,11 +148,10 @@ impl Ledger {
     }
 
     /// Notes that `to` has accepted a bundle, and so knows that its peer sends under that key.
-    pub(in crate::sim) fn accepted(&mut self, to: Side, entry: usize) {
-        let Sealed {
-            sai, generation, ..
-        } = &self.bundles[entry];
-        self.accounts[to].proven.insert((sai.clone(), *generation));
+    pub(in crate::sim) fn accepted(&mut self, to: Side, entry: usize, mode: Mode) {
+        let seals = self.bundles[entry].seals.iter();
+        let keys = seals.filter(|seal| seal.terms.mode == mode);
+        (self.accounts[to].proven).extend(keys.map(|it| (it.sais[1].clone(), it.key.generation)));
     }
 
     pub(super) fn is_proven(&self, side: Side, sai: &Sai, generation: Generation) -> bool {
@@ -161,11 +160,12 @@ impl Ledger {
             .contains(&(sai.clone(), generation))
     }
 
-    /// Why the node `to` need not accept a bundle at `now`.
+    /// Why the node `to` need not accept, at `now`, a bundle that was sealed `age` ago.
     pub(in crate::sim) fn excuse(
         &self,
         to: Side,
-        bundle: &Sealed,
+        seal: &Seal,
+        age: Duration,
         now: Duration,
         host: &Host,
     ) -> Option<&'static str> {
@@ -176,11 +176,11 @@ impl Ledger {
         let outlived = |valid: Interval| {
             epoch.is_some_and(|epoch| epoch.0 + millis(now) >= valid.end.0 + millis(retain))
         };
-        if let Some(cause) = account.forfeited.get(&bundle.sai) {
+        if let Some(cause) = account.forfeited.get(&seal.sais[1]) {
             Some(cause)
-        } else if now - bundle.at >= retain {
+        } else if age >= retain {
             Some("it travelled for longer than the retention time")
-        } else if bundle.validity.is_some_and(outlived) {
+        } else if seal.terms.validity.is_some_and(outlived) {
             Some("by the receiver's clock its SA expired more than the retention time ago")
         } else {
             None

@@ -4,6 +4,7 @@
 mod agreement;
 mod ledger;
 mod nonces;
+mod witness;
 
 use std::fmt;
 
@@ -12,6 +13,7 @@ use bp_safe_bpsec::{Sa, Terms};
 pub(super) use self::agreement::{at_rest, one_per_policy, same_sas};
 pub(super) use self::ledger::{Ledger, Sealed};
 pub(super) use self::nonces::{Header, Nonces};
+pub(super) use self::witness::{Seal, Witness};
 use super::host::Host;
 use super::pair::Sent;
 use crate::time::millis;

@@ -1,6 +1,6 @@
 //! No key and nonce may serve two messages. Both are read from the wire.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fmt;
 
 use bp_safe_bpsec::{Key, Sai};
@@ -14,7 +14,6 @@ use crate::sim::pair::{Sent, Side};
 use crate::{ActivityKind, Pdu};
 
 const BCB: u64 = 12;
-const BIB: u64 = 11;
 /// The IV parameter of BCB-AES-GCM (RFC 9173 §4.3.1).
 const GCM_IV: i64 = 1;
 const COSE_CONTEXT: i64 = 3;
@@ -36,8 +35,8 @@ enum Slot {
 #[derive(Default)]
 pub(in crate::sim) struct Nonces {
     pdus: HashMap<(bool, Sai, Slot), Vec<u8>>,
-    /// Digests of a key and a nonce.
-    bundles: HashSet<Vec<u8>>,
+    /// The number of the bundle that used each digest of a key and a nonce.
+    bundles: HashMap<Vec<u8>, u64>,
 }
 
 impl Nonces {
@@ -83,22 +82,24 @@ impl Nonces {
         )
     }
 
-    /// Records the nonces of a bundle that was protected with `key`, and counts its security blocks.
-    pub(in crate::sim) fn bundle(&mut self, bundle: &[u8], key: &Key) -> Finding<usize> {
-        let (blocks, ivs) =
-            security_of(bundle).map_err(|error| format!("unreadable bundle: {error}"))?;
+    /// Records the nonces of a bundle that was encrypted with `key`. The same bundle may leave again.
+    pub(in crate::sim) fn bundle(&mut self, id: u64, bundle: &[u8], key: &Key) -> Finding {
+        let ivs = ivs_in(bundle).map_err(|error| format!("unreadable bundle: {error}"))?;
         for iv in ivs {
             // RFC 9052 §3.1. Context 2 has no Base IV, and sends the whole nonce.
             let nonce = number(key.base_iv.expose()) ^ iv;
             let digest = HashAlg::Sha256.digest(&[key.key.expose(), &nonce.to_be_bytes()]);
-            require(self.bundles.insert(digest.to_vec()), || {
-                format!(
-                    "IV {iv:#x} is used twice under generation {}",
-                    key.generation.0
-                )
-            })?;
+            require(
+                *self.bundles.entry(digest.to_vec()).or_insert(id) == id,
+                || {
+                    format!(
+                        "IV {iv:#x} is used twice under generation {}",
+                        key.generation.0
+                    )
+                },
+            )?;
         }
-        Ok(blocks)
+        Ok(())
     }
 }
 
@@ -108,25 +109,23 @@ fn number(bytes: &[u8]) -> u128 {
         .fold(0, |sum, &byte| sum << 8 | u128::from(byte))
 }
 
-/// The number of security blocks in a bundle, and the IV or Partial IV of each encryption.
-fn security_of(bundle: &[u8]) -> Result<(usize, Vec<u128>), Error> {
+/// The IV or Partial IV of each encryption in a bundle.
+fn ivs_in(bundle: &[u8]) -> Result<Vec<u128>, Error> {
     let d = &mut Decoder::new(bundle);
-    let (mut blocks, mut ivs) = (0, Vec::new());
+    let mut ivs = Vec::new();
     d.array()?;
     d.skip()?;
     while d.datatype()? != Type::Break {
         let block = &mut d.clone();
         d.skip()?;
         block.array()?;
-        let kind = block.u64()?;
-        blocks += usize::from(kind == BIB || kind == BCB);
-        if kind == BCB {
+        if block.u64()? == BCB {
             // The block's number, flags and CRC type.
             (0..3).try_for_each(|_| block.skip())?;
             ivs.extend(ivs_of(block.bytes()?)?);
         }
     }
-    Ok((blocks, ivs))
+    Ok(ivs)
 }
 
 /// The IV of each target of an abstract security block (RFC 9172 §3.6).

@@ -1,0 +1,167 @@
+//! The verdict on each bundle that reaches a node.
+
+use bp_safe_bpsec::{Bundle, Mode, block_type};
+
+use super::harness::Checked;
+use super::pair::{Pair, Side};
+use super::stack::{Item, Stage};
+
+/// The engine's limit on the generations of receive keys that one SA holds.
+const MAX_GENERATIONS: usize = 64;
+
+/// One copy of a bundle that has reached a node.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    /// Its place among the bundles that have left.
+    pub(super) entry: usize,
+    intact: bool,
+    /// It is the first intact copy, and has met no obstacle yet. With make before break, its key is
+    /// there before it is sent, so it must be accepted without a wait.
+    must_pass: bool,
+}
+
+impl Pair {
+    pub(super) fn accept(
+        &mut self,
+        to: Side,
+        entry: usize,
+        bytes: Vec<u8>,
+        intact: bool,
+    ) -> Checked {
+        let sealed = &mut self.ledger.bundles[entry];
+        let must_pass = intact && !sealed.settled;
+        sealed.settled |= intact;
+        let item = Item {
+            tag: self.arrivals.len() as u64,
+            bytes,
+            attached: None,
+        };
+        self.arrivals.push(Arrival {
+            entry,
+            intact,
+            must_pass,
+        });
+        self.carry(to, Stage::Receive, item)
+    }
+
+    /// Notes that a copy has passed the one-hop point.
+    pub(super) fn received(&mut self, to: Side, tag: u64) {
+        self.verified(to, tag, Mode::OneHop);
+    }
+
+    fn verified(&mut self, to: Side, tag: u64, mode: Mode) {
+        let entry = self.arrivals[tag as usize].entry;
+        let number = self.ledger.bundles[entry].number;
+        let policies = self.covering(to, self.offered.get(number).flow);
+        if policies.iter().any(|policy| policy.mode == mode) {
+            self.ledger.accepted(to, entry, mode);
+            self.offered.get_mut(number).is_recorded = true;
+        }
+    }
+
+    /// How a bundle's protection differs from what `to` demands at present, if it does.
+    fn shortfall(&self, to: Side, entry: usize) -> Option<&'static str> {
+        let sealed = &self.ledger.bundles[entry];
+        let policies = self.covering(to, self.offered.get(sealed.number).flow);
+        let is_met = |mode| {
+            let mut policies = policies.iter().filter(|policy| policy.mode == mode);
+            let seal = sealed.seals.iter().find(|seal| seal.terms.mode == mode);
+            let Some(seal) = seal else {
+                return policies.next().is_none();
+            };
+            let mut policies = policies.peekable();
+            policies.peek().is_none()
+                || policies.any(|policy| policy.protect.contains(&seal.terms.protection))
+        };
+        if policies.is_empty() {
+            Some("no policy of the receiver covers it")
+        } else if policies.iter().any(|policy| policy.exported) {
+            Some("an exported policy of the receiver covers it")
+        } else if !(is_met(Mode::OneHop) && is_met(Mode::EndToEnd)) {
+            Some("it lacks protection that the receiver demands")
+        } else {
+            None
+        }
+    }
+
+    /// A bundle reaches the application only with all that policy demands at this moment.
+    pub(super) fn deliver(&mut self, to: Side, item: &Item) -> Checked {
+        let view = Bundle::parse(&item.bytes).ok();
+        let Some(view) = view.filter(|view| !view.is_encrypted(1)) else {
+            return self.refused(to, item.tag, Some(("encrypted", "it is still encrypted")));
+        };
+        let Arrival { entry, intact, .. } = self.arrivals[item.tag as usize];
+        let number = self.ledger.bundles[entry].number;
+        let parcel = self.offered.get(number);
+        // Damage may have turned it into a bundle for another node.
+        if !intact && !self.node(to).contains(view.destination()) {
+            return Ok(());
+        }
+        if let Some(why) = self.shortfall(to, entry) {
+            let detail = format_args!("{to:?} delivers bundle {number}, though {why}");
+            return Err(self.violation("clear", detail));
+        }
+        let policies = self.covering(to, parcel.flow);
+        let is_covered = (policies.iter()).any(|it| it.targets.contains(&block_type::PAYLOAD));
+        if view.payload() != parcel.payload() && (intact || is_covered) {
+            let detail = format_args!("bundle {number} was accepted altered");
+            return Err(self.violation("clear", detail));
+        }
+        self.verified(to, item.tag, Mode::EndToEnd);
+        let parcel = self.offered.get_mut(number);
+        self.report.delivered += u64::from(!parcel.is_delivered);
+        parcel.is_delivered = true;
+        let damaged = if intact { "" } else { " (damaged)" };
+        self.note(Some(to), format_args!("accepts bundle {number}{damaged}"));
+        Ok(())
+    }
+
+    /// A copy has been refused, with a label and a reason, or else has to wait.
+    pub(super) fn refused(&mut self, to: Side, tag: u64, refusal: Option<(&str, &str)>) -> Checked {
+        let arrival = self.arrivals[tag as usize];
+        self.arrivals[tag as usize].must_pass = false;
+        let sealed = &self.ledger.bundles[arrival.entry];
+        let (number, parcel) = (sealed.number, self.offered.get(sealed.number));
+        let (label, why) = refusal.unwrap_or(("", "it waits for a key"));
+        let is_copy = parcel.is_delivered || parcel.is_recorded && label == "replay";
+        let mut excuse = "";
+        if arrival.must_pass && !is_copy {
+            excuse = self.excuse(to, arrival.entry).ok_or_else(|| {
+                self.violation(
+                    "loss",
+                    format_args!("{to:?} refuses bundle {number}: {why}"),
+                )
+            })?;
+            self.report.excused += 1;
+        } else if refusal.is_none() {
+            return Ok(());
+        }
+        let damaged = if arrival.intact { "" } else { " (damaged)" };
+        self.note(
+            Some(to),
+            format_args!("refuses bundle {number}{damaged}: {why}. {excuse}"),
+        );
+        Ok(())
+    }
+
+    fn excuse(&self, to: Side, entry: usize) -> Option<&'static str> {
+        let (host, sealed) = (&self.hosts[to], &self.ledger.bundles[entry]);
+        let parcel = self.offered.get(sealed.number);
+        let policies = self.covering(to, parcel.flow);
+        let under_sa = sealed.seals.iter().find_map(|seal| {
+            let sa = self.sas(to).find(|sa| sa.local_sai == seal.sais[1]);
+            let held = sa.map_or(&[][..], |sa| &sa.rx);
+            let displaced = held.len() >= MAX_GENERATIONS
+                && held.iter().all(|key| key.generation > seal.key.generation);
+            let is_surplus = policies.iter().all(|it| it.mode != seal.terms.mode);
+            (self
+                .ledger
+                .excuse(to, seal, self.now - sealed.at, self.now, host))
+            .or(displaced.then_some("more rekeys overtook it than an SA holds generations"))
+            .or(is_surplus.then_some("it has protection that the receiver does not demand"))
+        });
+        (under_sa.or_else(|| self.shortfall(to, entry))).or(parcel
+            .is_overtaken
+            .then_some("its sender's policy changed while the agent kept it protected"))
+    }
+}
