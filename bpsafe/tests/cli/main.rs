@@ -14,6 +14,8 @@ mod export;
 mod flood;
 mod hardy;
 mod harness;
+#[cfg(target_os = "linux")]
+mod lab;
 mod manual;
 mod mistakes;
 mod operation;
