@@ -114,7 +114,7 @@ pub fn run(data: &[u8]) {
 
 /// Overlapping fragments, with each kind of fault among them.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let faults = [0, 1, CORRUPT, OTHER_BLOCK, FORGED_TOTAL, LATER];
+    let faults = [0, 1, CORRUPT, OTHER_BLOCK, FORGED_TOTAL, LATER, UNNUMBERED];
     faults
         .map(|fault| vec![0, 120, 80, fault, 0, 90, 0, 0, 70, 0, 50, 100])
         .into()
