@@ -223,6 +223,7 @@ impl State {
             };
             let suites = offered(plan);
             let stands = suites.contains(&attempt.edhoc.suite())
+                && auth.methods.contains(&attempt.edhoc.method())
                 && before.is_none_or(|before| offered(before) == suites);
             attempt.doubt = None;
             stands
@@ -234,8 +235,15 @@ impl State {
                 .for_each(|timer| timer.deadline = timer.deadline.min(latest));
         }
         let newest = self.primaries.iter().rfind(|primary| primary.is_open());
+        // A primary SA does not record its method, so it may have used any that is gone.
+        let mut methods = before
+            .iter()
+            .flat_map(|before| &before.settings.auth.methods);
+        let drops_a_method = methods.any(|method| !auth.methods.contains(method));
         let is_outdated = |primary: &Primary| {
-            !is_ours(primary.own_identity) || !auth.suites.contains(&primary.suite)
+            drops_a_method
+                || !is_ours(primary.own_identity)
+                || !auth.suites.contains(&primary.suite)
         };
         if newest.is_some_and(|primary| {
             is_outdated(primary) && self.owes_handshake < Some(primary.began)

@@ -50,7 +50,7 @@ pub(super) const ROWS: &[Row] = &[
         t.up().reload("2").shows("/primary/suite", 2);
     }),
     ("peer.methods", |t| {
-        t.up().reload("3").run(&["reauthenticate"]).ok();
+        t.up().reload("3").shakes_hands_again();
         assert!(
             t.pdus()
                 .iter()
