@@ -23,7 +23,7 @@ const ERRORS: [(i64, &str); 3] = [
 
 pub(super) fn explain<'a>(report: &mut Report<'a>, bytes: &'a [u8]) -> Explained {
     let pdu = Pdu::parse(bytes).map_err(|error| {
-        let problem = format_args!("a SAFE PDU must have {} here", error.expected);
+        let problem = format_args!("here a SAFE PDU must have {}", error.expected);
         Fault::new(report.offset_of(bytes) + error.offset, problem)
     })?;
     report.section(format_args!("SAFE PDU, {}", size(bytes)), |report| {
