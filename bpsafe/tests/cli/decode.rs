@@ -139,6 +139,9 @@ fn a_fault_is_named_by_its_offset_in_the_input() {
     decode("06 81").exits(1, "at byte 0: a BPv7 bundle starts with 9f");
     decode("01f6f5 00 06 58").exits(1, "at byte 5: expected G_X");
     decode("06 8210 11 03 01").exits(1, "this is a BPv6 bundle");
+    let later = "01 f6 f6 f5 00 06 40 2d";
+    decode(later).exits(1, "bp-safe-01");
+    decode(to_service(99).build(&unhex(later))).exits(1, "bp-safe-01");
     decode("01f6f\n").exits(1, "line 1: an odd number of hex digits");
 
     let mut corrupt = to_service(1).build(b"hello");

@@ -20,6 +20,10 @@ fn a_peer_with_only_cose_gets_it_in_either_role() {
         a.deliver(&b, "there");
         b.deliver(&a, "back");
         assert_eq!(sa(&a, &b)["algorithm"], "cose-a256gcm");
+        // The refusal of the first proposal is no failure once the second is agreed.
+        for (node, peer) in [(&a, &b), (&b, &a)] {
+            assert!(node.peer_status(&peer.id)["last_failure"].is_null());
+        }
     }
 }
 

@@ -140,11 +140,12 @@ fn a_relay_is_named_with_via_and_stays_while_it_is_needed() {
 }
 
 #[test]
-fn a_running_daemon_lets_go_of_the_peer_at_the_reload() {
+fn a_running_daemon_tells_the_peer_at_the_reload() {
     let (a, b) = connected_pair();
     remove(&a, &b.id).ok();
     a.deliver(&b, "until the reload");
     a.command(&["reload"]).run().ok();
     let send = a.command(&["send", "--from", "ipn:1.1", "--to", "ipn:2.1"]);
     assert_eq!(send.run().code, 1);
+    b.wait_for_peer(&a.id, |peer| peer["sas"][0].is_null());
 }
