@@ -98,6 +98,10 @@ impl Intent {
             Failure::RefusedByPeer { activity, name, .. } => {
                 *activity == kind && name.as_deref().is_none_or(|name| Some(name) == about)
             }
+            // A peer with the default algorithms offers the COSE context second.
+            Failure::Refused { reason, .. } if kind == ActivityKind::Sc => {
+                reason.starts_with("protection (KUS): offered b") && reason.contains("cose-")
+            }
             other => about.is_some() && other.policy() == about,
         });
     }
