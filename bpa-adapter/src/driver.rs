@@ -324,6 +324,9 @@ impl Drop for Ending<'_> {
     }
 }
 
+/// The engine sees the date at least this often. No timer tells of a suspension, or of a new date.
+const DATE_CHECK: Duration = Duration::from_secs(5);
+
 fn run_engine(shared: &Shared, inbox: &mpsc::Receiver<Command>) {
     let mut ending = Ending(
         shared,
@@ -334,7 +337,7 @@ fn run_engine(shared: &Shared, inbox: &mpsc::Receiver<Command>) {
         let wait = deadline.map_or(Duration::MAX, |at| {
             at.saturating_sub(shared.origin.elapsed())
         });
-        let first = match inbox.recv_timeout(wait) {
+        let first = match inbox.recv_timeout(wait.min(DATE_CHECK)) {
             Ok(command) => command,
             Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => Command::Stop,

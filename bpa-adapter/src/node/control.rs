@@ -246,6 +246,9 @@ impl Node {
         match outcome {
             Ok(received) => {
                 let created = pdu.timestamp.time;
+                if received.authenticated {
+                    engine.handle_peer_date(&received.peer, created);
+                }
                 tracing::debug!(peer = %received.peer, %created, "received {size} bytes: {}", received.summary);
                 self.emit(Event::Received {
                     received,
@@ -274,6 +277,7 @@ impl Node {
         };
         let store = |writes: &[_]| caught_up.and_then(|()| self.journal.commit(writes));
         let outcome = control.engine.commit(now, store);
+        self.watch_clock(&control.engine);
         // SAs go first, so that the keys are in place before the peer learns that it may use them.
         self.apply_events(control);
         control.export.flush()?;

@@ -1,5 +1,6 @@
 //! Both planes and a store, joined without sockets, threads or clocks.
 
+mod clock;
 mod control;
 mod hold;
 pub(crate) mod journal;
@@ -73,6 +74,8 @@ pub struct Node {
     control: Lock<Control>,
     pub(crate) journal: Arc<Journal>,
     sequence: Sequence,
+    /// The date is earlier than one at which this node has run.
+    clock_behind: AtomicBool,
     pub(crate) budgets: Budgets,
     disk_rations: Lock<DiskRations>,
     hold: Lock<Hold>,
@@ -151,6 +154,7 @@ impl Node {
             ledger: Lock::default(),
             journal: Arc::new(Journal::new(store, records.next_id()?, waker.clone())),
             sequence,
+            clock_behind: AtomicBool::new(false),
             budgets: Budgets::default(),
             disk_rations: Lock::default(),
             hold: Lock::default(),

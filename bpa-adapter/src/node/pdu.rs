@@ -151,7 +151,11 @@ impl Node {
     }
 
     /// A creation timestamp that this node has not given out, in this run or an earlier one.
+    ///
+    /// Its time is 0 while the date is unknown or known to be behind. Such a bundle needs a Bundle
+    /// Age block, which [`BundleBuilder`] adds.
     pub fn timestamp(&self, now: Now) -> Result<Timestamp, StoreError> {
+        let now = self.for_stamping(now);
         let sequence = self.sequence.next(&self.journal, now)?;
         Ok(Timestamp::new(now.dtn.unwrap_or_default(), sequence))
     }

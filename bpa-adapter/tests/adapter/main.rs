@@ -5,6 +5,7 @@
 #[cfg(feature = "udp")]
 mod agents;
 mod changes;
+mod clock;
 #[cfg(feature = "tokio")]
 mod driver;
 #[cfg(all(feature = "sqlite", feature = "udp"))]

@@ -21,7 +21,7 @@ pub(super) fn render(report: &Report) -> Sheet {
             "warning",
             format_args!(
                 "the clock is {behind} behind a date at which this node has run; \
-                 if the clock is wrong, other nodes drop its bundles as expired"
+                 until it is set, bundles carry their age and no creation time"
             ),
         );
     }

@@ -132,16 +132,15 @@ fn with_the_appendix_wire_any_one_lost_pdu_costs_at_most_20_round_trips() -> Che
 #[test]
 fn our_indexes_count_on_across_primary_sas_and_the_peers_may_count_either_way() {
     let mut puppet = Puppet::new();
-    let mut last = puppet.expect(SC).index;
-    for (id, theirs) in [(b"two", 1), (b"six", 2), (b"ten", 1)] {
+    let first = puppet.expect(SC).index + 1;
+    for (ours, (id, theirs)) in (first..).zip([(b"two", 1), (b"six", 2), (b"ten", 1)]) {
         let proposal = Message::new(theirs, 0, SC, offer(id));
         puppet.authenticate(
             &[id, &b"!"[..]].concat(),
             -EAD_LABEL,
             &[Puppet::capabilities(), proposal],
         );
-        assert_eq!(puppet.ead[0][0].index, last + 1);
-        last += 1;
+        assert_eq!(puppet.ead[0][0].index, ours);
         let mut answers = puppet.ead[1].iter().filter(|answer| answer.step == 1);
         assert!(
             answers.any(|answer| answer.index == theirs
