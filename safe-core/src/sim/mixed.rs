@@ -1,7 +1,6 @@
 //! A mixed run: a storm of faults and operator actions under traffic, and then a calm in which
 //! both ends must converge and fall silent.
 
-use std::mem;
 use std::time::Duration;
 
 use bp_safe_bpsec::DtnTime;
@@ -325,27 +324,13 @@ impl Run<'_> {
         }
         self.pair.converge(&[])?;
         let primary = |pair: &Pair| Some(pair.status(Side::A)?.primary?.local_sai);
-        // A node that has started from its store cannot tell old PDUs from ones under keys that a
-        // backup lacks. It may shake hands for that once.
-        let mut may_doubt = Side::BOTH.map(|side| self.pair.desks[side].has_died);
-        loop {
-            let before = primary(self.pair);
-            let notices = Side::BOTH.map(|side| self.pair.notices(side).len());
-            self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
-            self.pair.fall_silent()?;
-            if primary(self.pair) == before {
-                break;
-            }
-            let has_doubted = |side: &Side| {
-                let mut since = self.pair.notices(*side)[notices[*side]..].iter();
-                since.any(|notice| matches!(notice, Notice::Reauthenticating(_)))
-            };
-            let doubters: Vec<_> = Side::BOTH.into_iter().filter(has_doubted).collect();
-            if doubters.is_empty() || !doubters.iter().all(|&side| mem::take(&mut may_doubt[side]))
-            {
-                let detail = "old PDUs have replaced the primary SA";
-                return Err(self.pair.violation("replay", detail));
-            }
+        let before = primary(self.pair);
+        self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
+        self.pair.fall_silent()?;
+        if primary(self.pair) != before {
+            return Err(self
+                .pair
+                .violation("replay", "old PDUs have replaced the primary SA"));
         }
         self.pair.converge(&[])
     }

@@ -105,7 +105,6 @@ pub(super) struct Desk {
     pub(super) notices: Vec<Notice>,
     pub(super) pending: Vec<(RequestId, Request)>,
     pub(super) outcomes: Vec<(RequestId, Result<(), Failure>)>,
-    pub(super) has_died: bool,
     pub(super) agent: Agent,
     pub(super) witness: Witness,
     /// Inbound bundles that wait for the node to come up.

@@ -195,7 +195,6 @@ impl Pair {
     pub(super) fn die(&mut self, side: Side, crash: Crash) {
         self.note(Some(side), format_args!("dies: {crash:?}"));
         self.report.restarts += 1;
-        self.desks[side].has_died = true;
         let host = &mut self.hosts[side];
         let has_unwritten = host.disk.death.is_some()
             || (host.process.as_ref()).is_some_and(|process| process.has_unwritten());
