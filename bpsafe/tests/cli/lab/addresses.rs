@@ -211,6 +211,8 @@ fn call_a_second_address(listen: Ip, add: &str, call: &str) {
     introduce(&spoke, &hub, call);
     connect(&mut spoke, &mut hub);
     hub.exchange(&spoke, &[5, 10_000]);
+    hub.stop();
+    hub.start();
     hub.rekey_both_sas(&spoke);
 }
 

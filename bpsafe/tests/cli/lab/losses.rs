@@ -4,8 +4,8 @@ use std::fs;
 
 use bp_safe_bpsec::fragment;
 
-use super::{Host, Ip, bundle, connected_pair, router_socket, two_hosts};
-use crate::harness::{Node, isolated, payload, wait_until};
+use super::{Host, Ip, bundle, connected_pair, pair, router_socket, two_hosts};
+use crate::harness::{Node, isolated, payload, sh, wait_until};
 
 /// Sends payloads while host 1 is cut off, and expects them all once it is connected again.
 fn outlast(ip: Ip, cut: fn(Host), mend: fn(Host)) {
@@ -61,6 +61,31 @@ fn bundles_wait_for_an_interface_that_is_down_over_ipv4() {
 #[ignore = "needs network namespaces"]
 fn bundles_wait_for_an_interface_that_is_down_over_ipv6() {
     isolated(|| outlast(Ip::V6, take_down, Host::bring_up));
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn bundles_wait_for_a_next_hop_that_does_not_answer_arp() {
+    let mute = |host: Host| {
+        sh("ip link set to1 arp off");
+        host.sh("ip neighbour flush all");
+    };
+    isolated(|| outlast(Ip::V4, mute, |_| drop(sh("ip link set to1 arp on"))));
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_node_that_boots_without_a_network_connects_when_it_has_one() {
+    isolated(|| {
+        let hosts = two_hosts();
+        let (mut a, mut b) = pair(hosts, Ip::V4);
+        take_down(hosts[0]);
+        b.start();
+        a.start();
+        a.send("ipn:1.1", "ipn:2.1", "early");
+        hosts[0].bring_up();
+        assert_eq!(b.recv("ipn:2.1"), b"early");
+    });
 }
 
 fn cross_a_shaped_interface(ip: Ip) {

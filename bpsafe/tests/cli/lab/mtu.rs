@@ -107,6 +107,12 @@ fn bundles_fit_a_link_that_shrinks_while_in_use() {
     });
 }
 
+#[test]
+#[ignore = "needs network namespaces"]
+fn bundles_fit_a_later_link_of_576_bytes_over_ipv4() {
+    isolated(|| exchange(filtered_hosts([1500, 576]), Ip::V4));
+}
+
 /// The size of the first datagram in which a node relays a 3,000-byte payload with these bundle
 /// flags, to a peer with these settings.
 fn first_datagram(peer_settings: &str, flags: u64) -> usize {

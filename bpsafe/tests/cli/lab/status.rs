@@ -1,6 +1,6 @@
 //! What an operator learns about a peer on another host.
 
-use super::{Ip, connect, connected_pair, pair, two_hosts};
+use super::{Ip, connect, connected_pair, introduce, pair, two_hosts};
 use crate::harness::isolated;
 
 #[test]
@@ -69,10 +69,35 @@ fn the_echo_service_returns_any_payload_to_its_source() {
 fn a_peer_that_is_removed_is_told() {
     isolated(|| {
         let (a, b) = connected_pair(two_hosts(), Ip::V4);
-        a.edit(|config| config[..config.find("\n[[peer]]").unwrap()].to_owned());
+        a.command(&["peer", "remove", &b.id]).run().ok();
         a.command(&["reload"]).run().ok();
         b.wait_for_peer(&a.id, |peer| {
             peer["primary"].is_null() && peer["sas"][0].is_null()
         });
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_peer_at_a_learnt_address_that_is_removed_is_told() {
+    isolated(|| {
+        let [mut hub, mut spoke] = two_hosts().map(|host| host.node(Ip::V4));
+        introduce(&spoke, &hub, "10.0.1.2");
+        connect(&mut spoke, &mut hub);
+        hub.command(&["peer", "remove", &spoke.id]).run().ok();
+        hub.command(&["reload"]).run().ok();
+        spoke.wait_for_peer(&hub.id, |peer| peer["primary"].is_null());
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_peer_that_was_removed_while_the_daemon_was_stopped_is_told() {
+    isolated(|| {
+        let (mut a, b) = connected_pair(two_hosts(), Ip::V4);
+        a.stop();
+        a.command(&["peer", "remove", &b.id]).run().ok();
+        a.start();
+        b.wait_for_peer(&a.id, |peer| peer["primary"].is_null());
     });
 }

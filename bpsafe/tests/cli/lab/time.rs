@@ -64,3 +64,16 @@ fn a_boot_with_a_date_far_ahead_does_not_shorten_retention() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs network namespaces and faketime"]
+fn a_node_that_boots_ten_days_behind_says_so_and_its_bundles_arrive() {
+    isolated(|| {
+        let (mut a, b) = connected_on_day(10);
+        a.stop();
+        start_on_day(&mut a, 0);
+        a.exchange(&b, &[5]);
+        a.rekey_both_sas(&b);
+        a.wait_for_log("clock");
+    });
+}
