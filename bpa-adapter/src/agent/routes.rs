@@ -156,6 +156,7 @@ struct Located {
 struct Peer {
     rtt: Duration,
     service: u32,
+    is_pattern: bool,
     has_one_hop_policy: bool,
 }
 
@@ -188,6 +189,7 @@ impl Routes {
                     Peer {
                         rtt: peer.rtt,
                         service: peer.service.unwrap_or(safe.service),
+                        is_pattern: matches!(peer.nodes, Peers::Pattern(_)),
                         has_one_hop_policy,
                     },
                 )
@@ -245,6 +247,10 @@ impl Routes {
 
     pub(super) fn is_peer(&self, node: &NodeId) -> bool {
         self.peers.get(node).is_some()
+    }
+
+    pub(super) fn is_named_peer(&self, node: &NodeId) -> bool {
+        self.peers.get(node).is_some_and(|peer| !peer.is_pattern)
     }
 
     /// The SAFE endpoint of `node`, if that is a peer.

@@ -164,10 +164,15 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
             let next_hop = &path.next_hop;
             tracing::info!(
                 reason = "no_address",
-                "a PDU waits: {next_hop} has not called from any address, or its link is down"
+                "a PDU is not sent yet: {next_hop} has not called from any address, or its link is down"
             );
         }
-        return links.park_pdu(awaited, transmit.clone());
+        // Anyone can make the engine answer ever new names that a pattern admits.
+        let (addresses, peer) = (&links.addresses, &transmit.peer);
+        if addresses.routes.is_named_peer(peer) || addresses.contacts.get(peer).is_some() {
+            return links.park_pdu(awaited, transmit.clone());
+        }
+        return node.counters.add(["pdus_dropped", "no_route"], 1);
     }
     drop(links);
     let bundle = match node.wrap(now, transmit) {

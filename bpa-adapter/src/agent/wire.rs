@@ -74,7 +74,8 @@ pub(super) struct Wire {
     urgent_bytes: usize,
     fits: usize,
     next_check: Duration,
-    is_searching: bool,
+    /// Whether the host knew a way, or was looking for one, at the last check.
+    had_way: bool,
     failures: u32,
     ration: Ration,
     paused_until: Duration,
@@ -93,7 +94,7 @@ impl Wire {
             urgent_bytes: 0,
             fits: 0,
             next_check: Duration::ZERO,
-            is_searching: false,
+            had_way: false,
             failures: 0,
             ration: Ration::default(),
             paused_until: Duration::ZERO,
@@ -147,7 +148,7 @@ impl Wire {
             return Fate::Unknown;
         }
         let reach = link.reach(self.hop);
-        let was_searching = std::mem::replace(&mut self.is_searching, reach == Reach::Searching);
+        let had_way = std::mem::replace(&mut self.had_way, !matches!(reach, Reach::Unknown(_)));
         let fate = match reach {
             Reach::Open(capacity) => {
                 self.next_check = now + capacity.settles_in;
@@ -160,11 +161,7 @@ impl Wire {
             // One datagram starts the search, and the check after it holds back the others.
             Reach::Unknown(capacity) => {
                 (self.fits, self.next_check) = (capacity.fits, now);
-                if was_searching {
-                    Fate::Lost
-                } else {
-                    Fate::Left
-                }
+                if had_way { Fate::Lost } else { Fate::Left }
             }
             Reach::Searching => {
                 self.fail(now, || "the next device on the way does not answer".into());

@@ -27,8 +27,8 @@ pub(crate) struct Hop {
 pub(crate) enum Reach {
     /// What was sent has left the host, and more can follow.
     Open(Capacity),
-    /// The host has yet to find the next device on the way, and starts to look when it is given
-    /// something to send. If it was [`Searching`](Self::Searching) before, the search has failed.
+    /// The host knows no way yet, and looks for one when it is given something to send. If it said
+    /// otherwise before, it has lost the way, and what was sent.
     Unknown(Capacity),
     /// The host is looking for that device, and holds what was sent until it has found it.
     Searching,

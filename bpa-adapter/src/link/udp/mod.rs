@@ -173,9 +173,9 @@ fn capacity(remote: IpAddr, mtu: usize, is_routed: bool) -> Capacity {
     }
 }
 
-/// The reach on a host that does not tell.
-fn assumed_reach(remote: IpAddr) -> Reach {
-    Reach::Open(capacity(remote, usize::MAX, !remote.is_loopback()))
+/// What the way to `remote` is taken to carry if the host does not tell.
+fn assumed_capacity(remote: IpAddr) -> Capacity {
+    capacity(remote, usize::MAX, !remote.is_loopback())
 }
 
 /// A socket for both families shows an IPv4 address as a mapped IPv6 one.

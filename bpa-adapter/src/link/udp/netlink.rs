@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
 
-use super::capacity;
+use super::{assumed_capacity, capacity};
 use crate::link::{Hop, Reach};
 
 /// The lengths of `nlmsghdr`, `rtmsg`, `ifinfomsg` and `ndmsg`.
@@ -29,21 +29,24 @@ type Answer = Result<Vec<u8>, Errno>;
 
 pub(super) struct Netlink {
     socket: OwnedFd,
+    /// The index of the interface or VRF to which the UDP socket is bound, or 0.
+    device: u32,
     buffer: Vec<u8>,
 }
 
 impl Netlink {
-    pub(super) fn open() -> io::Result<Self> {
+    pub(super) fn open(device: u32) -> io::Result<Self> {
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
         let protocol = SockProtocol::NetlinkRoute;
         Ok(Self {
             socket: socket::socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)?,
+            device,
             buffer: vec![0; 16 << 10],
         })
     }
 
     pub(super) fn reach(&mut self, hop: Hop) -> io::Result<Reach> {
-        reach(hop, |request| {
+        reach(hop, self.device, |request| {
             // The kernel answers within the call that sends.
             let fd = self.socket.as_raw_fd();
             socket::send(fd, request, MsgFlags::empty())?;
@@ -56,19 +59,21 @@ impl Netlink {
 /// Puts the three questions to `kernel`.
 pub(crate) fn reach(
     hop: Hop,
+    device: u32,
     mut kernel: impl FnMut(&[u8]) -> io::Result<Vec<u8>>,
 ) -> io::Result<Reach> {
     let mut ask = |kind, body: &[u8]| answer(&kernel(&request(kind, body))?).ok_or_else(malformed);
-    let route = match ask(libc::RTM_GETROUTE, &route_query(hop))? {
+    let route = match ask(libc::RTM_GETROUTE, &route_query(hop, device))? {
         // The link sends from another address once this one has gone.
-        Err(_) if hop.local.is_some() => {
-            ask(libc::RTM_GETROUTE, &route_query(Hop { local: None, ..hop }))?
-        }
+        Err(_) if hop.local.is_some() => ask(
+            libc::RTM_GETROUTE,
+            &route_query(Hop { local: None, ..hop }, device),
+        )?,
         route => route,
     };
-    let route = match route {
-        Ok(route) => route,
-        Err(errno) => return Ok(Reach::Closed(format!("no route to it: {}", errno.desc()))),
+    // A rule may route by what this request does not say, so only a send can tell.
+    let Ok(route) = route else {
+        return Ok(Reach::Unknown(assumed_capacity(hop.remote.ip())));
     };
     let route = route.get(ROUTE..).unwrap_or_default();
     let index = attribute(route, libc::RTA_OIF).and_then(|value| word(value, 0));
@@ -115,7 +120,7 @@ pub(crate) fn reach(
     })
 }
 
-fn route_query(hop: Hop) -> Vec<u8> {
+fn route_query(hop: Hop, device: u32) -> Vec<u8> {
     let remote = octets(hop.remote.ip());
     let bits = 8 * remote.len() as u8;
     let mut query = vec![0; ROUTE];
@@ -125,9 +130,11 @@ fn route_query(hop: Hop) -> Vec<u8> {
         query[2] = bits;
         put(&mut query, libc::RTA_SRC, &local);
     }
-    if let SocketAddr::V6(scoped) = hop.remote {
-        put(&mut query, libc::RTA_OIF, &scoped.scope_id().to_ne_bytes());
-    }
+    let device = match hop.remote {
+        SocketAddr::V6(scoped) if scoped.scope_id() != 0 => scoped.scope_id(),
+        _ => device,
+    };
+    put(&mut query, libc::RTA_OIF, &device.to_ne_bytes());
     query
 }
 

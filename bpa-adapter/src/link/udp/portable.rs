@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::UdpSocket;
 
-use super::{Input, assumed_reach};
+use super::{Input, assumed_capacity};
 use crate::link::{Hop, Reach};
 
 pub(super) struct Socket {
@@ -33,7 +33,7 @@ impl Socket {
     }
 
     pub(super) fn reach(&self, hop: Hop) -> Reach {
-        assumed_reach(hop.remote.ip())
+        Reach::Open(assumed_capacity(hop.remote.ip()))
     }
 
     pub(super) fn drops(&self) -> u64 {

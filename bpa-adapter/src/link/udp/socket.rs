@@ -9,13 +9,14 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
+use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
-    sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, getsockopt, recvmsg, sendmsg,
+    setsockopt, sockopt,
 };
 
 use super::netlink::Netlink;
-use super::{Input, assumed_reach};
+use super::{Input, assumed_capacity};
 use crate::link::{Hop, Reach};
 use crate::sync::Lock;
 
@@ -41,7 +42,7 @@ struct Control([u8; CONTROL_LEN]);
 
 pub(super) struct Socket {
     pub(super) udp: UdpSocket,
-    /// `None` once the kernel has refused to answer.
+    /// `None` if a sandbox forbids it.
     netlink: Lock<Option<Netlink>>,
 }
 
@@ -56,7 +57,7 @@ impl Socket {
         } else {
             setsockopt(&udp, sockopt::Ipv4PacketInfo, &true)?;
         }
-        let netlink = Lock::new(Netlink::open().inspect_err(warn_blind).ok());
+        let netlink = Lock::new(open_netlink(&udp));
         Ok(Self { udp, netlink })
     }
 
@@ -137,8 +138,9 @@ impl Socket {
             reach.inspect_err(warn_blind).ok()
         });
         reach.unwrap_or_else(|| {
-            *netlink = None;
-            assumed_reach(hop.remote.ip())
+            // An answer that was not read must not be taken for the next one.
+            *netlink = netlink.take().and_then(|_| open_netlink(&self.udp));
+            Reach::Open(assumed_capacity(hop.remote.ip()))
         })
     }
 
@@ -162,6 +164,12 @@ impl Socket {
 /// Whether a send failed only because a queue of this host is full.
 pub(super) fn is_congestion(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::WouldBlock || error.raw_os_error() == Some(Errno::ENOBUFS as i32)
+}
+
+fn open_netlink(udp: &UdpSocket) -> Option<Netlink> {
+    let name = getsockopt(udp, sockopt::BindToDevice).unwrap_or_default();
+    let device = if_nametoindex(name.as_os_str()).unwrap_or(0);
+    Netlink::open(device).inspect_err(warn_blind).ok()
 }
 
 fn warn_blind(error: &io::Error) {
