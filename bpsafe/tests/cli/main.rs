@@ -22,6 +22,7 @@ mod operation;
 mod peers;
 mod pki;
 mod policy_changes;
+mod relays;
 mod released;
 mod reload;
 mod setup;
