@@ -30,8 +30,8 @@ impl Pair {
             }
             if let Committed::Died(crash) = committed {
                 if crash.moment == Moment::BeforeSend && self.drain_events(side)? {
-                    self.retry_waiting(side)?;
                     self.take_released(side)?;
+                    self.retry_waiting(side)?;
                 }
                 self.die(side, crash);
                 return Ok(());
@@ -53,10 +53,11 @@ impl Pair {
                     self.link.deliver_at(self.now, packet);
                 }
             }
+            // First, or the node would hold the agent's bundles just to keep their order.
+            let released = self.take_released(side)?;
             if changed || booted {
                 self.retry_waiting(side)?;
             }
-            let released = self.take_released(side)?;
             let process = self.hosts[side].process.as_ref();
             // Bundles that have moved may have left something to write.
             let has_moved = released || (changed || booted) && self.hosts[side].start.is_some();
