@@ -1,4 +1,4 @@
-//! The records that a node keeps. docs/state.md lists them; their encodings must stay readable.
+//! The records that a node keeps. docs/store-format.md lists them. They must stay readable.
 
 use std::collections::BTreeMap;
 

@@ -1,5 +1,5 @@
-//! The store in one folder: a SQLite database, and files beside it for the queues. docs/state.md
-//! describes the format.
+//! The store in one folder: a SQLite database, and files beside it for the queues.
+//! docs/store-format.md describes the format.
 
 mod database;
 mod files;

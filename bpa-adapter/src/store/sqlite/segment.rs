@@ -1,4 +1,4 @@
-//! The bytes of one queue file. docs/state.md describes them.
+//! The bytes of one queue file. docs/store-format.md describes them.
 //!
 //! The fuzz target includes this file by its path, so it uses nothing else of the crate.
 
