@@ -156,6 +156,8 @@ impl Results {
                 self.totals.delivered += report.delivered;
                 self.totals.excused += report.excused;
                 self.totals.offered += report.offered;
+                self.totals.needed_traffic += report.needed_traffic;
+                self.totals.needed_operator += report.needed_operator;
                 let unsent = &mut self.totals.unsent;
                 unsent.no_agreement += report.unsent.no_agreement;
                 unsent.outside_validity += report.unsent.outside_validity;
@@ -192,6 +194,8 @@ impl Results {
             "bundles_delivered": self.totals.delivered,
             "bundles_excused": self.totals.excused,
             "bundles_offered": self.totals.offered,
+            "needed_traffic": self.totals.needed_traffic,
+            "needed_operator": self.totals.needed_operator,
             "bundles_unsent": {
                 "no_agreement": self.totals.unsent.no_agreement,
                 "outside_validity": self.totals.unsent.outside_validity,
@@ -238,6 +242,10 @@ impl Results {
                 unsent.outside_validity,
                 unsent.refused,
                 unsent.lost,
+            ));
+            lines.push(format!(
+                "{} runs needed traffic to bring an SA back, and {} needed an operator",
+                self.totals.needed_traffic, self.totals.needed_operator
             ));
         } else if let (Some(median), Some(p99)) = (self.percentile(50), self.percentile(99)) {
             let [median, p99] = [median, p99].map(units::format_duration);

@@ -67,7 +67,8 @@ impl Pair {
             let mut policies = policies.iter().filter(|policy| policy.mode == mode);
             let seal = sealed.seals.iter().find(|seal| seal.terms.mode == mode);
             let Some(seal) = seal else {
-                return policies.next().is_none();
+                return policies.next().is_none()
+                    || (mode == Mode::EndToEnd && sealed.has_former_seal);
             };
             let mut policies = policies.peekable();
             policies.peek().is_none()
@@ -136,6 +137,8 @@ impl Pair {
         } else if refusal.is_none() {
             return Ok(());
         }
+        // The node verifies what is its own to verify before it finds the rest exported.
+        self.offered.get_mut(number).is_recorded |= label == "exported";
         let damaged = if arrival.intact { "" } else { " (damaged)" };
         self.note(
             Some(to),

@@ -75,6 +75,12 @@ struct Run<'a> {
     /// A node that starts only on demand has lost its state, or any node has gone back to a backup,
     /// and cannot know until it hears.
     unaware: bool,
+    /// How many PDUs had been sent when a node last went back to a backup.
+    restored_after: Option<usize>,
+    /// A policy has been withdrawn, by a change of mode or with a lane's second policy.
+    changed_lane: bool,
+    /// The PDUs that were spent before an operator had to step in.
+    futile_pdus: u64,
 }
 
 pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
@@ -84,12 +90,16 @@ pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
         dice,
         torn_down: false,
         unaware: false,
+        restored_after: None,
+        changed_lane: false,
+        futile_pdus: 0,
     };
     run.storm()?;
     run.calm()?;
     run.rest()?;
+    let futile_pdus = run.futile_pdus;
     pair.count_unsent()?;
-    match pair.report().pdus {
+    match pair.report().pdus - futile_pdus {
         ..=MAX_PDUS => Ok(()),
         pdus => Err(pair.violation("silence", format_args!("the run took {pdus} PDUs"))),
     }
@@ -174,7 +184,7 @@ impl Run<'_> {
                 pair.back_up(side)
             }
             Trouble::Backup => {
-                self.unaware = true;
+                (self.unaware, self.restored_after) = (true, Some(pair.sent().len()));
                 pair.restore_backup(side, dice.pick(&[Duration::ZERO, a_while]));
             }
             Trouble::FailingDisk => pair.fail_writes(side, a_while, dice.chance(0.5)),
@@ -193,7 +203,7 @@ impl Run<'_> {
                 dice.chance(0.5),
                 dice.chance(0.5),
             )?,
-            Trouble::Replay => self.replay(4, |_, _| true),
+            Trouble::Replay => self.replay(4, |_, _, _| true),
             Trouble::NewPolicy | Trouble::NewTuning => {
                 pair.reconfigure(side, |config| match trouble {
                     Trouble::NewPolicy => setup.draw_policy(dice, lane, side, &mut config.peers[0]),
@@ -209,6 +219,7 @@ impl Run<'_> {
     /// Changes a lane's mode, or adds or removes its second policy, mostly at both ends. Each node
     /// learns of it by a reload or by a restart.
     fn change_lane(&mut self, trouble: Trouble, index: usize, first: Side) -> Checked {
+        self.changed_lane = true;
         let lane = &mut self.setup.lanes[index];
         match trouble {
             Trouble::NewMode => lane.switch_mode(),
@@ -238,11 +249,11 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn replay(&mut self, count: usize, eligible: fn(&Pair, &Sent) -> bool) {
+    fn replay(&mut self, count: usize, eligible: impl Fn(&Pair, usize, &Sent) -> bool) {
         for _ in 0..count.min(self.pair.sent().len()) {
             let number = self.dice.index(self.pair.sent().len());
             let reflected = self.dice.chance(0.1);
-            if eligible(self.pair, &self.pair.sent()[number]) {
+            if eligible(self.pair, number, &self.pair.sent()[number]) {
                 self.pair.replay(number, reflected);
             }
         }
@@ -276,7 +287,15 @@ impl Run<'_> {
             .into_iter()
             .any(|side| pair.config(side).peers[0].start == Start::Boot);
         if !self.unaware && !self.torn_down && boots {
-            pair.converge(&[])?;
+            // Ends that each withdraw and restore a policy while their SCs cross may retire both
+            // results, and then wait for traffic.
+            match pair.converge(&[]) {
+                Err(violation) if violation.check == "convergence" && self.changed_lane => {
+                    pair.report.needed_traffic = 1;
+                    pair.agree()?;
+                }
+                converged => converged?,
+            }
         } else if !self.unaware && !self.torn_down {
             pair.agree()?;
         } else if !self.unaware {
@@ -300,7 +319,25 @@ impl Run<'_> {
             .iter()
             .map(|lane| setup.flow(lane, false))
             .collect();
-        pair.converge(&flows)?;
+        // Traffic cannot show a restored node that its peer has erased an SA, and a node carries
+        // no traffic that an exported policy covers. Then it takes an operator, as the manual says.
+        let policies = |side| &pair.config(side).peers[0].policies;
+        let exports =
+            (Side::BOTH.iter()).any(|it| policies(*it).iter().any(|it| it.traffic.exported));
+        let is_restored = self.restored_after.is_some();
+        match pair.converge(&flows) {
+            Err(violation) if violation.check == "convergence" && (is_restored || exports) => {
+                (self.futile_pdus, pair.report.needed_operator) = (pair.report().pdus, 1);
+                for side in Side::BOTH {
+                    if is_restored {
+                        pair.request(side, Request::Reauthenticate, None)?;
+                    }
+                    pair.request(side, Request::Connect, None)?;
+                }
+                pair.converge(&flows)?;
+            }
+            converged => converged?,
+        }
         // A whole node asks for the SAs of its waiting bundles for as long as they live.
         if setup.has_whole_nodes() {
             pair.expire_waiting()?;
@@ -325,7 +362,11 @@ impl Run<'_> {
         self.pair.converge(&[])?;
         let primary = |pair: &Pair| Some(pair.status(Side::A)?.primary?.local_sai);
         let before = primary(self.pair);
-        self.replay(6, |pair, sent| !is_unheard_message_3(pair, sent));
+        // What a node has forgotten by going back to a backup is no duplicate to it.
+        let first = self.restored_after.unwrap_or(0);
+        self.replay(6, |pair, number, sent| {
+            number >= first && !is_unheard_message_3(pair, sent)
+        });
         self.pair.fall_silent()?;
         if primary(self.pair) != before {
             return Err(self

@@ -102,6 +102,10 @@ pub struct Report {
     pub offered: u64,
     /// Those of them that never left their node.
     pub unsent: Unsent,
+    /// 1 if an SA that the ends should have made by themselves waited for traffic, and else 0.
+    pub needed_traffic: u64,
+    /// 1 if the ends came to agree only after an operator's request, and else 0.
+    pub needed_operator: u64,
 }
 
 /// The bundles that never left their node, by cause. Any other cause fails the run.

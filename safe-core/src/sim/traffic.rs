@@ -232,7 +232,7 @@ impl Pair {
             let now = self.hosts[from].now(self.now).dtn;
             (self.desks[from].witness).examine(nodes.each_ref(), &policies, &item.bytes, now)
         };
-        let seals = seals.map_err(|why| {
+        let (seals, has_former_seal) = seals.map_err(|why| {
             let detail = format_args!("bundle {number} leaves {from:?} unprotected: {why}");
             self.violation("clear", detail)
         })?;
@@ -270,6 +270,7 @@ impl Pair {
             number,
             at,
             seals,
+            has_former_seal,
             settled: false,
         });
         Ok(())

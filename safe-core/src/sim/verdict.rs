@@ -33,15 +33,25 @@ impl Pair {
             .max(self.link.closed_until)
             .max(self.now);
         let deadline = start + self.beat() * DEADLINE;
-        let mut wait = self.beat() * 4;
+        let (mut wait, longest) = (self.beat() * 4, self.beat() * 128);
         while self.now < deadline {
             nudge(self)?;
-            if self.run_until(wait, |pair| {
-                pair.link.next_arrival().is_none() && goal(pair).is_ok()
-            })? {
+            let is_done = |pair: &Self| pair.link.next_arrival().is_none() && goal(pair).is_ok();
+            if self.run_until(wait, is_done)? {
                 return Ok(());
             }
-            wait = (2 * wait).min(self.beat() * 128);
+            // Bundles that no SA can serve ask for one again and again. Enough of them leave the
+            // ends no quiet moment until they have expired.
+            if wait == longest
+                && self.hosts[0].style.is_some()
+                && audit::one_per_policy(self).is_ok()
+            {
+                self.expire_waiting()?;
+                if self.run_until(wait, is_done)? {
+                    return Ok(());
+                }
+            }
+            wait = (2 * wait).min(longest);
         }
         let finding = goal(self).and_then(|()| reached(self));
         finding.map_err(|why| self.violation("convergence", why))

@@ -18,6 +18,8 @@ pub(in crate::sim) struct Sealed {
     /// The earliest time at which it may have been protected.
     pub(in crate::sim) at: Duration,
     pub(in crate::sim) seals: Vec<Seal>,
+    /// It also has end-to-end protection from a policy that its sender has since withdrawn.
+    pub(in crate::sim) has_former_seal: bool,
     /// An intact copy has arrived, so further copies may be refused.
     pub(in crate::sim) settled: bool,
 }
@@ -35,6 +37,8 @@ struct Account {
     held: BTreeMap<Sai, Held>,
     /// The SAs whose receive keys were destroyed, or were to be erased by order, and why.
     forfeited: BTreeMap<Sai, &'static str>,
+    /// The node has gone back to a backup, so its peer may have agreed SAs with the abandoned run.
+    was_restored: bool,
     /// The teardowns under way: of a policy's SAs, or of all.
     teardowns: Vec<Option<String>>,
     /// The most advanced setting that the node's clock had before a step.
@@ -50,6 +54,7 @@ pub(in crate::sim) struct Ledger {
 }
 
 const TORN_DOWN: &str = "an operator tore its SA down";
+const RESTORED: &str = "a node went back to a backup";
 const WITHDRAWN: &str = "a new policy forbids its SA";
 
 impl Ledger {
@@ -121,7 +126,8 @@ impl Ledger {
 
     /// A node that goes back to a backup may lack keys, or send under ones that its peer has erased.
     pub(in crate::sim) fn restored(&mut self, side: Side) {
-        self.erase(side, "a node went back to a backup", |_, _| true);
+        self.accounts[side].was_restored = true;
+        self.erase(side, RESTORED, |_, _| true);
     }
 
     /// An operator's teardown erases at both ends, and takes SAs that appear while it runs too.
@@ -176,8 +182,12 @@ impl Ledger {
         let outlived = |valid: Interval| {
             epoch.is_some_and(|epoch| epoch.0 + millis(now) >= valid.end.0 + millis(retain))
         };
+        let is_restored = self.accounts.iter().any(|account| account.was_restored);
+        let held = account.held.get(&seal.sais[1]);
         if let Some(cause) = account.forfeited.get(&seal.sais[1]) {
             Some(cause)
+        } else if is_restored && held.is_none_or(|held| held.peer_sai != seal.sais[0]) {
+            Some(RESTORED)
         } else if age >= retain {
             Some("it travelled for longer than the retention time")
         } else if seal.terms.validity.is_some_and(outlived) {
