@@ -199,14 +199,12 @@ fn main() {
             cipher,
         );
     }
-    bench.both_ways(
-        "64k_crc32c_vs_cipher",
-        Load {
-            crc: Crc::Crc32c,
-            ..large
-        },
-        cipher,
-    );
+    // These are the daemon's bundles with default settings.
+    for (size, load) in [("1k", small), ("64k", large)] {
+        let crc = Crc::Crc32c;
+        let name = format!("{size}_crc32c_vs_cipher");
+        bench.both_ways(&name, Load { crc, ..load }, cipher);
+    }
     let cose_with_crc = Load {
         crc: Crc::Crc32c,
         algorithm: Algorithm::CoseA256Gcm,

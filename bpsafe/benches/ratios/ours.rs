@@ -29,7 +29,7 @@ pub(crate) const CONSTELLATION_PEERS: u32 = 10_000;
 pub(crate) struct Load {
     pub(crate) algorithm: Algorithm,
     pub(crate) len: usize,
-    /// The payload's CRC. The primary block always has a CRC-32C.
+    /// The payload's CRC. The primary block always has a CRC-16.
     pub(crate) crc: Crc,
 }
 
