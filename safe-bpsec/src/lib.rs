@@ -37,3 +37,7 @@ pub use time::{DtnTime, Interval};
 pub use transit::{
     TransitError, add_age, check_received, prepare_forward, remaining_lifetime, set_previous_node,
 };
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

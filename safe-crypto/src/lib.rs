@@ -52,3 +52,7 @@ pub use tag::Tag;
 
 /// The backend in this build: `"aws-lc"` or `"pure-rust"`.
 pub const BACKEND: &str = backend::NAME;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -1,8 +1,6 @@
 //! A Hardy agent with SAFE attached, as the daemon's peer over UDP.
 
-#[path = "../../../bpa-adapter/examples/hardy/mailbox.rs"]
 mod mailbox;
-#[path = "../../../bpa-adapter/examples/hardy/udp.rs"]
 mod udp;
 
 use std::fs;

@@ -41,7 +41,7 @@ fn the_demo_tells_the_whole_story_and_leaves_nothing_behind() {
 pub(crate) fn page(name: &str) -> String {
     fs::read_to_string(
         Path::new(env!("CARGO_MANIFEST_DIR"))
-            .join("../docs")
+            .join("tests/cli/docs")
             .join(name),
     )
     .unwrap()

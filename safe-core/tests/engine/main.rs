@@ -14,7 +14,6 @@ mod keepalive;
 mod killers;
 mod lifecycle;
 mod literal;
-#[path = "../../../safe-edhoc/tests/credential/maker.rs"]
 mod maker;
 mod mixed;
 mod negotiation;

@@ -23,7 +23,7 @@ fn ead_in(plaintext: &[u8], skip: usize) -> Vec<Ead> {
 fn the_four_messages_and_the_exported_keys_match() {
     let figures = read_json(concat!(
         env!("CARGO_MANIFEST_DIR"),
-        "/../vectors/safe-appendix-a.json"
+        "/tests/edhoc/safe-appendix-a.json"
     ));
     let party = |name: &str| {
         let value = |field| hex_field(&figures[name], field);

@@ -5,9 +5,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
-#[path = "../../bpa-adapter/examples/hardy/mailbox.rs"]
 mod mailbox;
-#[path = "../../bpa-adapter/examples/shared/peers.rs"]
 mod peers;
 
 use std::net::{SocketAddr, TcpListener};

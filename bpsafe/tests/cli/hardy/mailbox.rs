@@ -1,0 +1,1 @@
+../../../../bpa-adapter/examples/hardy/mailbox.rs

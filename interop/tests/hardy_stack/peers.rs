@@ -1,0 +1,1 @@
+../../../bpa-adapter/examples/shared/peers.rs

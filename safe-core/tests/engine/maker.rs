@@ -1,0 +1,1 @@
+../../../safe-edhoc/tests/credential/maker.rs
