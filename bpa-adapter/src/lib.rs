@@ -45,6 +45,7 @@ pub use error::{Discard, Error};
 pub use event::{Event, Request};
 pub use node::parcel::Receipt;
 pub use node::pdu::Pdu;
+#[cfg(feature = "sim")]
 pub use node::sim::mixed_scenario;
 pub use node::stage::Stage;
 pub use node::traffic::{Outcome, Released};

@@ -21,9 +21,11 @@ mod event;
 pub mod fuzzing;
 mod peer;
 pub mod pki;
+#[cfg(any(feature = "replay", not(feature = "minimal")))]
 pub mod replay;
 mod sa;
 mod schedule;
+#[cfg(any(feature = "sim", not(feature = "minimal")))]
 pub mod sim;
 mod status;
 mod store;

@@ -10,6 +10,7 @@ pub(crate) mod parcel;
 pub(crate) mod pdu;
 pub(crate) mod record;
 mod sequence;
+#[cfg(feature = "sim")]
 pub(crate) mod sim;
 pub(crate) mod stage;
 pub(crate) mod traffic;

@@ -1,6 +1,8 @@
 //! Policy changes while a bundle is between two stages of a `Node`.
 
-use bp_safe_adapter::{Change, Error, Options, Outcome, Stage, Store, mixed_scenario};
+#[cfg(feature = "sim")]
+use bp_safe_adapter::mixed_scenario;
+use bp_safe_adapter::{Change, Error, Options, Outcome, Stage, Store};
 use bp_safe_bpsec::{Algorithm, Buffer, Bundle, Mode, block_type, prepare_forward};
 use bp_safe_core::{Config, SaPolicy, Start};
 
@@ -254,6 +256,7 @@ fn a_stored_sa_vouches_for_a_held_record_of_format_1_and_a_later_one_does_not() 
     assert!(restart(&b, with(2, &rules)).released().is_empty());
 }
 
+#[cfg(feature = "sim")]
 #[test]
 fn whole_nodes_pass_every_check_of_the_simulator() {
     let reports: Vec<_> = (0..300).map(|seed| mixed_scenario().run(seed)).collect();
@@ -265,6 +268,7 @@ fn whole_nodes_pass_every_check_of_the_simulator() {
     assert!(delivered > 3000 && 5 * delivered > 2 * offered);
 }
 
+#[cfg(feature = "sim")]
 #[test]
 fn a_run_of_whole_nodes_is_a_function_of_its_seed() {
     for seed in 0..10 {
