@@ -33,6 +33,7 @@ mod link;
 mod node;
 mod options;
 mod queue;
+mod settings;
 mod status;
 mod store;
 mod sync;
@@ -51,6 +52,7 @@ pub use node::stage::Stage;
 pub use node::traffic::{Outcome, Released};
 pub use node::{Node, Wake};
 pub use options::{Clock, Limits, Options, os_rng};
+pub use settings::{Route, Settings};
 pub use status::{PathStatus, Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;

@@ -8,10 +8,11 @@ use std::time::Duration;
 use bp_safe_bpsec::{Eid, NodeId};
 
 use crate::agent::Running;
-pub use crate::agent::{Delivery, MAX_PAYLOAD, PING_SIZES, Route, SendError, Sending, Settings};
+pub use crate::agent::{Delivery, MAX_PAYLOAD, PING_SIZES, SendError, Sending};
 use crate::link::udp::Udp;
 pub use crate::link::{Direction, Tap};
 pub use crate::node::parcel::Progress;
+pub use crate::settings::{Route, Settings};
 use crate::{Error, Request, Status, Store};
 
 /// A running agent. Clones are handles to it, and dropping the last stops it in the background.

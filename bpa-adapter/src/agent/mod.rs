@@ -40,7 +40,6 @@ use self::links::Links;
 pub use self::ping::PING_SIZES;
 use self::ping::Pings;
 use self::routes::Routes;
-pub use self::routes::{Route, Settings};
 use self::seen::Seen;
 pub use self::send::{MAX_PAYLOAD, SendError, Sending};
 use self::worker::Worker;
@@ -50,7 +49,7 @@ use crate::node::record::Kind;
 use crate::node::stage::Host;
 use crate::queue::FairQueue;
 use crate::sync::Lock;
-use crate::{Error, Store};
+use crate::{Error, Settings, Store};
 
 /// A running agent. Clones are handles to it, and dropping the last stops it in the background.
 #[derive(Clone)]
