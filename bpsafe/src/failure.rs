@@ -3,7 +3,9 @@
 use std::fmt::{self, Display};
 use std::process::ExitCode;
 
-use crate::output;
+use bp_safe_config::ConfigError;
+
+use crate::terminal;
 
 /// What every command returns.
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
@@ -41,9 +43,15 @@ impl Failure {
     /// Tells the operator, and gives the exit status.
     pub(crate) fn report(&self) -> ExitCode {
         if let Self::Failed(message) | Self::Usage(message) = self {
-            output::note(format_args!("error: {message}"));
+            terminal::note(format_args!("error: {message}"));
         }
         self.exit_status().into()
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::usage(error)
     }
 }
 

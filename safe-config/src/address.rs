@@ -9,11 +9,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 /// The port of the UDP convergence layer (RFC 7122 section 4).
-pub(super) const DEFAULT_PORT: u16 = 4556;
+pub(crate) const DEFAULT_PORT: u16 = 4556;
 
 /// An address. Reading one looks nothing up.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Address {
+#[non_exhaustive]
+pub enum Address {
+    /// An IP address and a port.
     Literal(SocketAddr),
     /// A host name, or an IPv6 address with an interface's name, whose number can change as well.
     Named(String, u16),
@@ -107,7 +109,7 @@ impl std::fmt::Display for Address {
 
 impl Address {
     /// Looks the address up, which may take long. IPv4 goes first, as it does in the agent.
-    pub(crate) fn look_up(&self) -> Result<SocketAddr, String> {
+    pub fn look_up(&self) -> Result<SocketAddr, String> {
         let found = match self {
             Self::Literal(address) => return Ok(*address),
             Self::Named(host, port) => (host.as_str(), *port).to_socket_addrs(),
@@ -118,7 +120,8 @@ impl Address {
     }
 
     /// Says which of the first 64 names among `addresses` cannot be looked up within 3 seconds.
-    pub(crate) fn unknown(addresses: impl IntoIterator<Item = Self>) -> Vec<String> {
+    #[doc(hidden)]
+    pub fn lookup_warnings(addresses: impl IntoIterator<Item = Self>) -> Vec<String> {
         let (deadline, mut seen) = (Instant::now() + Duration::from_secs(3), HashSet::new());
         let is_new_name = |it: &Self| matches!(it, Self::Named(..)) && seen.insert(it.clone());
         let start = |name: Self| {
@@ -144,7 +147,8 @@ impl Address {
     }
 
     /// Checks what can be known without a lookup: that a socket on `listen` can send to this.
-    pub(crate) fn check_remote(&self, listen: &Self) -> Result<(), String> {
+    #[doc(hidden)]
+    pub fn check_remote(&self, listen: &Self) -> Result<(), String> {
         match (self, listen) {
             (Self::Literal(to), _) if to.port() == 0 || to.ip().is_unspecified() => {}
             (Self::Named(_, 0), _) => {}

@@ -6,30 +6,27 @@ use bp_safe_bpsec::Peers;
 use toml::Spanned;
 use toml::de::DeValue;
 
-use super::source::Source;
-use super::table::{Result, Table};
-use super::{keys, peer};
-use crate::sheet::joined;
+use crate::source::Source;
+use crate::table::{Result, Table};
+use crate::text::joined;
+use crate::{keys, peer};
 
 /// The most peers that the message for an unknown one lists.
 const PEERS_SHOWN: usize = 8;
 
 /// A `[[peer]]` block with its `[[peer.sa]]` blocks.
-pub(crate) struct PeerBlock {
+pub struct PeerBlock {
     /// From the empty line before its header to its last setting. A `[[route]]` may interrupt it.
-    pub(crate) lines: Vec<RangeInclusive<usize>>,
+    pub lines: Vec<RangeInclusive<usize>>,
     /// Its `cert` files that no other setting names, as they are written.
-    pub(crate) own_certs: Vec<String>,
+    pub own_certs: Vec<String>,
     /// The line of another block whose pattern matches the same node.
-    pub(crate) pattern_line: Option<usize>,
+    pub pattern_line: Option<usize>,
 }
 
 impl PeerBlock {
     /// The block for `wanted`, or why there is none to take out.
-    pub(crate) fn find(
-        source: &Source,
-        wanted: &Peers,
-    ) -> Result<std::result::Result<Self, String>> {
+    pub fn find(source: &Source, wanted: &Peers) -> Result<std::result::Result<Self, String>> {
         let document = source.parse()?;
         let root = Table::root(source, &document)?;
         let blocks = root.blocks("peer", &keys::PEER)?;

@@ -6,7 +6,6 @@ use std::time::Duration;
 use bp_safe_bpsec::Peers;
 use bp_safe_core::PeerStatus;
 use bp_safe_edhoc::credential::Expiry;
-use serde::{Deserialize, Serialize};
 
 use crate::clock;
 use crate::units::format_rough_duration;
@@ -17,9 +16,8 @@ const CERTIFICATE_NOTICE: u64 = 30 * DAY;
 /// The same for a CRL, which often lasts no more than a month in all.
 const CRL_NOTICE: u64 = 7 * DAY;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
     /// This node's credential, or a certificate of its chain.
     Own,
     Peer,
@@ -27,22 +25,35 @@ pub(crate) enum Kind {
     Crl,
 }
 
-/// Something that expires.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Item {
-    pub(crate) kind: Kind,
-    /// None for a certificate that a peer has presented.
-    pub(crate) file: Option<String>,
-    pub(crate) peer: Option<String>,
-    pub(crate) subject: String,
+impl Kind {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Own => "own",
+            Self::Peer => "peer",
+            Self::Ca => "ca",
+            Self::Crl => "crl",
+        }
+    }
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Expiries {
+/// Something that expires.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Item {
+    pub kind: Kind,
+    /// None for a certificate that a peer has presented.
+    pub file: Option<String>,
+    pub peer: Option<String>,
+    pub subject: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Expiries {
     /// The last second of each item, counted from 1970.
     ends: BTreeMap<Item, u64>,
     /// Whether a peer may present a certificate that is in none of the files.
-    pub(crate) trusts_a_ca: bool,
+    pub trusts_a_ca: bool,
+    /// Whether this node can tell how soon an end is.
+    pub knows_the_date: bool,
 }
 
 impl Expiries {
@@ -67,7 +78,7 @@ impl Expiries {
     }
 
     /// Notes when the first of the revocation lists in `files` is due to be replaced.
-    pub(crate) fn add_crls(&mut self, files: String, next_update: u64) {
+    pub fn add_crls(&mut self, files: String, next_update: u64) {
         let item = Item {
             kind: Kind::Crl,
             file: Some(files),
@@ -78,7 +89,7 @@ impl Expiries {
     }
 
     /// Adds what `peers` have authenticated with, unless that is a pinned certificate.
-    pub(crate) fn with_presented(&self, peers: &[PeerStatus]) -> Self {
+    pub fn with_presented(&self, peers: &[PeerStatus]) -> Self {
         let pinned: HashSet<_> = self
             .iter()
             .filter_map(|(item, end)| Some((item.peer.as_deref()?, end)))
@@ -100,15 +111,14 @@ impl Expiries {
         all
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Item, u64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&Item, u64)> {
         self.ends.iter().map(|(item, end)| (item, *end))
     }
 
-    /// The warnings that are due at present.
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    /// The warning about `item` that is due at present.
+    pub fn warning(&self, item: &Item, end: u64) -> Option<String> {
         let now = clock::since_unix_epoch().as_secs();
-        let due = self.iter().filter_map(|(item, end)| item.warning(end, now));
-        due.collect()
+        item.warning(end, now).filter(|_| self.knows_the_date)
     }
 }
 
@@ -119,7 +129,7 @@ fn presented_end(peer: &PeerStatus) -> Option<u64> {
 
 impl Item {
     /// The second at which the warnings start.
-    pub(crate) fn first_warning(&self, end: u64) -> u64 {
+    pub fn first_warning(&self, end: u64) -> u64 {
         end.saturating_sub(match self.kind {
             Kind::Crl => CRL_NOTICE,
             _ => CERTIFICATE_NOTICE,
@@ -127,7 +137,7 @@ impl Item {
     }
 
     /// What to tell the operator at the time `now`, if anything.
-    pub(crate) fn warning(&self, end: u64, now: u64) -> Option<String> {
+    pub fn warning(&self, end: u64, now: u64) -> Option<String> {
         if now < self.first_warning(end) {
             return None;
         }

@@ -12,9 +12,9 @@ use bp_safe_crypto::IdentityKey;
 use bp_safe_edhoc::Identity;
 use bp_safe_edhoc::credential::{Credential, CredentialError, CredentialKind, Time};
 
-use super::source::ConfigError;
-use super::table::{Result, Table, Value};
 use crate::expiry::{Expiries, Kind};
+use crate::source::ConfigError;
+use crate::table::{Result, Table, Value};
 use crate::{clock, files};
 
 /// A credential and its key.
@@ -25,7 +25,7 @@ struct Own {
 }
 
 /// What this node can present.
-pub(super) struct Identities {
+pub(crate) struct Identities {
     own: Vec<Own>,
     /// For each credential its usual forms, the shortest first.
     usual: Vec<Vec<Identity>>,
@@ -34,7 +34,7 @@ pub(super) struct Identities {
 }
 
 impl Identities {
-    pub(super) fn read(
+    pub(crate) fn read(
         root: Table<'_>,
         node: &NodeId,
         warnings: &mut Vec<ConfigError>,
@@ -100,7 +100,7 @@ impl Identities {
     }
 
     /// What to present to a peer, in order.
-    pub(super) fn presented(&mut self, peer: Table<'_>) -> Result<Vec<Identity>> {
+    pub(crate) fn presented(&mut self, peer: Table<'_>) -> Result<Vec<Identity>> {
         let Some(value) = peer.get("tx_credentials") else {
             let mut usual = self.usual.clone();
             // A peer whose certificate we lack probably lacks ours, and a hash that it does not
@@ -138,7 +138,7 @@ impl Identities {
         Ok(built)
     }
 
-    pub(super) fn into_credentials(self) -> Vec<(PathBuf, Credential)> {
+    pub(crate) fn into_credentials(self) -> Vec<(PathBuf, Credential)> {
         self.own
             .into_iter()
             .map(|own| (own.path, own.credential))

@@ -1,16 +1,16 @@
 //! The keys that each kind of block may hold, and advice for one that it may not.
 
 /// A kind of block.
-pub(super) struct Section {
+pub(crate) struct Section {
     /// The line that starts such a block.
-    pub(super) header: &'static str,
+    pub(crate) header: &'static str,
     /// Where such a block's keys go, to complete a sentence.
-    pub(super) place: &'static str,
-    pub(super) keys: &'static [&'static str],
+    pub(crate) place: &'static str,
+    pub(crate) keys: &'static [&'static str],
 }
 
 #[rustfmt::skip]
-pub(super) static NODE: Section = Section {
+pub(crate) static NODE: Section = Section {
     header: "",
     place: "at the top of the file, before the first [[peer]]",
     keys: &[
@@ -22,7 +22,7 @@ pub(super) static NODE: Section = Section {
 };
 
 #[rustfmt::skip]
-pub(super) static PEER: Section = Section {
+pub(crate) static PEER: Section = Section {
     header: "[[peer]]",
     place: "in the [[peer]] block, before its first [[peer.sa]]",
     keys: &[
@@ -35,7 +35,7 @@ pub(super) static PEER: Section = Section {
 };
 
 #[rustfmt::skip]
-pub(super) static SA: Section = Section {
+pub(crate) static SA: Section = Section {
     header: "[[peer.sa]]",
     place: "in a [[peer.sa]] block",
     keys: &[
@@ -45,19 +45,19 @@ pub(super) static SA: Section = Section {
     ],
 };
 
-pub(super) static ROUTE: Section = Section {
+pub(crate) static ROUTE: Section = Section {
     header: "[[route]]",
     place: "in a [[route]] block",
     keys: &["to", "address", "via", "rate", "max_datagram"],
 };
 
 /// What can follow the first `[[peer]]`.
-pub(super) static BLOCKS: Section = Section {
+pub(crate) static BLOCKS: Section = Section {
     keys: &["peer", "route"],
     ..NODE
 };
 
-pub(super) static SECTIONS: [&Section; 4] = [&NODE, &PEER, &SA, &ROUTE];
+pub(crate) static SECTIONS: [&Section; 4] = [&NODE, &PEER, &SA, &ROUTE];
 
 /// Words from other tools, and our keys for the same thing.
 const SYNONYMS: &[(&str, &str)] = &[
@@ -81,12 +81,12 @@ const SYNONYMS: &[(&str, &str)] = &[
 ];
 
 impl Section {
-    pub(super) fn has(&self, key: &str) -> bool {
+    pub(crate) fn has(&self, key: &str) -> bool {
         self.keys.contains(&key)
     }
 
     /// What to do about a key that this block may not hold.
-    pub(super) fn advice(&self, key: &str) -> String {
+    pub(crate) fn advice(&self, key: &str) -> String {
         let plain = key.trim().to_lowercase().replace(['-', ' '], "_");
         let home = SECTIONS.iter().find(|section| section.has(&plain));
         let synonym = SYNONYMS
@@ -107,10 +107,10 @@ impl Section {
     }
 }
 
-/// The name that `word` is most likely a slip for.
-pub(super) fn closest<'a>(word: &str, names: &[&'a str]) -> Option<&'a str> {
-    const LONGEST_SLIP: usize = 64;
-    if word.len() > LONGEST_SLIP {
+/// The name that `word` is most likely a typo for.
+pub(crate) fn closest<'a>(word: &str, names: &[&'a str]) -> Option<&'a str> {
+    const LONGEST_TYPO: usize = 64;
+    if word.len() > LONGEST_TYPO {
         return None;
     }
     let extends = |name: &&str| {

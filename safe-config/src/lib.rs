@@ -1,7 +1,18 @@
-//! Reads `bpsafe.toml`, and the files that it names, into the agent's settings.
+//! Reads a `bpsafe.toml`, and the keys and certificates that it names, into the settings that the
+//! `Node`, `Driver` and `udp::Agent` of `bp-safe-adapter` take. Start with [`load`].
+//!
+//! The items that this documentation hides serve the `bpsafe` command, and can change at any time.
+
+#![forbid(unsafe_code)]
 
 mod address;
 mod block;
+#[doc(hidden)]
+pub mod clock;
+#[doc(hidden)]
+pub mod expiry;
+#[doc(hidden)]
+pub mod files;
 mod identity;
 mod keys;
 mod node;
@@ -11,92 +22,88 @@ mod policy;
 mod route;
 mod source;
 mod table;
+#[doc(hidden)]
+pub mod text;
 mod trust;
+#[doc(hidden)]
+pub mod units;
 
 use std::path::{Path, PathBuf};
 
-use bp_safe_adapter::Clock;
-use bp_safe_adapter::udp::Settings;
+use bp_safe_adapter::{Clock, Settings};
 use bp_safe_edhoc::credential::Credential;
 
-pub(crate) use address::Address;
-pub(crate) use block::PeerBlock;
-pub(crate) use outline::{Outline, first_fault, state_folder};
-pub(crate) use peer::parse_peers;
-pub(crate) use policy::target_name;
-pub(crate) use source::{ConfigError, Source};
-
 use crate::expiry::Expiries;
-use crate::units;
-use identity::Identities;
-use route::Routes;
-use table::{Result, Table};
-use trust::Stores;
+use crate::identity::Identities;
+use crate::route::Routes;
+use crate::table::{Result, Table};
+use crate::trust::TrustCache;
 
-/// The `-c` option.
-#[derive(Clone, Debug, clap::Args)]
-pub(crate) struct ConfigArg {
-    /// The config file
-    #[arg(
-        id = "config",
-        short = 'c',
-        long = "config",
-        value_name = "FILE",
-        env = "BPSAFE_CONFIG",
-        default_value = FILE_NAME
-    )]
-    pub(crate) path: PathBuf,
-}
+pub use crate::{address::Address, source::ConfigError};
+#[doc(hidden)]
+pub use crate::{
+    block::PeerBlock, outline::*, peer::parse_peers, policy::target_name, source::Source,
+};
 
-/// The name that `init` gives a config.
-pub(crate) const FILE_NAME: &str = "bpsafe.toml";
+/// The usual name of a config file.
+pub const FILE_NAME: &str = "bpsafe.toml";
 
 /// A config that is valid, with all of its files read.
-pub(crate) struct Loaded {
-    pub(crate) listen: Address,
-    pub(crate) state: PathBuf,
-    /// The peers' own routes come before those of `[[route]]` blocks.
-    pub(crate) settings: Settings,
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Loaded {
+    /// Where the node listens.
+    pub listen: Address,
+    /// The folder for the node's store. It need not exist yet.
+    pub state: PathBuf,
+    /// All other settings. The peers' own routes come before those of `[[route]]` blocks.
+    pub settings: Settings,
     /// This node's credentials, and their files.
-    pub(crate) credentials: Vec<(PathBuf, Credential)>,
+    #[doc(hidden)]
+    pub credentials: Vec<(PathBuf, Credential)>,
     /// One for each peer in `settings`.
-    pub(crate) peers: Vec<PeerNotes>,
+    #[doc(hidden)]
+    pub peers: Vec<PeerNotes>,
     /// What works, but is probably not meant.
-    pub(crate) warnings: Vec<ConfigError>,
+    #[doc(hidden)]
+    pub setting_warnings: Vec<ConfigError>,
     /// When the certificates and revocation lists in its files expire.
-    pub(crate) expiries: Expiries,
+    #[doc(hidden)]
+    pub expiries: Expiries,
 }
 
 impl Loaded {
-    pub(crate) fn knows_the_date(&self) -> bool {
-        !matches!(self.settings.options.clock, Clock::Unset)
-    }
-
-    /// The warnings about the settings, and then those about what expires soon.
-    pub(crate) fn all_warnings(&self) -> Vec<String> {
-        let mut all: Vec<_> = self.warnings.iter().map(ToString::to_string).collect();
-        if self.knows_the_date() {
-            all.extend(self.expiries.warnings());
-        }
-        all
+    /// What to tell the operator: settings that are probably not meant, then what expires soon.
+    pub fn warnings(&self) -> Vec<String> {
+        let settings = self.setting_warnings.iter().map(ToString::to_string);
+        let expiries = self
+            .expiries
+            .iter()
+            .filter_map(|(item, end)| self.expiries.warning(item, end));
+        settings.chain(expiries).collect()
     }
 }
 
 /// What the agent's settings no longer tell about a `[[peer]]` block.
-pub(crate) struct PeerNotes {
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct PeerNotes {
     /// What its trust rests on, as the config names it.
-    pub(crate) trust: String,
+    pub trust: String,
     /// The index of its route, if it sets one.
-    pub(crate) route: Option<usize>,
+    pub route: Option<usize>,
 }
 
-pub(crate) fn load(path: &Path) -> Result<Loaded> {
+/// Reads the config at `path`, and every file that it names. Paths in it are relative to its
+/// folder. This writes nothing, and looks up no host name.
+pub fn load(path: &Path) -> Result<Loaded> {
     load_source(&Source::read(path)?)
 }
 
 /// Reads a large file a part at a time: parsed, it takes thirty times its size, and an allocator
 /// seldom gives that back. A fault is taken from the whole file, since a cut may have caused it.
-pub(crate) fn load_source(source: &Source) -> Result<Loaded> {
+#[doc(hidden)]
+pub fn load_source(source: &Source) -> Result<Loaded> {
     if let [first, later @ ..] = &source.parts()[..]
         && !later.is_empty()
         && let Ok(loaded) = read(first, later)
@@ -112,21 +119,22 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let (mut warnings, mut expiries) = (Vec::new(), Expiries::default());
 
     let mut settings = node::settings(root)?;
+    expiries.knows_the_date = !matches!(settings.options.clock, Clock::Unset);
     let listen = node::listen(root)?;
     let mut identities = Identities::read(root, &settings.safe.node, &mut warnings, &mut expiries)?;
     let folder = settings.options.export.as_deref().and_then(Path::parent);
     if let Some(folder) = folder.filter(|it| !Path::new(".").join(it).is_dir()) {
-        let doubt = format!("the daemon needs the folder {}; make it", folder.display());
-        warnings.push(root.error_at("export", doubt));
+        let warning = format!("the daemon needs the folder {}; make it", folder.display());
+        warnings.push(root.error_at("export", warning));
     }
-    let mut stores = Stores::default();
+    let mut trust_cache = TrustCache::default();
     let mut routes = Routes::new(listen.clone());
     let mut notes = Vec::new();
 
     let mut read_peers = |root: Table<'_>| {
         for table in root.blocks("peer", &keys::PEER)? {
             let nodes = peer::nodes(table)?;
-            let trust = stores.trust(table, &nodes, &mut expiries)?;
+            let trust = trust_cache.trust(table, &nodes, &mut expiries)?;
             let auth = peer::authentication(table, &mut identities, trust)?;
             notes.push(PeerNotes {
                 trust: trust::describe(table)?,
@@ -158,7 +166,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         settings,
         credentials: identities.into_credentials(),
         peers: notes,
-        warnings,
+        setting_warnings: warnings,
         expiries,
     })
 }

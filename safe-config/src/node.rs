@@ -4,34 +4,33 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bp_safe_adapter::Clock;
-use bp_safe_adapter::udp::Settings;
+use bp_safe_adapter::{Clock, Settings};
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::Config;
 
-use super::address::{Address, DEFAULT_PORT};
-use super::source::Source;
-use super::table::{Result, Table, Value};
+use crate::address::{Address, DEFAULT_PORT};
+use crate::source::Source;
+use crate::table::{Result, Table, Value};
 
 /// A queue smaller than this could not hold one full datagram.
 const MIN_QUEUE: usize = 128 << 10;
 
-pub(super) fn id(root: Table<'_>) -> Result<NodeId> {
+pub(crate) fn id(root: Table<'_>) -> Result<NodeId> {
     root.require("node", "\"ipn:1.0\"")?.parsed()
 }
 
-pub(super) fn listen(root: Table<'_>) -> Result<Address> {
+pub(crate) fn listen(root: Table<'_>) -> Result<Address> {
     let default = Address::Literal((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into());
     Ok(root.read("listen", Value::parsed)?.unwrap_or(default))
 }
 
-pub(super) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {
+pub(crate) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {
     let given = root.read("state", Value::path)?;
     Ok(given.unwrap_or_else(|| source.resolve("state")))
 }
 
 /// Everything but the peers and the routes.
-pub(super) fn settings(root: Table<'_>) -> Result<Settings> {
+pub(crate) fn settings(root: Table<'_>) -> Result<Settings> {
     let mut settings = Settings::new(engine(root)?);
     root.set("forward", &mut settings.forward, Value::flag)?;
     settings.lifetime = root.read("lifetime", |value| match value.duration()? {

@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use bp_safe_bpsec::{NodeId, Peers};
 use toml::de::DeTable;
 
-use super::source::Source;
-use super::table::{Result, Table};
-use super::{Address, keys, node, peer};
+use crate::source::Source;
+use crate::table::{Result, Table};
+use crate::{Address, keys, node, peer};
 
 /// The state folder, where the daemon listens.
 ///
 /// Only the top of the file is parsed, and leniently: a mistake must not cut the operator off from
 /// a running daemon, and ten thousand peers must not slow every command.
-pub(crate) fn state_folder(path: &Path) -> Result<PathBuf> {
+pub fn state_folder(path: &Path) -> Result<PathBuf> {
     let source = Source::read(path)?;
     let top = source.text().split("\n[[").next().unwrap_or_default();
     let (document, _) = DeTable::parse_recoverable(top);
@@ -21,23 +21,23 @@ pub(crate) fn state_folder(path: &Path) -> Result<PathBuf> {
 }
 
 /// The file's first syntax error or unknown top-level key, either of which may hide its `state`.
-pub(crate) fn first_fault(path: &Path) -> Result<()> {
+pub fn first_fault(path: &Path) -> Result<()> {
     let source = Source::read(path)?;
     Table::root(&source, &source.parse()?).map(drop)
 }
 
 /// Who a config is about.
-pub(crate) struct Outline {
-    pub(crate) node: NodeId,
-    pub(crate) listen: Address,
+pub struct Outline {
+    pub node: NodeId,
+    pub listen: Address,
     /// The peers that have a block of their own, each with that block's line.
-    pub(crate) peers: Vec<(NodeId, usize)>,
+    pub peers: Vec<(NodeId, usize)>,
     /// The nodes that a peer or route block is for.
-    pub(crate) reached: Vec<Peers>,
+    pub reached: Vec<Peers>,
 }
 
 impl Outline {
-    pub(crate) fn of(source: &Source) -> Result<Self> {
+    pub fn of(source: &Source) -> Result<Self> {
         let document = source.parse()?;
         let root = Table::root(source, &document)?;
         let (mut peers, mut reached) = (Vec::new(), Vec::new());

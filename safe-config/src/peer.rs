@@ -2,21 +2,19 @@
 
 use std::sync::Arc;
 
-use bp_safe_adapter::Clock;
-use bp_safe_adapter::udp::Settings;
+use bp_safe_adapter::{Clock, Settings};
 use bp_safe_bpsec::Peers;
 use bp_safe_core::{Authentication, PeerConfig, Start, Wire, pki};
 use bp_safe_edhoc::credential::Trust;
 use bp_safe_edhoc::{Method, Suite};
 
-use super::identity::Identities;
-use super::source::ConfigError;
-use super::table::{Result, Table, Value};
-use super::{keys, policy};
-use crate::files;
+use crate::identity::Identities;
+use crate::source::ConfigError;
+use crate::table::{Result, Table, Value};
+use crate::{files, keys, policy};
 
 /// Whom the block admits: its `node`, or else the node that its certificate names.
-pub(super) fn nodes(peer: Table<'_>) -> Result<Peers> {
+pub(crate) fn nodes(peer: Table<'_>) -> Result<Peers> {
     match (peer.get("node"), peer.items("cert").as_slice()) {
         (None, [cert]) => {
             let credential = files::read_credential(&cert.path()?).map_err(|e| cert.error(e))?;
@@ -28,12 +26,12 @@ pub(super) fn nodes(peer: Table<'_>) -> Result<Peers> {
     }
 }
 
-pub(super) fn node_or_pattern(value: Value<'_>) -> Result<Peers> {
+pub(crate) fn node_or_pattern(value: Value<'_>) -> Result<Peers> {
     value.with(parse_peers)
 }
 
 /// A node id, or a pattern of them.
-pub(crate) fn parse_peers(text: &str) -> std::result::Result<Peers, String> {
+pub fn parse_peers(text: &str) -> std::result::Result<Peers, String> {
     if text.contains(['*', '[', '|']) {
         text.parse()
             .map(Peers::Pattern)
@@ -45,7 +43,7 @@ pub(crate) fn parse_peers(text: &str) -> std::result::Result<Peers, String> {
     }
 }
 
-pub(super) fn authentication(
+pub(crate) fn authentication(
     peer: Table<'_>,
     identities: &mut Identities,
     trust: Arc<Trust>,
@@ -71,7 +69,7 @@ pub(super) fn authentication(
     Ok(auth)
 }
 
-pub(super) fn read(
+pub(crate) fn read(
     table: Table<'_>,
     nodes: Peers,
     auth: Authentication,
@@ -79,8 +77,8 @@ pub(super) fn read(
     warnings: &mut Vec<ConfigError>,
 ) -> Result<PeerConfig> {
     if auth.check_time && matches!(settings.options.clock, Clock::Unset) {
-        let doubt = "with clock = \"unset\" every certificate is refused; set this to false";
-        warnings.push(table.error_at("check_time", doubt));
+        let warning = "with clock = \"unset\" every certificate is refused; set this to false";
+        warnings.push(table.error_at("check_time", warning));
     }
     let mut peer = PeerConfig::new(nodes, auth);
     peer.service = table.read("service", Value::count)?;

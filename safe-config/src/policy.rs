@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use bp_safe_adapter::udp::Settings;
+use bp_safe_adapter::Settings;
 use bp_safe_bpsec::{
     Algorithm, CoseScope, DtnTime, Interval, Mode, Peers, Policy, Protection, Scope, Selector,
     Service, block_type,
 };
 use bp_safe_core::{Lifetime, SaPolicy, Validity};
 
-use super::source::ConfigError;
-use super::table::{Result, Table, Value};
+use crate::source::ConfigError;
+use crate::table::{Result, Table, Value};
 
 /// The block types that have a name.
 const TARGETS: [(&str, u64); 5] = [
@@ -30,12 +30,12 @@ const COSE_SCOPE_KEYS: [i64; 3] = [0, -1, -2];
 /// How many future SAs a chain holds unless told otherwise.
 const CHAIN_AHEAD: u32 = 7;
 
-pub(crate) fn target_name(block_type: u64) -> String {
+pub fn target_name(block_type: u64) -> String {
     let named = TARGETS.iter().find(|(_, code)| *code == block_type);
     named.map_or_else(|| block_type.to_string(), |(name, _)| (*name).to_owned())
 }
 
-pub(super) fn read(
+pub(crate) fn read(
     sa: Table<'_>,
     peers: &Peers,
     settings: &Settings,
@@ -84,8 +84,9 @@ pub(super) fn read(
             continue;
         };
         if traffic.mode == Mode::EndToEnd && given.intersection(selector).is_none() {
-            let doubt = format!("{given} has no endpoint of {side}; are local and remote swapped?");
-            warnings.push(sa.error_at(key, doubt));
+            let warning =
+                format!("{given} has no endpoint of {side}; are local and remote swapped?");
+            warnings.push(sa.error_at(key, warning));
         }
         *selector = given;
     }
@@ -106,14 +107,14 @@ pub(super) fn read(
     if let Validity::Interval(interval) = policy.validity
         && settings.options.clock.read() >= Some(interval.end)
     {
-        let doubt = "this time has passed, so no SA is made and the block's bundles wait";
-        warnings.push(sa.error_at("valid_until", doubt));
+        let warning = "this time has passed, so no SA is made and the block's bundles wait";
+        warnings.push(sa.error_at("valid_until", warning));
     }
     Ok(policy)
 }
 
 /// The rekey triggers, which `[[peer]]` has too.
-pub(super) fn rekey(table: Table<'_>, limits: &mut Lifetime) -> Result<()> {
+pub(crate) fn rekey(table: Table<'_>, limits: &mut Lifetime) -> Result<()> {
     table.set("rekey_after", &mut limits.age, |value| {
         value.unless_off(Value::duration)
     })?;

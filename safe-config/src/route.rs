@@ -2,15 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 
-use bp_safe_adapter::udp::Route;
+use bp_safe_adapter::Route;
 use bp_safe_bpsec::{NodeId, Peers};
 use bp_safe_core::PeerConfig;
 
-use super::address::Address;
-use super::source::ConfigError;
-use super::table::{Result, Table, Value};
-use super::{keys, peer};
-use crate::units;
+use crate::address::Address;
+use crate::source::ConfigError;
+use crate::table::{Result, Table, Value};
+use crate::{keys, peer, units};
 
 /// From what a fragment's headers need, to the most that UDP carries over IPv4.
 const DATAGRAM_SIZES: std::ops::RangeInclusive<usize> = 512..=65_507;
@@ -18,28 +17,28 @@ const DATAGRAM_SIZES: std::ops::RangeInclusive<usize> = 512..=65_507;
 const PATH_KEYS: [&str; 4] = ["address", "via", "rate", "max_datagram"];
 
 /// The routes so far.
-pub(super) struct Routes {
+pub(crate) struct Routes {
     listen: Address,
     routes: Vec<Route>,
     /// Each `via` that has no `address`, with the error to give if no block names it.
-    unlocated: Vec<(NodeId, ConfigError)>,
+    unaddressed_vias: Vec<(NodeId, ConfigError)>,
     /// The line of the block that routes each single node.
     routed: HashMap<NodeId, usize>,
 }
 
 impl Routes {
-    pub(super) fn new(listen: Address) -> Self {
+    pub(crate) fn new(listen: Address) -> Self {
         Self {
             listen,
             routes: Vec::new(),
-            unlocated: Vec::new(),
+            unaddressed_vias: Vec::new(),
             routed: HashMap::new(),
         }
     }
 
     /// Gives the index of the peer's route. One that says nothing of its path gets none, so that a
     /// `[[route]]` can serve it.
-    pub(super) fn add_peer(&mut self, table: Table<'_>, nodes: &Peers) -> Result<Option<usize>> {
+    pub(crate) fn add_peer(&mut self, table: Table<'_>, nodes: &Peers) -> Result<Option<usize>> {
         if PATH_KEYS.iter().all(|key| table.get(key).is_none()) {
             return Ok(None);
         }
@@ -48,7 +47,7 @@ impl Routes {
     }
 
     /// Adds the `[[route]]` blocks under `root`.
-    pub(super) fn add_routes(&mut self, root: Table<'_>) -> Result<()> {
+    pub(crate) fn add_routes(&mut self, root: Table<'_>) -> Result<()> {
         let blocks = root.blocks("route", &keys::ROUTE)?;
         blocks
             .into_iter()
@@ -92,7 +91,7 @@ impl Routes {
         })?;
         if let (Some(via), None) = (&route.via, table.get("address")) {
             let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");
-            self.unlocated
+            self.unaddressed_vias
                 .push((via.clone(), table.error_at("via", fix)));
         }
         self.routes.push(route);
@@ -108,7 +107,7 @@ impl Routes {
     }
 
     /// Checks that each `via` without an `address` names a node that has a block.
-    pub(super) fn finish(self, peers: &[PeerConfig]) -> Result<Vec<Route>> {
+    pub(crate) fn finish(self, peers: &[PeerConfig]) -> Result<Vec<Route>> {
         let routed = self.routes.iter().map(|route| &route.to);
         let (mut nodes, mut patterns) = (HashSet::new(), Vec::new());
         for known in routed.chain(peers.iter().map(|peer| &peer.nodes)) {
@@ -117,7 +116,7 @@ impl Routes {
                 Peers::Pattern(_) => patterns.push(known),
             }
         }
-        for (via, error) in self.unlocated {
+        for (via, error) in self.unaddressed_vias {
             if !nodes.contains(&via) && !patterns.iter().any(|pattern| pattern.contains(&via)) {
                 return Err(error);
             }

@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 
-use crate::failure::Failure;
-use crate::{output, text};
+use crate::{files, text};
 
 /// Ten thousand peers with ten SAs each take about 15 MiB.
 const MAX_CONFIG_SIZE: u64 = 64 << 20;
@@ -16,7 +15,7 @@ const PART_SIZE: usize = 64 << 10;
 
 /// A fault in a config file. It displays as `FILE:LINE: what is wrong; the fix`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct ConfigError {
+pub struct ConfigError {
     path: PathBuf,
     line: Option<usize>,
     message: String,
@@ -28,18 +27,14 @@ impl Display for ConfigError {
         if let Some(line) = self.line {
             write!(f, ":{line}")?;
         }
-        write!(f, ": {}", output::escape(&self.message))
+        write!(f, ": {}", text::escape(&self.message))
     }
 }
 
-impl From<ConfigError> for Failure {
-    fn from(error: ConfigError) -> Self {
-        Self::usage(error)
-    }
-}
+impl std::error::Error for ConfigError {}
 
 /// The decoded text of a config file, or of a part of one.
-pub(crate) struct Source {
+pub struct Source {
     path: PathBuf,
     text: String,
     /// The offset of every newline, so that finding a line does not scan the text.
@@ -49,12 +44,12 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub(crate) fn read(path: &Path) -> Result<Self, ConfigError> {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
         Self::from_bytes(path, &Self::read_bytes(path)?)
     }
 
-    pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
-        text::read_file(path, MAX_CONFIG_SIZE).map_err(|error| ConfigError {
+    pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
+        files::read_file(path, MAX_CONFIG_SIZE).map_err(|error| ConfigError {
             path: path.to_owned(),
             line: None,
             message: match error.kind() {
@@ -62,7 +57,7 @@ impl Source {
                     format!("{error}; name the config with -c, or make one with `bpsafe init`")
                 }
                 ErrorKind::IsADirectory => {
-                    let file = path.join(super::FILE_NAME);
+                    let file = path.join(crate::FILE_NAME);
                     format!(
                         "this is a folder; name the file, as in -c {}",
                         file.display()
@@ -73,7 +68,7 @@ impl Source {
         })
     }
 
-    pub(crate) fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+    pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
         let text = text::decode(bytes).map_err(|error| ConfigError {
             path: path.to_owned(),
             line: Some(error.line),
@@ -93,7 +88,7 @@ impl Source {
     }
 
     /// The text in parts, each a TOML document. All but the first start with a `[[peer]]` line.
-    pub(super) fn parts(&self) -> Vec<Self> {
+    pub(crate) fn parts(&self) -> Vec<Self> {
         let peers = self.text.match_indices("\n[[peer]]").map(|(at, _)| at + 1);
         let (mut parts, mut start) = (Vec::new(), 0);
         for end in peers.chain([self.text.len()]) {
@@ -106,16 +101,16 @@ impl Source {
         parts
     }
 
-    pub(crate) fn text(&self) -> &str {
+    pub fn text(&self) -> &str {
         &self.text
     }
 
     /// Paths in a config are relative to its folder.
-    pub(crate) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+    pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
-    pub(super) fn parse(&self) -> Result<DeTable<'_>, ConfigError> {
+    pub(crate) fn parse(&self) -> Result<DeTable<'_>, ConfigError> {
         match DeTable::parse(&self.text) {
             Ok(table) => Ok(table.into_inner()),
             Err(error) => {
@@ -131,11 +126,11 @@ impl Source {
         }
     }
 
-    pub(super) fn line_of(&self, offset: usize) -> usize {
+    pub(crate) fn line_of(&self, offset: usize) -> usize {
         self.newlines.partition_point(|&newline| newline < offset) + self.first_line
     }
 
-    pub(super) fn error(&self, offset: usize, message: impl Display) -> ConfigError {
+    pub(crate) fn error(&self, offset: usize, message: impl Display) -> ConfigError {
         ConfigError {
             path: self.path.clone(),
             line: Some(self.line_of(offset)),

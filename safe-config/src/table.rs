@@ -9,15 +9,15 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::keys::{self, Section};
-use super::source::{ConfigError, Source};
+use crate::keys::{self, Section};
+use crate::source::{ConfigError, Source};
 use crate::units;
 
-pub(super) type Result<T> = std::result::Result<T, ConfigError>;
+pub(crate) type Result<T> = std::result::Result<T, ConfigError>;
 
 /// One block of the file, whose keys are all known.
 #[derive(Clone, Copy)]
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     source: &'a Source,
     entries: &'a DeTable<'a>,
     section: &'static Section,
@@ -25,12 +25,12 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
+    pub(crate) fn root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
         Self::unchecked_root(source, entries).without_unknown_keys()
     }
 
     /// The root of a later [part](Source::parts), which holds only blocks.
-    pub(super) fn later_root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
+    pub(crate) fn later_root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
         let section = &keys::BLOCKS;
         Self {
             section,
@@ -40,7 +40,7 @@ impl<'a> Table<'a> {
     }
 
     /// For reading one setting from a file that may have faults elsewhere.
-    pub(super) fn unchecked_root(source: &'a Source, entries: &'a DeTable<'a>) -> Self {
+    pub(crate) fn unchecked_root(source: &'a Source, entries: &'a DeTable<'a>) -> Self {
         Self {
             source,
             entries,
@@ -64,7 +64,7 @@ impl<'a> Table<'a> {
         }
     }
 
-    pub(super) fn get(&self, key: &'static str) -> Option<Value<'a>> {
+    pub(crate) fn get(&self, key: &'static str) -> Option<Value<'a>> {
         debug_assert!(self.section.has(key), "{key} is not listed");
         self.entries.get(key).map(|value| Value {
             source: self.source,
@@ -74,7 +74,7 @@ impl<'a> Table<'a> {
     }
 
     /// The value of a key that has no default. `example` is shown when it is missing.
-    pub(super) fn require(&self, key: &'static str, example: &str) -> Result<Value<'a>> {
+    pub(crate) fn require(&self, key: &'static str, example: &str) -> Result<Value<'a>> {
         self.get(key).ok_or_else(|| {
             let place = self.section.place;
             self.error(format_args!(
@@ -84,7 +84,7 @@ impl<'a> Table<'a> {
     }
 
     /// Reads `key`, if it is there.
-    pub(super) fn read<T>(
+    pub(crate) fn read<T>(
         &self,
         key: &'static str,
         read: impl FnOnce(Value<'a>) -> Result<T>,
@@ -93,7 +93,7 @@ impl<'a> Table<'a> {
     }
 
     /// Overwrites a default with `key`, if it is there.
-    pub(super) fn set<T>(
+    pub(crate) fn set<T>(
         &self,
         key: &'static str,
         setting: &mut T,
@@ -106,21 +106,21 @@ impl<'a> Table<'a> {
     }
 
     /// The items under `key`; none if it is absent.
-    pub(super) fn items(&self, key: &'static str) -> Vec<Value<'a>> {
+    pub(crate) fn items(&self, key: &'static str) -> Vec<Value<'a>> {
         self.get(key).map(Value::items).unwrap_or_default()
     }
 
     /// The `[[key]]` blocks.
-    pub(super) fn blocks(&self, key: &'static str, section: &'static Section) -> Result<Vec<Self>> {
+    pub(crate) fn blocks(&self, key: &'static str, section: &'static Section) -> Result<Vec<Self>> {
         let Some(value) = self.get(key) else {
             return Ok(Vec::new());
         };
-        let misshapen = || value.error(format_args!("start each block with {}", section.header));
-        let array = value.value.get_ref().as_array().ok_or_else(misshapen)?;
+        let not_blocks = || value.error(format_args!("start each block with {}", section.header));
+        let array = value.value.get_ref().as_array().ok_or_else(not_blocks)?;
         let block = |item: &'a Spanned<DeValue<'a>>| {
             let table = Self {
                 source: self.source,
-                entries: item.get_ref().as_table().ok_or_else(misshapen)?,
+                entries: item.get_ref().as_table().ok_or_else(not_blocks)?,
                 section,
                 offset: item.span().start,
             };
@@ -129,17 +129,17 @@ impl<'a> Table<'a> {
         array.iter().map(block).collect()
     }
 
-    pub(super) fn line(&self) -> usize {
+    pub(crate) fn line(&self) -> usize {
         self.source.line_of(self.offset)
     }
 
     /// An error at the block's first line.
-    pub(super) fn error(&self, message: impl Display) -> ConfigError {
+    pub(crate) fn error(&self, message: impl Display) -> ConfigError {
         self.source.error(self.offset, message)
     }
 
     /// An error at the line of `key`, or at the block's first line if the key is not written.
-    pub(super) fn error_at(&self, key: &str, message: impl Display) -> ConfigError {
+    pub(crate) fn error_at(&self, key: &str, message: impl Display) -> ConfigError {
         let offset = self.entries.get(key).map(|value| value.span().start);
         self.source.error(
             offset.unwrap_or(self.offset),
@@ -150,20 +150,20 @@ impl<'a> Table<'a> {
 
 /// The value of one key, or one item of its list.
 #[derive(Clone, Copy)]
-pub(super) struct Value<'a> {
+pub(crate) struct Value<'a> {
     source: &'a Source,
     key: &'static str,
     value: &'a Spanned<DeValue<'a>>,
 }
 
 impl<'a> Value<'a> {
-    pub(super) fn error(&self, message: impl Display) -> ConfigError {
+    pub(crate) fn error(&self, message: impl Display) -> ConfigError {
         let message = format_args!("{}: {message}", self.key);
         self.source.error(self.value.span().start, message)
     }
 
     /// A single value as text, so that `2` and `"2"` read alike. Stray spaces are dropped.
-    pub(super) fn text(self) -> Result<String> {
+    pub(crate) fn text(self) -> Result<String> {
         Ok(match self.value.get_ref() {
             DeValue::String(text) => text.trim().to_owned(),
             DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
@@ -178,19 +178,19 @@ impl<'a> Value<'a> {
         })
     }
 
-    pub(super) fn with<T, E: Display>(
+    pub(crate) fn with<T, E: Display>(
         self,
         parse: impl FnOnce(&str) -> std::result::Result<T, E>,
     ) -> Result<T> {
         parse(&self.text()?).map_err(|error| self.error(error))
     }
 
-    pub(super) fn parsed<T: FromStr<Err: Display>>(self) -> Result<T> {
+    pub(crate) fn parsed<T: FromStr<Err: Display>>(self) -> Result<T> {
         self.with(str::parse)
     }
 
     /// The items of a list. A single value is a list of one.
-    pub(super) fn items(self) -> Vec<Self> {
+    pub(crate) fn items(self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(array) => array.iter().map(|value| Self { value, ..self }).collect(),
             None => vec![self],
@@ -198,7 +198,7 @@ impl<'a> Value<'a> {
     }
 
     /// A list of at least one item, none of them twice.
-    pub(super) fn list<T: PartialEq>(self, read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(crate) fn list<T: PartialEq>(self, read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>> {
         /// Above every list of names or numbers that a key can hold.
         const MAX_ITEMS: usize = 256;
         let items = self.items();
@@ -218,7 +218,7 @@ impl<'a> Value<'a> {
     }
 
     /// The pairs of an inline table.
-    pub(super) fn pairs(self) -> Option<Vec<(&'a str, Self)>> {
+    pub(crate) fn pairs(self) -> Option<Vec<(&'a str, Self)>> {
         let entries = self.value.get_ref().as_table()?.iter();
         Some(
             entries
@@ -228,7 +228,7 @@ impl<'a> Value<'a> {
     }
 
     /// One of a fixed set of names, in any case, with `_` or a space for `-`.
-    pub(super) fn choice<T: Clone>(self, options: &[(impl AsRef<str>, T)]) -> Result<T> {
+    pub(crate) fn choice<T: Clone>(self, options: &[(impl AsRef<str>, T)]) -> Result<T> {
         let text = self.text()?;
         let wanted = text.to_lowercase().replace(['_', ' '], "-");
         if let Some((_, value)) = options.iter().find(|(name, _)| name.as_ref() == wanted) {
@@ -242,7 +242,7 @@ impl<'a> Value<'a> {
         )))
     }
 
-    pub(super) fn flag(self) -> Result<bool> {
+    pub(crate) fn flag(self) -> Result<bool> {
         match self.text()?.to_lowercase().as_str() {
             "true" | "yes" | "on" => Ok(true),
             "false" | "no" | "off" => Ok(false),
@@ -250,19 +250,19 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub(super) fn duration(self) -> Result<Duration> {
+    pub(crate) fn duration(self) -> Result<Duration> {
         self.with(units::parse_duration)
     }
 
-    pub(super) fn count<T: TryFrom<u64>>(self) -> Result<T> {
+    pub(crate) fn count<T: TryFrom<u64>>(self) -> Result<T> {
         self.narrow(self.with(units::parse_count)?)
     }
 
-    pub(super) fn size<T: TryFrom<u64>>(self) -> Result<T> {
+    pub(crate) fn size<T: TryFrom<u64>>(self) -> Result<T> {
         self.narrow(self.with(units::parse_size)?)
     }
 
-    pub(super) fn size_within(self, range: RangeInclusive<usize>) -> Result<usize> {
+    pub(crate) fn size_within(self, range: RangeInclusive<usize>) -> Result<usize> {
         let (size, min, max) = (self.size()?, range.start(), range.end());
         if !range.contains(&size) {
             return Err(self.error(format_args!("{size} is out of range; use {min} to {max}")));
@@ -271,7 +271,7 @@ impl<'a> Value<'a> {
     }
 
     /// A count that the engine will check. One too large even to hand over gets the same advice.
-    pub(super) fn small_count<T: TryFrom<u64>>(self, allowed: &str) -> Result<T> {
+    pub(crate) fn small_count<T: TryFrom<u64>>(self, allowed: &str) -> Result<T> {
         let number: u64 = self.count()?;
         T::try_from(number)
             .map_err(|_| self.error(format_args!("{number} is too large; use {allowed}")))
@@ -282,7 +282,7 @@ impl<'a> Value<'a> {
     }
 
     /// `None` for a limit that is switched off with `"never"` or a word like it.
-    pub(super) fn unless_off<T>(self, read: impl FnOnce(Self) -> Result<T>) -> Result<Option<T>> {
+    pub(crate) fn unless_off<T>(self, read: impl FnOnce(Self) -> Result<T>) -> Result<Option<T>> {
         match self.text()?.to_lowercase().as_str() {
             "never" | "none" | "off" | "unlimited" | "false" => Ok(None),
             _ => read(self).map(Some),
@@ -290,7 +290,7 @@ impl<'a> Value<'a> {
     }
 
     /// A path, relative to the config's folder.
-    pub(super) fn path(self) -> Result<PathBuf> {
+    pub(crate) fn path(self) -> Result<PathBuf> {
         match self.text()? {
             text if text.is_empty() => Err(self.error("the path is empty; name a file")),
             // The text is not repeated, since it may be a private key.

@@ -1,50 +1,19 @@
-//! The one place that reads users' files, and turns their bytes into text.
+//! Turns the bytes of users' files into text, and makes any text fit for a message.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::Path;
-
-use crate::units;
+use std::fmt::Display;
 
 /// Why bytes are not text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{problem}: save the file as UTF-8")]
-pub(crate) struct NotText {
+pub struct NotText {
     /// The line of the first fault, counted from 1.
-    pub(crate) line: usize,
+    pub line: usize,
     problem: String,
-}
-
-/// Reads a whole file, or standard input when `path` is absent or `-`. More than `limit` bytes
-/// are an error. The error does not name the file.
-pub(crate) fn read_input(path: Option<&Path>, limit: u64) -> io::Result<Vec<u8>> {
-    match path {
-        Some(path) if path != Path::new("-") => read_file(path, limit),
-        _ => read_limited(io::stdin().lock(), 0, limit),
-    }
-}
-
-/// Reads a whole file. More than `limit` bytes are an error. The error does not name the file.
-pub(crate) fn read_file(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-    let file = File::open(path)?;
-    let size = file.metadata()?.len();
-    read_limited(file, size.min(limit), limit)
-}
-
-fn read_limited(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> {
-    // A buffer that never grows leaves no stray copy of a key file in freed memory.
-    let mut data = Vec::with_capacity(usize::try_from(expected).unwrap_or(0) + 1);
-    source.take(limit + 1).read_to_end(&mut data)?;
-    if data.len() as u64 > limit {
-        let message = format!("larger than the limit of {}", units::format_size(limit));
-        return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
-    }
-    Ok(data)
 }
 
 /// How a file stores its characters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Encoding {
+pub enum Encoding {
     Utf8,
     Utf16Le,
     Utf16Be,
@@ -52,7 +21,7 @@ pub(crate) enum Encoding {
 
 impl Encoding {
     /// Goes by the byte-order mark, or by the zero byte of a first character that is ASCII.
-    pub(crate) fn of(bytes: &[u8]) -> Self {
+    pub fn of(bytes: &[u8]) -> Self {
         match bytes {
             [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Self::Utf16Le,
             [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Self::Utf16Be,
@@ -61,7 +30,7 @@ impl Encoding {
     }
 
     /// Encodes text that is to be appended to a file, so without a byte-order mark.
-    pub(crate) fn encode(self, text: &str) -> Vec<u8> {
+    pub fn encode(self, text: &str) -> Vec<u8> {
         match self {
             Self::Utf8 => text.as_bytes().to_vec(),
             Self::Utf16Le => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
@@ -73,13 +42,13 @@ impl Encoding {
 /// Decodes UTF-8 or UTF-16, drops the byte-order mark, and makes every line end in `\n`.
 ///
 /// A legacy code page is refused, since nothing in the file says which one it is.
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
+pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     let text = decode_verbatim(bytes)?;
     Ok(unix_lines(text.trim_start_matches('\u{feff}')))
 }
 
 /// Like [`decode`], but keeps the byte-order mark and the line endings.
-pub(crate) fn decode_verbatim(bytes: &[u8]) -> Result<String, NotText> {
+pub fn decode_verbatim(bytes: &[u8]) -> Result<String, NotText> {
     let text = match Encoding::of(bytes) {
         Encoding::Utf8 => utf8(bytes),
         Encoding::Utf16Le => utf16(bytes, u16::from_le_bytes),
@@ -130,6 +99,40 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
     Ok(text)
 }
 
+/// Makes text from a peer or a file safe to show within one line.
+pub fn escape(text: &str) -> String {
+    escape_with(text, &[], char::escape_default)
+}
+
+/// Replaces with `spell` the control characters, and the separators and direction overrides that
+/// rearrange a line, except those in `keep`.
+pub fn escape_with<S: Display>(text: &str, keep: &[char], spell: impl Fn(char) -> S) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        let rearranges = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if (c.is_control() || rearranges) && !keep.contains(&c) {
+            escaped += &spell(c).to_string();
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
+/// Items with commas between them, or `none`.
+pub fn joined(items: impl IntoIterator<Item = impl Display>) -> String {
+    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() {
+        return "none".into();
+    }
+    items.join(", ")
+}
+
+/// `1 bundle`, `2 bundles`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -158,11 +161,5 @@ mod tests {
         assert!(decode(b"\xff\xfea\0b").is_err());
         assert!(decode(b"\xff\xfe\x00\xd8a\0").is_err());
         assert!(decode(b"\xff\xfe\0\0a\0\0\0").is_err());
-    }
-
-    #[test]
-    fn input_past_the_limit_is_refused() {
-        assert_eq!(read_limited(&[7; 4][..], 0, 4).unwrap(), [7; 4]);
-        assert!(read_limited(&[7; 5][..], 0, 4).is_err());
     }
 }

@@ -9,24 +9,24 @@ use bp_safe_bpsec::Peers;
 use bp_safe_core::pki;
 use bp_safe_edhoc::credential::{Credential, Expiry, Trust};
 
-use super::table::{Result, Table, Value};
 use crate::expiry::{Expiries, Kind};
 use crate::files;
-use crate::sheet::joined;
+use crate::table::{Result, Table, Value};
+use crate::text::joined;
 
 /// The keys whose files many peers have in common, in the order in which they are loaded.
 const SHARED: [&str; 3] = ["ca", "crl", "known"];
 
 /// Reads each combination of shared files once, however many peers name it.
 #[derive(Default)]
-pub(super) struct Stores {
+pub(crate) struct TrustCache {
     shared: HashMap<Vec<(&'static str, PathBuf)>, Arc<Trust>>,
     /// The `ca` files whose expiries have been noted.
-    dated: HashSet<PathBuf>,
+    noted_cas: HashSet<PathBuf>,
 }
 
-impl Stores {
-    pub(super) fn trust(
+impl TrustCache {
+    pub(crate) fn trust(
         &mut self,
         peer: Table<'_>,
         nodes: &Peers,
@@ -47,7 +47,7 @@ impl Stores {
         for value in peer.items("ca").into_iter().filter(|_| check_time) {
             let path = value.path()?;
             expiries.trusts_a_ca = true;
-            if self.dated.insert(path.clone()) {
+            if self.noted_cas.insert(path.clone()) {
                 let ends =
                     files::read(&path, Expiry::of_certificates).map_err(|e| value.error(e))?;
                 expiries.add(Kind::Ca, path.display(), None, ends);
@@ -108,7 +108,7 @@ impl Stores {
 }
 
 /// The peer's trust settings in a line: `cert a.crt, ca ca.crt`.
-pub(super) fn describe(peer: Table<'_>) -> Result<String> {
+pub(crate) fn describe(peer: Table<'_>) -> Result<String> {
     let mut parts = Vec::new();
     for key in ["cert"].into_iter().chain(SHARED) {
         for file in peer.items(key).into_iter().map(Value::text) {

@@ -12,7 +12,7 @@ const YEAR: u128 = 365 * DAY;
 const MAX_YEARS: u128 = 1000;
 
 /// Parses `90s`, `1.5 h`, `1h 30m`, `7 days`, `01:30:00` or `PT90S`.
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let text = text.trim();
     let nanos = if text == "0" {
         Ok(0)
@@ -32,7 +32,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 }
 
 /// Like [`parse_duration`], but a bare number is seconds, as it is for `timeout` and `sleep`.
-pub(crate) fn parse_timeout(text: &str) -> Result<Duration, String> {
+pub fn parse_timeout(text: &str) -> Result<Duration, String> {
     match split_number(text.trim()) {
         Ok((_, "")) => parse_duration(&format!("{text}s")),
         _ => parse_duration(text),
@@ -87,7 +87,7 @@ fn iso_nanos(text: &str) -> Result<u128, String> {
 }
 
 /// Parses `1200`, `64 KiB`, `64k` or `1.5 MB`. `kB` is 1,000 bytes; `KiB` and `K` are 1,024.
-pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+pub fn parse_size(text: &str) -> Result<u64, String> {
     let text = text.trim();
     split_number(text)
         .and_then(|(number, unit)| number.whole_times(size_unit(unit)?))
@@ -119,7 +119,7 @@ fn prefix_factor(prefix: &str, plain_base: u128) -> Option<u128> {
 }
 
 /// Parses `2 MB/s`, `9600 bit/s` or `8 Mbps` into bytes per second.
-pub(crate) fn parse_rate(text: &str) -> Result<u64, String> {
+pub fn parse_rate(text: &str) -> Result<u64, String> {
     let text = text.trim();
     split_number(text)
         .and_then(|(number, unit)| fit(number.times(bits_per_unit(unit)?) / 8))
@@ -145,7 +145,7 @@ fn bits_per_unit(unit: &str) -> Result<u128, String> {
 }
 
 /// Parses `1000000`, `1_000_000`, `1,000,000`, `1M` or `2^20`.
-pub(crate) fn parse_count(text: &str) -> Result<u64, String> {
+pub fn parse_count(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let count = match text.strip_prefix("2^").map(str::parse::<u32>) {
         Some(Ok(power)) => fit(2u128.saturating_pow(power)),
@@ -205,12 +205,12 @@ fn split_number(text: &str) -> Result<(Number, &str), String> {
 }
 
 /// Writes a duration exactly, in a form that [`parse_duration`] reads back.
-pub(crate) fn format_duration(duration: Duration) -> String {
+pub fn format_duration(duration: Duration) -> String {
     duration_terms(duration, usize::MAX)
 }
 
 /// Writes a duration at a glance, in its two largest units.
-pub(crate) fn format_rough_duration(duration: Duration) -> String {
+pub fn format_rough_duration(duration: Duration) -> String {
     match duration.as_secs() {
         0 => duration_terms(duration, 1),
         seconds => duration_terms(Duration::from_secs(seconds), 2),
@@ -246,7 +246,7 @@ fn duration_terms(duration: Duration, most: usize) -> String {
 }
 
 /// Writes a size at a glance: `512 B`, `64 KiB`, `1.5 MiB`.
-pub(crate) fn format_size(bytes: u64) -> String {
+pub fn format_size(bytes: u64) -> String {
     let power = bytes.max(1).ilog(1024);
     let name = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
     let unit = 1024u64.pow(power);

@@ -2,15 +2,18 @@
 
 use std::path::PathBuf;
 
+use bp_safe_config::text::joined;
+use bp_safe_config::{clock, files};
 use bp_safe_core::pki;
 use bp_safe_edhoc::credential::Credential;
 
+use super::write;
 use crate::failure::{Failure, Outcome};
-use crate::sheet::{Sheet, joined};
-use crate::{clock, files, output};
+use crate::terminal;
+use crate::terminal::sheet::Sheet;
 
 #[derive(Debug, clap::Subcommand)]
-pub(crate) enum Command {
+pub(super) enum Command {
     /// Print a credential's node, key type, expiry and fingerprint
     Show {
         /// An X.509 or C509 certificate, or a raw public key (CCS)
@@ -38,12 +41,12 @@ pub(super) enum Format {
 
 /// The forms that an X.509 certificate converts to.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-pub(crate) enum Compact {
+pub(super) enum Compact {
     C509,
     Ccs,
 }
 
-pub(crate) fn run(command: Command) -> Outcome {
+pub(super) fn run(command: Command) -> Outcome {
     match command {
         Command::Show { file } => {
             let credential = files::read_credential(&file).map_err(Failure::Failed)?;
@@ -64,12 +67,12 @@ pub(crate) fn run(command: Command) -> Outcome {
                     ),
                 }
             });
-            files::create(
+            write::create(
                 &output,
-                files::PUBLIC,
+                write::PUBLIC,
                 &converted.map_err(Failure::Failed)?.to_file(),
             )?;
-            output::line(format_args!("wrote {}", output.display()))
+            terminal::line(format_args!("wrote {}", output.display()))
         }
     }
 }

@@ -5,18 +5,19 @@ use std::time::Duration;
 use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Route;
 use bp_safe_bpsec::Peers;
+use bp_safe_config::text::{counted, joined};
+use bp_safe_config::units::{format_duration, format_size};
+use bp_safe_config::{Address, Loaded};
 use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
 use bp_safe_edhoc::{Method, Role, Suite};
 
-use super::cert;
-use crate::config::{self, Address, ConfigArg, Loaded};
+use super::{ConfigArg, cert};
 use crate::failure::Outcome;
-use crate::output;
-use crate::sheet::{Sheet, counted, joined};
-use crate::units::{format_duration, format_size};
+use crate::terminal;
+use crate::terminal::sheet::Sheet;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// Print only errors and warnings
@@ -24,12 +25,13 @@ pub(crate) struct Args {
     quiet: bool,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
-    let loaded = config::load(&args.config.path)?;
+pub(super) fn run(args: Args) -> Outcome {
+    let loaded = bp_safe_config::load(&args.config.path)?;
     let names = loaded.settings.routes.iter();
-    let unknown = Address::unknown(names.filter_map(|route| route.name.as_ref()?.parse().ok()));
-    for warning in loaded.all_warnings().into_iter().chain(unknown) {
-        output::note(format_args!("warning: {warning}"));
+    let unknown =
+        Address::lookup_warnings(names.filter_map(|route| route.name.as_ref()?.parse().ok()));
+    for warning in loaded.warnings().into_iter().chain(unknown) {
+        terminal::warn(warning);
     }
     if args.quiet {
         return Ok(());
@@ -228,7 +230,13 @@ fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {
     sheet.row("remote", &traffic.remote);
     sheet.row(
         "targets",
-        joined(traffic.targets.iter().copied().map(config::target_name)),
+        joined(
+            traffic
+                .targets
+                .iter()
+                .copied()
+                .map(bp_safe_config::target_name),
+        ),
     );
     sheet.row("protect", joined(&traffic.protect));
     sheet.row("rekey", triggers(policy.rekey));

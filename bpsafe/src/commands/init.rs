@@ -5,22 +5,23 @@ use std::path::PathBuf;
 
 use bp_safe_adapter::os_rng;
 use bp_safe_bpsec::NodeId;
+use bp_safe_config::{Address, clock};
 use bp_safe_core::pki;
 use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{self, CredentialError};
 
 use super::cert::Format;
-use super::quoted;
-use crate::config::{self, Address};
+use super::write;
+use super::write::quoted;
 use crate::failure::{Failure, Outcome};
-use crate::{clock, files, output};
+use crate::terminal;
 
 const KEY_FILE: &str = "node.key";
-pub(crate) const CERT_FILE: &str = "node.crt";
+pub(super) const CERT_FILE: &str = "node.crt";
 const REQUEST_FILE: &str = "node.csr";
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     /// The folder for the node's files; it is made if need be
     dir: PathBuf,
     /// The node's id, such as ipn:1.0 or dtn://rover/
@@ -52,7 +53,7 @@ enum Kind {
 
 impl Args {
     /// The arguments of a plain `init`.
-    pub(crate) fn new(dir: PathBuf, node: NodeId, listen: Address) -> Self {
+    pub(super) fn new(dir: PathBuf, node: NodeId, listen: Address) -> Self {
         Self {
             dir,
             node,
@@ -71,12 +72,12 @@ struct Planned {
     content: Secret,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(super) fn run(args: Args) -> Outcome {
     for path in create(&args)? {
-        output::line(format_args!("wrote {}", path.display()))?;
+        terminal::line(format_args!("wrote {}", path.display()))?;
     }
     let path = |name| args.dir.join(name).display().to_string();
-    output::note(if args.csr {
+    terminal::note(if args.csr {
         format!(
             "Have your CA sign {}, and save the result as {}.",
             path(REQUEST_FILE),
@@ -87,25 +88,25 @@ pub(crate) fn run(args: Args) -> Outcome {
             "Give {} to each peer, and add theirs with:\n  \
              bpsafe peer add -c {} --cert PEER.crt --address HOST:PORT",
             path(CERT_FILE),
-            path(config::FILE_NAME)
+            path(bp_safe_config::FILE_NAME)
         )
     });
     Ok(())
 }
 
 /// Writes all of the node's files, or none.
-pub(crate) fn create(args: &Args) -> Outcome<Vec<PathBuf>> {
+pub(super) fn create(args: &Args) -> Outcome<Vec<PathBuf>> {
     let planned = plan(args)?;
     if let Some(taken) = planned
         .iter()
         .find(|file| file.path.symlink_metadata().is_ok())
     {
-        return Err(files::exists(&taken.path));
+        return Err(write::exists(&taken.path));
     }
-    files::create_folder(&args.dir)?;
+    write::create_folder(&args.dir)?;
     let mut written: Vec<PathBuf> = Vec::new();
     for file in planned {
-        if let Err(failure) = files::create(&file.path, file.mode, file.content.expose()) {
+        if let Err(failure) = write::create(&file.path, file.mode, file.content.expose()) {
             // Half a node would stand in the way of the next attempt.
             written.iter().for_each(|path| drop(fs::remove_file(path)));
             return Err(failure);
@@ -144,14 +145,14 @@ fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>
     };
     let public = |name: &str, content: Vec<u8>| Planned {
         path: dir.join(name),
-        mode: files::PUBLIC,
+        mode: write::PUBLIC,
         content: Secret::new(content),
     };
     let mut planned = vec![
-        public(config::FILE_NAME, config_text(args).into_bytes()),
+        public(bp_safe_config::FILE_NAME, config_text(args).into_bytes()),
         Planned {
             path: dir.join(KEY_FILE),
-            mode: files::PRIVATE,
+            mode: write::PRIVATE,
             content: credential::private_key_pem(&key)?,
         },
         public(CERT_FILE, cert),

@@ -5,17 +5,18 @@ use std::time::{Duration, Instant};
 
 use bp_safe_adapter::udp::PING_SIZES;
 use bp_safe_bpsec::Eid;
+use bp_safe_config::units;
 
-use crate::config::ConfigArg;
+use super::ConfigArg;
 use crate::control::{Client, Reply, Request};
 use crate::failure::{Failure, Outcome};
-use crate::{output, units};
+use crate::terminal;
 
 /// The least time from one bundle to the next.
 const INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// The peer's node id, or an endpoint that echoes
@@ -53,8 +54,8 @@ fn size(text: &str) -> Result<usize, String> {
         })
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
-    let mut client = Client::connect(&args.config)?;
+pub(super) fn run(args: Args) -> Outcome {
+    let mut client = Client::connect(&args.config.path)?;
     let (peer, size) = (&args.peer, args.size);
     let request = Request::Ping {
         to: peer.to_string(),
@@ -71,23 +72,23 @@ pub(crate) fn run(args: Args) -> Outcome {
                 let ms = time.as_secs_f64() * 1000.0;
                 (returned, least, most, sum) =
                     (returned + 1, least.min(ms), most.max(ms), sum + ms);
-                output::line(format_args!(
+                terminal::line(format_args!(
                     "{size} bytes from {peer}: seq={number} time={ms:.1} ms"
                 ))?;
             }
-            Reply::Done => output::line(format_args!("no answer from {peer}: seq={number}"))?,
+            Reply::Done => terminal::line(format_args!("no answer from {peer}: seq={number}"))?,
             _ => return Err(Client::unexpected()),
         }
     }
     let tally = format!("{} sent, {returned} returned", args.count);
     if returned == 0 {
-        output::line(tally)?;
+        terminal::line(tally)?;
         return Err(Failure::failed(format_args!(
             "nothing returned from {peer}; `bpsafe status` shows when it was last heard"
         )));
     }
     let mean = sum / returned as f64;
-    output::line(format_args!(
+    terminal::line(format_args!(
         "{tally}, min/mean/max {least:.1}/{mean:.1}/{most:.1} ms"
     ))
 }

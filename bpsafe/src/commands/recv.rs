@@ -3,15 +3,16 @@
 use std::time::{Duration, Instant};
 
 use bp_safe_bpsec::Eid;
+use bp_safe_config::text::counted;
+use bp_safe_config::units;
 
-use crate::config::ConfigArg;
+use super::ConfigArg;
 use crate::control::{Client, Reply, Request};
 use crate::failure::{Failure, Outcome};
-use crate::sheet::counted;
-use crate::{output, units};
+use crate::terminal;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// The endpoint on this node whose payloads to take
@@ -25,8 +26,8 @@ pub(crate) struct Args {
     timeout: Option<Duration>,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
-    let mut client = Client::connect(&args.config)?;
+pub(super) fn run(args: Args) -> Outcome {
+    let mut client = Client::connect(&args.config.path)?;
     let outcome = receive(&mut client, &args);
     // What was written out must not come again after a crash, however this run ended.
     let settled = client.call(&Request::Settle);
@@ -56,7 +57,7 @@ fn receive(client: &mut Client, args: &Args) -> Outcome {
             )));
         };
         // A payload that cannot be written is not acknowledged, so the daemon keeps it.
-        output::bytes(&client.payload(size)?)?;
+        terminal::bytes(&client.payload(size)?)?;
         client.request(&Request::Acknowledge)?;
         received += 1;
     }

@@ -6,18 +6,19 @@ use std::path::{Path, PathBuf};
 
 use bp_safe_adapter::udp::MAX_PAYLOAD;
 use bp_safe_bpsec::Eid;
+use bp_safe_config::units;
 
-use crate::config::ConfigArg;
+use super::ConfigArg;
 use crate::control::{Client, Reply, Request};
 use crate::failure::{Failure, Outcome};
-use crate::progress::Progress;
-use crate::{output, units};
+use crate::terminal;
+use crate::terminal::progress::Progress;
 
 /// How much is moved between two updates of the progress line.
 const CHUNK: usize = 256 << 10;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// The source, an endpoint on this node
@@ -33,9 +34,9 @@ pub(crate) struct Args {
     path: Option<PathBuf>,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(super) fn run(args: Args) -> Outcome {
     // Connecting first leaves a pipe unread when there is no daemon to take it.
-    let mut client = Client::connect(&args.config)?;
+    let mut client = Client::connect(&args.config.path)?;
     let payload = read_payload(args.path.as_deref().filter(|path| *path != Path::new("-")))?;
     client.request(&Request::Send {
         from: args.from.to_string(),
@@ -62,7 +63,7 @@ fn read_payload(path: Option<&Path>) -> Outcome<Vec<u8>> {
     let read = match path {
         Some(path) => File::open(path).and_then(|file| read_all(file, true)),
         None if io::stdin().is_terminal() => {
-            output::note("Type the payload, and end it with Ctrl-D.");
+            terminal::note("Type the payload, and end it with Ctrl-D.");
             read_all(io::stdin().lock(), false)
         }
         None => read_all(io::stdin().lock(), true),

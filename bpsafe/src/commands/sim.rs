@@ -7,12 +7,13 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
+use bp_safe_config::units;
 use bp_safe_core::sim::{Report, Scenario, Violation};
 use serde_json::json;
 
 use crate::failure::{Failure, Outcome};
-use crate::progress::Progress;
-use crate::{output, units};
+use crate::terminal;
+use crate::terminal::progress::Progress;
 
 /// The most runs of one command. Each keeps 16 bytes until the end.
 const MAX_RUNS: u64 = 10_000_000;
@@ -20,7 +21,7 @@ const MAX_RUNS: u64 = 10_000_000;
 const SHOWN_FAILURES: usize = 20;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     /// The one-way light time, such as 20m
     #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = units::parse_timeout)]
     owlt: Duration,
@@ -69,20 +70,20 @@ fn parse_runs(text: &str) -> Result<u64, String> {
     }
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(super) fn run(args: Args) -> Outcome {
     let scenario = match args.mixed {
         true => bp_safe_adapter::mixed_scenario(),
         false => Scenario::first_sa(args.owlt, args.loss, args.repeat).map_err(Failure::usage)?,
     };
     if args.trace {
         let (outcome, trace) = scenario.trace(args.seed);
-        output::line(trace.trim_end())?;
+        terminal::line(trace.trim_end())?;
         return outcome.map(drop).map_err(Failure::failed);
     }
     let end = args.seed.checked_add(args.runs);
     let end = end.ok_or_else(|| Failure::usage("--seed is too large for this many runs"))?;
     let results = Results::gather(&scenario, args.seed..end);
-    output::line(if args.json {
+    terminal::line(if args.json {
         results.json(&args)
     } else {
         results.text(&args)
@@ -91,7 +92,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let Some(first) = results.failures.first() else {
         return Ok(());
     };
-    results.failures.iter().for_each(output::note);
+    results.failures.iter().for_each(terminal::note);
     let scenario = match args.mixed {
         true => "--mixed".to_owned(),
         false => format!(

@@ -2,14 +2,14 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::Duration;
 
 use bp_safe_adapter::udp::MAX_PAYLOAD;
+use bp_safe_config::units;
 
 use super::{MAX_REPLY, Reply, Request, buffer, encode, socket};
-use crate::config::{self, ConfigArg};
 use crate::failure::{Failure, Outcome};
-use crate::units;
 
 /// A connection to the daemon.
 pub(crate) struct Client {
@@ -18,14 +18,14 @@ pub(crate) struct Client {
 
 impl Client {
     /// Connects to the daemon that runs on this config's state folder.
-    pub(crate) fn connect(config: &ConfigArg) -> Outcome<Self> {
-        let state = config::state_folder(&config.path)?;
+    pub(crate) fn connect(config: &Path) -> Outcome<Self> {
+        let state = bp_safe_config::state_folder(config)?;
         let error = match socket::connect(&state) {
             Ok(stream) => return Ok(Self { stream }),
             Err(error) => error,
         };
-        config::first_fault(&config.path)?;
-        let (config, socket) = (config.path.display(), socket::path(&state));
+        bp_safe_config::first_fault(config)?;
+        let (config, socket) = (config.display(), socket::path(&state));
         Err(match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => Failure::Failed(format!(
                 "no daemon is running on {}; start one with: bpsafe run -c {config}",

@@ -1,13 +1,12 @@
-//! The control socket, through which commands talk to the daemon.
+//! The control socket, through which commands talk to the daemon: its messages, and the commands'
+//! end of it. The other end is in [`crate::daemon`].
 //!
 //! The protocol is private to one release: scripts use the commands. Each message is a
 //! four-byte big-endian length and that much JSON. A payload follows its message as raw bytes.
 
-mod advice;
 mod client;
-mod server;
-mod session;
-mod socket;
+pub(crate) mod report;
+pub(crate) mod socket;
 
 use std::ffi::OsString;
 use std::io;
@@ -15,14 +14,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::control::report::Report;
 use crate::failure::Failure;
-use crate::status::Report;
 
 pub(crate) use client::Client;
-pub(crate) use server::Server;
 
 /// Room for two EIDs or a path, at their longest and fully escaped.
-const MAX_REQUEST: usize = 32 << 10;
+pub(crate) const MAX_REQUEST: usize = 32 << 10;
 /// The status of 10,000 peers with ten SAs each takes about 50 MiB.
 const MAX_REPLY: usize = 1 << 30;
 
@@ -94,14 +92,14 @@ pub(crate) enum Reply {
     },
 }
 
-fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
+pub(crate) fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let json = serde_json::to_vec(message)?;
     let length = u32::try_from(json.len()).map_err(io::Error::other)?;
     Ok([&length.to_be_bytes()[..], &json].concat())
 }
 
 /// A buffer for `length` bytes that the other end announced.
-fn buffer(length: usize, limit: usize) -> io::Result<Vec<u8>> {
+pub(crate) fn buffer(length: usize, limit: usize) -> io::Result<Vec<u8>> {
     if length > limit {
         let why = format!("a message of {length} bytes is past the limit of {limit}");
         return Err(io::Error::new(io::ErrorKind::InvalidData, why));

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use bp_safe_adapter as adapter;
 use bp_safe_bpsec::{NodeId, Usage};
+use bp_safe_config::clock;
+use bp_safe_config::expiry::{Expiries, Item};
 use bp_safe_core::{ActivityStatus, PeerStatus, PrimaryStatus, SaState, SaStatus};
 use serde::{Deserialize, Serialize};
-
-use crate::expiry::{Expiries, Item};
-use crate::{clock, config};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -33,8 +32,10 @@ pub(crate) struct Report {
 /// A certificate or revocation list that has an end.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Expiry {
-    #[serde(flatten)]
-    pub(crate) item: Item,
+    pub(crate) kind: String,
+    pub(crate) file: Option<String>,
+    pub(crate) peer: Option<String>,
+    pub(crate) subject: String,
     pub(crate) expires: String,
     /// The same, counted from 1970.
     pub(crate) expires_unix_s: u64,
@@ -129,7 +130,16 @@ fn seconds(duration: Duration) -> f64 {
 }
 
 impl Report {
-    pub(crate) fn of(status: adapter::Status, listen: SocketAddr) -> Self {
+    pub(crate) fn of(status: adapter::Status, listen: SocketAddr, expiries: &Expiries) -> Self {
+        let expiry = |(item, end): (&Item, u64)| Expiry {
+            kind: item.kind.label().to_owned(),
+            file: item.file.clone(),
+            peer: item.peer.clone(),
+            subject: item.subject.clone(),
+            expires: clock::format_unix(end),
+            expires_unix_s: end,
+            warning: expiries.warning(item, end),
+        };
         let mut peers: Vec<Peer> = status
             .engine
             .peers
@@ -168,19 +178,8 @@ impl Report {
             },
             counters: status.counters,
             clock_behind_s: status.engine.clock_behind.map(seconds),
-            expiries: Vec::new(),
+            expiries: expiries.iter().map(expiry).collect(),
         }
-    }
-
-    pub(crate) fn set_expiries(&mut self, expiries: &Expiries, knows_the_date: bool) {
-        let now = knows_the_date.then(|| clock::since_unix_epoch().as_secs());
-        let entry = |(item, end): (&Item, u64)| Expiry {
-            item: item.clone(),
-            expires: clock::format_unix(end),
-            expires_unix_s: end,
-            warning: now.and_then(|now| item.warning(end, now)),
-        };
-        self.expiries = expiries.iter().map(entry).collect();
     }
 }
 
@@ -251,7 +250,7 @@ impl Sa {
                 .targets
                 .iter()
                 .copied()
-                .map(config::target_name)
+                .map(bp_safe_config::target_name)
                 .collect(),
             algorithm: terms.protection.algorithm.to_string(),
             valid_from: terms.validity.map(|interval| interval.start.to_string()),

@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 
 const NAME: &str = "control.sock";
 
-pub(super) fn path(state: &Path) -> PathBuf {
+pub(crate) fn path(state: &Path) -> PathBuf {
     state.join(NAME)
 }
 
 /// Listens in the state folder. The caller holds that folder's lock, so a socket that is already
 /// there was left by a daemon that died.
-pub(super) fn bind(state: &Path) -> io::Result<UnixListener> {
+pub(crate) fn bind(state: &Path) -> io::Result<UnixListener> {
     match fs::remove_file(path(state)) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
         _ => {}

@@ -1,8 +1,12 @@
-//! `bpsafe run`: the UDP agent, its control socket and its signals.
+//! The daemon: the UDP agent, its control socket and its signals.
 
+mod advice;
+pub(crate) mod log;
 mod notify;
 mod pcap;
 mod reminders;
+mod server;
+mod session;
 
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
@@ -11,39 +15,17 @@ use std::sync::Arc;
 use bp_safe_adapter::udp::{Agent, Tap};
 use bp_safe_adapter::{Error, Request, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId, Peers};
+use bp_safe_config::expiry::Expiries;
+use bp_safe_config::text::counted;
+use bp_safe_config::{Address, Loaded};
 use bp_safe_core::Capabilities;
 use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, Notify, watch};
+use tokio::sync::{Mutex, watch};
 
-use crate::config::{self, Address, ConfigArg, Loaded};
-use crate::control::Server;
-use crate::expiry::Expiries;
 use crate::failure::{Failure, Outcome};
-use crate::log::{self, Log};
-use crate::sheet::counted;
 use pcap::Capture;
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    config: ConfigArg,
-    /// Write every datagram to a capture that Wireshark opens
-    #[arg(long, value_name = "FILE")]
-    pcap: Option<PathBuf>,
-    #[command(flatten)]
-    log: log::Args,
-}
-
-pub(crate) fn run(args: Args) -> Outcome {
-    let log = Log::install(args.log)?;
-    let outcome = block_on(serve(args));
-    log.flush();
-    outcome.map_err(|failure| {
-        tracing::error!("{failure}");
-        Failure::Logged(failure.exit_status())
-    })
-}
+use server::Server;
 
 /// The agent has threads of its own, so one thread is enough for what surrounds it.
 pub(crate) fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
@@ -57,7 +39,8 @@ pub(crate) fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
     outcome
 }
 
-async fn serve(args: Args) -> Outcome {
+/// Runs the node that `config` describes until a signal stops it.
+pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
     // Before the slow steps: an early SIGHUP would otherwise end the process.
     let listen_for = |kind| signal(kind).map_err(Failure::failed);
     let mut hangup = listen_for(SignalKind::hangup())?;
@@ -66,7 +49,7 @@ async fn serve(args: Args) -> Outcome {
     // A file size limit must fail a write, and not end the process.
     let _file_too_large = listen_for(SignalKind::from_raw(libc::SIGXFSZ))?;
 
-    let (daemon, server) = Daemon::start(args)?;
+    let (daemon, server) = Daemon::start(config, pcap.as_deref())?;
     notify::ready();
     let reloads = async {
         while hangup.recv().await.is_some() {
@@ -87,29 +70,13 @@ async fn serve(args: Args) -> Outcome {
 }
 
 /// A running node.
-pub(crate) struct Daemon {
-    pub(crate) agent: Agent,
+struct Daemon {
+    agent: Agent,
     /// Held during a reload, so that reloads apply in order.
     applied: Mutex<Applied>,
     fixed: Fixed,
-    /// Kept apart from `applied`, so that `status` does not wait for a reload.
-    dates: watch::Sender<Dates>,
-    reloaded: Notify,
-}
-
-/// What expires in the config in use, and whether this node can tell how soon that is.
-struct Dates {
-    expiries: Arc<Expiries>,
-    known: bool,
-}
-
-impl Dates {
-    fn of(loaded: &Loaded) -> Self {
-        Self {
-            expiries: Arc::new(loaded.expiries.clone()),
-            known: loaded.knows_the_date(),
-        }
-    }
+    /// What expires in that config. Kept apart from it, so that `status` does not wait for a reload.
+    expiries: watch::Sender<Expiries>,
 }
 
 /// The config in use.
@@ -171,8 +138,8 @@ impl Fixed {
 }
 
 impl Daemon {
-    fn start(args: Args) -> Outcome<(Arc<Self>, Server)> {
-        let loaded = config::load(&args.config.path)?;
+    fn start(config: PathBuf, pcap: Option<&Path>) -> Outcome<(Arc<Self>, Server)> {
+        let loaded = bp_safe_config::load(&config)?;
         log_warnings(&loaded);
         // The lock comes first: a second daemon must touch nothing of the first one's.
         let store = SqliteStore::open(&loaded.state).map_err(Failure::failed)?;
@@ -182,12 +149,12 @@ impl Daemon {
                 loaded.listen
             ))
         })?;
-        let capture = args.pcap.as_deref().map(open_capture).transpose()?;
+        let capture = pcap.map(open_capture).transpose()?;
         let server = Server::bind(&loaded.state)?;
 
         let (fixed, peers) = (Fixed::of(&loaded), peer_count(&loaded));
-        let applied = Mutex::new(Applied::of(args.config.path, &loaded));
-        let dates = watch::Sender::new(Dates::of(&loaded));
+        let applied = Mutex::new(Applied::of(config, &loaded));
+        let expiries = watch::Sender::new(loaded.expiries);
         let state = loaded.state.display();
         let agent =
             Agent::start(socket, loaded.settings, store, capture).map_err(|error| match error {
@@ -199,20 +166,17 @@ impl Daemon {
             fixed.node,
             agent.local_addr()
         );
-        Ok((
-            Arc::new(Self {
-                agent,
-                applied,
-                fixed,
-                dates,
-                reloaded: Notify::new(),
-            }),
-            server,
-        ))
+        let daemon = Self {
+            agent,
+            applied,
+            fixed,
+            expiries,
+        };
+        Ok((Arc::new(daemon), server))
     }
 
     /// Applies `path`, or the config in use, and gives its warnings. A failure changes nothing.
-    pub(crate) async fn reload(self: &Arc<Self>, path: Option<PathBuf>) -> Outcome<Vec<String>> {
+    async fn reload(self: &Arc<Self>, path: Option<PathBuf>) -> Outcome<Vec<String>> {
         let mut applied = self.applied.lock().await;
         let path = path.unwrap_or_else(|| applied.path.clone());
         self.apply(&path, &mut applied)
@@ -224,7 +188,7 @@ impl Daemon {
 
     async fn apply(self: &Arc<Self>, path: &Path, applied: &mut Applied) -> Outcome<Vec<String>> {
         let owned = path.to_owned();
-        let loading = tokio::task::spawn_blocking(move || config::load(&owned));
+        let loading = tokio::task::spawn_blocking(move || bp_safe_config::load(&owned));
         let loaded = loading.await.map_err(Failure::failed)??;
         let next = Applied::of(path.to_owned(), &loaded);
         let path = path.display();
@@ -233,15 +197,13 @@ impl Daemon {
             return Err(Failure::Usage(why));
         }
         log_warnings(&loaded);
-        let (warnings, peers) = (loaded.all_warnings(), peer_count(&loaded));
-        let dates = Dates::of(&loaded);
+        let (warnings, peers) = (loaded.warnings(), peer_count(&loaded));
         let outcome = self.agent.reconfigure(loaded.settings).await;
         outcome.map_err(|error| match error {
             Error::Config(_) | Error::Setting(_) => Failure::Usage(format!("{path}: {error}")),
             error => Failure::failed(error),
         })?;
-        self.dates.send_replace(dates);
-        self.reloaded.notify_one();
+        self.expiries.send_replace(loaded.expiries);
         tracing::info!("reloaded {path}, with {peers}");
         let before = std::mem::replace(applied, next);
         if before.capabilities != applied.capabilities {
@@ -264,19 +226,7 @@ impl Daemon {
         Ok(())
     }
 
-    pub(crate) fn node(&self) -> &NodeId {
-        &self.fixed.node
-    }
-
-    pub(crate) fn expiries(&self) -> Arc<Expiries> {
-        Arc::clone(&self.dates.borrow().expiries)
-    }
-
-    pub(crate) fn knows_the_date(&self) -> bool {
-        self.dates.borrow().known
-    }
-
-    pub(crate) async fn set_link(&self, peer: NodeId, up: bool) -> Outcome {
+    async fn set_link(&self, peer: NodeId, up: bool) -> Outcome {
         if !self
             .applied
             .lock()
@@ -317,7 +267,7 @@ fn open_capture(path: &Path) -> Outcome<Arc<dyn Tap>> {
 }
 
 fn log_warnings(loaded: &Loaded) {
-    for warning in &loaded.warnings {
+    for warning in &loaded.setting_warnings {
         tracing::warn!("{warning}");
     }
 }

@@ -1,9 +1,8 @@
 //! Tells systemd that the daemon is up (`sd_notify`), so that later units can use it at once.
 
-use std::env;
 use std::ffi::OsStr;
-use std::io;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::{env, io};
 
 pub(super) fn ready() {
     let Some(name) = env::var_os("NOTIFY_SOCKET") else {

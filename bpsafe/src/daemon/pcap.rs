@@ -9,8 +9,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bp_safe_adapter::udp::{Direction, Tap};
-
-use crate::clock;
+use bp_safe_config::clock;
 
 const MAGIC: u32 = 0xa1b2_c3d4;
 const SNAP_LENGTH: u32 = 262_144;

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bp_safe_config::clock;
+use bp_safe_config::expiry::{Expiries, Item};
+
 use super::Daemon;
-use crate::clock;
-use crate::expiry::{Expiries, Item};
 
 /// The seconds between two warnings about one item.
 const REPEAT: u64 = 86_400;
@@ -16,24 +17,25 @@ const LONGEST_PAUSE: u64 = 3600;
 
 pub(super) async fn run(daemon: &Daemon) {
     let (mut reminders, mut pause) = (Reminders::default(), SHORTEST_PAUSE);
+    let mut reloads = daemon.expiries.subscribe();
     loop {
-        let mut expiries = daemon.expiries();
+        let mut expiries = reloads.borrow_and_update().clone();
         if expiries.trusts_a_ca
             && let Ok(status) = daemon.agent.status().await
         {
-            expiries = expiries.with_presented(&status.engine.peers).into();
+            expiries = expiries.with_presented(&status.engine.peers);
         }
         let now = clock::since_unix_epoch().as_secs();
         let (warnings, next) = reminders.due(&expiries, now);
-        for warning in warnings.iter().filter(|_| daemon.knows_the_date()) {
+        for warning in warnings.iter().filter(|_| expiries.knows_the_date) {
             tracing::warn!(reason = "expiry", "{warning}");
         }
         let wait = match next {
             u64::MAX if !expiries.trusts_a_ca => Duration::MAX,
             _ => Duration::from_secs((next - now).clamp(SHORTEST_PAUSE, pause)),
         };
-        pause = match tokio::time::timeout(wait, daemon.reloaded.notified()).await {
-            Ok(()) => SHORTEST_PAUSE,
+        pause = match tokio::time::timeout(wait, reloads.changed()).await {
+            Ok(_) => SHORTEST_PAUSE,
             Err(_) => LONGEST_PAUSE.min(2 * pause),
         };
     }

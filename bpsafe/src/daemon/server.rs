@@ -1,11 +1,10 @@
 //! The daemon's end of the control socket: who may connect, and how many.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use bp_safe_adapter::udp::MAX_PAYLOAD;
 use tokio::io::AsyncWriteExt;
@@ -13,9 +12,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
+use super::Daemon;
 use super::session::Session;
-use super::{Reply, encode, socket};
-use crate::daemon::Daemon;
+use crate::control::{Reply, encode, socket};
 use crate::failure::{Failure, Outcome};
 
 /// Commands served at once. This leaves descriptors for the store under the usual limit of 1,024.
@@ -27,7 +26,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const ROOT: u32 = 0;
 
 /// A listening control socket. Dropping it removes the socket's file.
-pub(crate) struct Server {
+pub(super) struct Server {
     listener: UnixListener,
     path: PathBuf,
     owner: u32,
@@ -35,7 +34,7 @@ pub(crate) struct Server {
 
 impl Server {
     /// The caller must hold the state folder's lock.
-    pub(crate) fn bind(state: &Path) -> Outcome<Self> {
+    pub(super) fn bind(state: &Path) -> Outcome<Self> {
         let path = socket::path(state);
         let open = || -> io::Result<Self> {
             let listener = socket::bind(state)?;
@@ -52,7 +51,7 @@ impl Server {
     }
 
     /// Serves until it is dropped, which ends every session.
-    pub(crate) async fn serve(self, daemon: Arc<Daemon>) {
+    pub(super) async fn serve(self, daemon: Arc<Daemon>) {
         let uploads = Arc::new(Semaphore::new(UPLOAD_BUDGET));
         let mut sessions = JoinSet::new();
         loop {

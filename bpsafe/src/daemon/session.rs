@@ -16,10 +16,10 @@ use tokio::net::UnixStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{MAX_REQUEST, Operation, Reply, Request, advice, buffer, encode};
-use crate::daemon::Daemon;
+use super::{Daemon, advice};
+use crate::control::report::Report;
+use crate::control::{MAX_REQUEST, Operation, Reply, Request, buffer, encode};
 use crate::failure::{Failure, Outcome};
-use crate::status::Report;
 
 /// A command has its whole payload before it announces it, so this much time is ample.
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
@@ -68,9 +68,11 @@ impl Session {
         match request {
             Request::Status => {
                 let status = daemon.agent.status().await.map_err(Failure::failed)?;
-                let expiries = daemon.expiries().with_presented(&status.engine.peers);
-                let mut report = Report::of(status, daemon.agent.local_addr());
-                report.set_expiries(&expiries, daemon.knows_the_date());
+                let expiries = daemon
+                    .expiries
+                    .borrow()
+                    .with_presented(&status.engine.peers);
+                let report = Report::of(status, daemon.agent.local_addr(), &expiries);
                 return self.reply(&Reply::Status(report)).await;
             }
             Request::Reload { config } => {
@@ -91,7 +93,7 @@ impl Session {
                 });
                 self.unless_abandoned(outcome)
                     .await?
-                    .map_err(|error| advice::on_request(&error, daemon.node()))?;
+                    .map_err(|error| advice::on_request(&error, &daemon.fixed.node))?;
             }
             Request::Link { peer, up } => daemon.set_link(parse(&peer)?, up).await?,
             Request::Send {
@@ -140,7 +142,7 @@ impl Session {
             .agent
             .send(from, to, payload)
             .await
-            .map_err(|error| advice::on_send(&error, self.daemon.node()))
+            .map_err(|error| advice::on_send(&error, &self.daemon.fixed.node))
     }
 
     async fn follow(&mut self, mut sending: Sending) -> Outcome {
@@ -170,7 +172,7 @@ impl Session {
         let Ok(delivery) = self.unless_abandoned(arrival).await? else {
             return self.reply(&Reply::Done).await;
         };
-        let delivery = delivery.map_err(|error| advice::on_request(&error, daemon.node()))?;
+        let delivery = delivery.map_err(|error| advice::on_request(&error, &daemon.fixed.node))?;
         let size = delivery.payload().len();
         self.reply(&Reply::Payload { size }).await?;
         self.stream

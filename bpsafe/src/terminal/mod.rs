@@ -1,8 +1,12 @@
 //! Writing to the terminal. `println!` panics when the reader has gone, so nothing uses it.
 
-use std::borrow::Cow;
+pub(crate) mod progress;
+pub(crate) mod sheet;
+
 use std::fmt::Display;
 use std::io::{self, Write};
+
+use bp_safe_config::text;
 
 use crate::failure::{Failure, Outcome};
 
@@ -29,47 +33,18 @@ pub(crate) fn note(text: impl Display) {
     let _ = io::stderr().write_all(printable_lines(text).as_bytes());
 }
 
-/// Makes text from a peer or a file safe to show within one line.
-pub(crate) fn escape(text: &str) -> Cow<'_, str> {
-    escape_where(text, is_unprintable)
+/// Tells the operator of something that does not stop the command.
+pub(crate) fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
 }
 
 /// Escapes, in JSON's own way, what JSON lets through and a terminal would act on.
 pub(crate) fn escape_json(json: &str) -> String {
-    let mut escaped = String::with_capacity(json.len());
-    for c in json.chars() {
-        if c != '\n' && is_unprintable(c) {
-            escaped += &format!("\\u{:04x}", u32::from(c));
-        } else {
-            escaped.push(c);
-        }
-    }
-    escaped
+    text::escape_with(json, &['\n'], |c| format!("\\u{:04x}", u32::from(c)))
 }
 
 fn printable_lines(text: impl Display) -> String {
-    let text = format!("{text}\n");
-    escape_where(&text, |c| is_unprintable(c) && !matches!(c, '\n' | '\t')).into_owned()
-}
-
-/// Control characters, and the separators and direction overrides that rearrange a line.
-fn is_unprintable(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-fn escape_where(text: &str, unsafe_char: impl Fn(char) -> bool) -> Cow<'_, str> {
-    if !text.chars().any(&unsafe_char) {
-        return Cow::Borrowed(text);
-    }
-    let mut escaped = String::with_capacity(text.len() + 8);
-    for c in text.chars() {
-        if unsafe_char(c) {
-            escaped.extend(c.escape_default());
-        } else {
-            escaped.push(c);
-        }
-    }
-    Cow::Owned(escaped)
+    text::escape_with(&format!("{text}\n"), &['\n', '\t'], char::escape_default)
 }
 
 #[cfg(test)]
@@ -78,7 +53,10 @@ mod tests {
 
     #[test]
     fn terminal_controls_become_text() {
-        assert_eq!(escape("a\x1b[2J\nb\u{202e}é"), "a\\u{1b}[2J\\nb\\u{202e}é");
+        assert_eq!(
+            text::escape("a\x1b[2J\nb\u{202e}é"),
+            "a\\u{1b}[2J\\nb\\u{202e}é"
+        );
         assert_eq!(printable_lines("a\n\tb\r"), "a\n\tb\\r\n");
     }
 }

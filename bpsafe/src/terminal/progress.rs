@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-use crate::units;
+use bp_safe_config::units;
 
 /// Time before the first drawing, so that quick work shows nothing, and between drawings.
 const REDRAW: Duration = Duration::from_millis(200);

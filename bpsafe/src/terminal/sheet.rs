@@ -2,8 +2,10 @@
 
 use std::fmt::Display;
 
+use bp_safe_config::text;
+
 use crate::failure::Outcome;
-use crate::output;
+use crate::terminal;
 
 /// Lines under construction. A value can never start a line of its own.
 #[derive(Default)]
@@ -25,25 +27,10 @@ impl Sheet {
 
     pub(crate) fn row(&mut self, label: &str, value: impl Display) {
         let line = format!("{:indent$}{label}: {value}", "", indent = 2 * self.depth);
-        self.lines
-            .push(output::escape(line.trim_end()).into_owned());
+        self.lines.push(text::escape(line.trim_end()));
     }
 
     pub(crate) fn print(&self) -> Outcome {
-        output::line(self.lines.join("\n"))
+        terminal::line(self.lines.join("\n"))
     }
-}
-
-/// Items with commas between them, or `none`.
-pub(crate) fn joined(items: impl IntoIterator<Item = impl Display>) -> String {
-    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
-    if items.is_empty() {
-        return "none".into();
-    }
-    items.join(", ")
-}
-
-/// `1 bundle`, `2 bundles`.
-pub(crate) fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -5,7 +5,10 @@ use serde_json::{Value, json};
 use crate::harness::{Output, bpsafe};
 
 fn appendix() -> Value {
-    serde_json::from_str(include_str!("../../src/commands/vectors/safe-appendix-a.json")).unwrap()
+    serde_json::from_str(include_str!(
+        "../../src/commands/vectors/safe-appendix-a.json"
+    ))
+    .unwrap()
 }
 
 fn replay(change: impl FnOnce(&mut Value)) -> Output {

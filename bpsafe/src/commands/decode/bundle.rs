@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use bp_safe_bpsec::block_type::{BCB, BIB, BUNDLE_AGE, HOP_COUNT, PAYLOAD, PREVIOUS_NODE};
 use bp_safe_bpsec::{Block, Bundle, Crc, Eid, TransitError, check_received};
+use bp_safe_config::units::format_duration;
 use bp_safe_core::Config;
 use minicbor::Decoder;
 
 use super::report::{Explained, Fault, Report, flag_names, size};
 use super::{cbor, pdu, security};
-use crate::units::format_duration;
 
 /// Section 4.2.3.
 const BUNDLE_FLAGS: [(u64, &str); 9] = [

@@ -10,24 +10,25 @@ mod security;
 use std::path::PathBuf;
 
 use bp_safe_bpsec::Bundle;
+use bp_safe_config::{files, text};
 
 use crate::failure::{Failure, Outcome};
-use crate::{output, text};
+use crate::terminal;
 use report::{Fault, Report};
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     /// A file with one bundle or SAFE PDU, as binary or hex; standard input if absent or `-`
     path: Option<PathBuf>,
 }
 
 /// Prints what can be read, and fails if there is a fault. Nothing is decrypted or verified.
-pub(crate) fn run(args: Args) -> Outcome {
+pub(super) fn run(args: Args) -> Outcome {
     let path = args.path.as_deref();
     let name = path.map_or("standard input".into(), |path| path.to_string_lossy());
     let fail =
-        |problem: String| Failure::failed(format_args!("{}: {problem}", output::escape(&name)));
-    let read = text::read_input(path, Bundle::MAX_LEN as u64).map_err(|error| error.to_string());
+        |problem: String| Failure::failed(format_args!("{}: {problem}", text::escape(&name)));
+    let read = files::read_input(path, Bundle::MAX_LEN as u64).map_err(|error| error.to_string());
     let bytes = read.and_then(input::bytes).map_err(fail)?;
 
     let mut report = Report::new(&bytes);
@@ -46,7 +47,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     });
     let (explanation, fault) = report.finish();
     if !explanation.is_empty() {
-        output::line(explanation)?;
+        terminal::line(explanation)?;
     }
     fault.map_or(Ok(()), |fault| Err(fail(fault)))
 }

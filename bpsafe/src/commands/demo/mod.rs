@@ -3,7 +3,7 @@
 //! Every line reports what was observed. If the nodes misbehave, the demo fails.
 
 mod link;
-mod stage;
+mod nodes;
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
@@ -13,10 +13,10 @@ use bp_safe_bpsec::Bundle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
+use crate::control::report::{Report, Sa};
 use crate::failure::{Failure, Outcome};
-use crate::status::{Report, Sa};
-use crate::{daemon, output};
-use stage::{Node, SentPdu};
+use crate::{daemon, terminal};
+use nodes::{Node, SentPdu};
 
 /// The demo takes well under a second; this only keeps a fault from hanging it.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -24,7 +24,7 @@ const POLL: Duration = Duration::from_millis(2);
 /// The SA of a peer whose config names none.
 const SA_NAME: &str = "default";
 
-pub(crate) fn run() -> Outcome {
+pub(super) fn run() -> Outcome {
     daemon::block_on(async {
         let listen_for = |kind| signal(kind).map_err(Failure::failed);
         let (mut interrupt, mut terminate) = (
@@ -34,7 +34,7 @@ pub(crate) fn run() -> Outcome {
         let folder = tempfile::Builder::new().prefix("bpsafe-demo-").tempdir();
         let folder = folder
             .map_err(|error| Failure::Failed(format!("cannot make a temporary folder: {error}")))?;
-        let (mut a, mut b, pdus) = stage::start(folder.path()).await?;
+        let (mut a, mut b, pdus) = nodes::start(folder.path()).await?;
         let mut timeline = Timeline {
             start: Instant::now(),
             pdus,
@@ -52,9 +52,9 @@ pub(crate) fn run() -> Outcome {
 }
 
 async fn play(timeline: &mut Timeline, a: &mut Node, b: &mut Node) -> Outcome {
-    output::line("Two nodes on loopback UDP, with fresh keys and each other's certificates:")?;
+    terminal::line("Two nodes on loopback UDP, with fresh keys and each other's certificates:")?;
     for node in [&*a, &*b] {
-        output::line(format_args!(
+        terminal::line(format_args!(
             "  {} is {} at {}",
             node.name,
             node.id,
@@ -63,20 +63,20 @@ async fn play(timeline: &mut Timeline, a: &mut Node, b: &mut Node) -> Outcome {
     }
     let (peer, sa) = (b.id.clone(), Some(SA_NAME.to_owned()));
 
-    output::line("\n1. Handshake: authentication (IA), capabilities (CI) and SA creation (SC)")?;
+    terminal::line("\n1. Handshake: authentication (IA), capabilities (CI) and SA creation (SC)")?;
     let connect = Request::Connect {
         peer: peer.clone(),
         sa: sa.clone(),
     };
     negotiate(timeline, [a, b], connect, Some(0)).await?;
 
-    output::line("\n2. A payload each way, protected on the wire")?;
+    terminal::line("\n2. A payload each way, protected on the wire")?;
     let bundle = send(timeline, a, b, "Hello from A").await?;
     deliver(timeline, a, b, &bundle, "Hello from A").await?;
     let bundle = send(timeline, b, a, "Hello from B").await?;
     deliver(timeline, b, a, &bundle, "Hello from B").await?;
 
-    output::line("\n3. A rekey (SR), while the network holds a bundle back")?;
+    terminal::line("\n3. A rekey (SR), while the network holds a bundle back")?;
     let late = send(timeline, a, b, "Old key, slow road").await?;
     negotiate(
         timeline,
@@ -91,12 +91,12 @@ async fn play(timeline: &mut Timeline, a: &mut Node, b: &mut Node) -> Outcome {
     let bundle = send(timeline, a, b, "New key").await?;
     deliver(timeline, a, b, &bundle, "New key").await?;
 
-    output::line("\n4. The late bundle arrives, and still opens under the old key")?;
+    terminal::line("\n4. The late bundle arrives, and still opens under the old key")?;
     deliver(timeline, a, b, &late, "Old key, slow road").await?;
 
-    output::line("\n5. Teardown (ST) erases the keys on both sides")?;
+    terminal::line("\n5. Teardown (ST) erases the keys on both sides")?;
     negotiate(timeline, [a, b], Request::Teardown { peer, sa: None }, None).await?;
-    output::line("\nTo set up nodes of your own, start with `bpsafe init --help`.")
+    terminal::line("\nTo set up nodes of your own, start with `bpsafe init --help`.")
 }
 
 /// Has the first node make a request, and waits until both hold `generation`, or no SA at all.
@@ -242,6 +242,6 @@ impl Timeline {
 
     fn line(&self, at: Instant, who: &str, what: impl Display) -> Outcome {
         let millis = at.saturating_duration_since(self.start).as_millis();
-        output::line(format_args!("{millis:5} ms  {who:6}  {what}"))
+        terminal::line(format_args!("{millis:5} ms  {who:6}  {what}"))
     }
 }

@@ -8,13 +8,13 @@ use std::time::Duration;
 use bp_safe_adapter::udp::{Agent, Tap};
 use bp_safe_adapter::{Event, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId};
+use bp_safe_config::Address;
 use tokio::sync::mpsc;
 
 use super::link::Link;
-use crate::config::{self, Address, ConfigArg};
+use crate::commands::{ConfigArg, init, peer};
+use crate::control::report::Report;
 use crate::failure::{Failure, Outcome};
-use crate::setup::{init, peer};
-use crate::status::Report;
 
 /// Long enough that a busy machine causes no retransmission.
 const RTT: Duration = Duration::from_secs(10);
@@ -37,7 +37,11 @@ impl Node {
 
     pub(super) async fn report(&self) -> Outcome<Report> {
         let status = self.agent.status().await.map_err(Failure::failed)?;
-        Ok(Report::of(status, self.agent.local_addr()))
+        Ok(Report::of(
+            status,
+            self.agent.local_addr(),
+            &Default::default(),
+        ))
     }
 }
 
@@ -108,7 +112,7 @@ fn prepare(parent: &Path, name: &'static str, id: &str) -> Outcome<Prepared> {
 
 async fn launch(node: &Prepared, other: &Prepared, witness: Witness) -> Outcome<Node> {
     let wire = Link::bind().await.map_err(Failure::failed)?;
-    let path = node.folder.join(config::FILE_NAME);
+    let path = node.folder.join(bp_safe_config::FILE_NAME);
     peer::add(&peer::Args {
         config: ConfigArg { path: path.clone() },
         cert: other.folder.join(init::CERT_FILE),
@@ -120,7 +124,7 @@ async fn launch(node: &Prepared, other: &Prepared, witness: Witness) -> Outcome<
         start: Some("on-demand".into()),
         node: None,
     })?;
-    let loaded = config::load(&path)?;
+    let loaded = bp_safe_config::load(&path)?;
     let target = other.socket.local_addr().map_err(Failure::failed)?;
     let outgoing = Link::open(
         wire,

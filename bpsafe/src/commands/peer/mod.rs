@@ -1,4 +1,4 @@
-//! `bpsafe peer add`: pins a peer's certificate and appends its block to the config.
+//! `bpsafe peer`, and its `add`, which pins a peer's certificate and appends its block to the config.
 
 mod remove;
 
@@ -9,20 +9,21 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
+use bp_safe_config::text::Encoding;
+use bp_safe_config::{Address, Outline, Source, clock, files, text, units};
 use bp_safe_core::pki;
 use bp_safe_edhoc::credential::{Credential, Time};
 
-use super::{cert, quoted};
-use crate::config::{Address, ConfigArg, Outline, Source};
+use super::write::quoted;
+use super::{ConfigArg, cert, write};
 use crate::failure::{Failure, Outcome};
-use crate::text::{self, Encoding};
-use crate::{clock, files, output, units};
+use crate::terminal;
 
 /// The folder, beside the config, for copies of the peers' certificates.
 const FOLDER: &str = "peers";
 
 #[derive(Debug, clap::Subcommand)]
-pub(crate) enum Command {
+pub(super) enum Command {
     /// Pin a peer's certificate, and append the peer to the config
     Add(Args),
     /// Take a peer's block out of the config, and delete the copy of its certificate
@@ -30,27 +31,27 @@ pub(crate) enum Command {
 }
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
-    pub(crate) config: ConfigArg,
+    pub(super) config: ConfigArg,
     /// The peer's certificate; it is copied to peers/ beside the config
     #[arg(long, value_name = "PEM")]
-    pub(crate) cert: PathBuf,
+    pub(super) cert: PathBuf,
     /// The next hop's UDP address [default: learnt when the peer calls]
     #[arg(long, value_name = "ADDR")]
-    pub(crate) address: Option<Address>,
+    pub(super) address: Option<Address>,
     /// The node id of the relay that is the next hop
     #[arg(long, value_name = "ID")]
-    pub(crate) via: Option<NodeId>,
+    pub(super) via: Option<NodeId>,
     /// The expected round-trip time, such as 2s or 40m
     #[arg(long, value_name = "D", value_parser = round_trip)]
-    pub(crate) rtt: Option<Duration>,
+    pub(super) rtt: Option<Duration>,
     /// When to start the handshake
     #[arg(long, value_name = "WHEN", value_parser = ["boot", "on-demand"], ignore_case = true)]
-    pub(crate) start: Option<String>,
+    pub(super) start: Option<String>,
     /// The peer's node id, if its certificate names several
     #[arg(long)]
-    pub(crate) node: Option<NodeId>,
+    pub(super) node: Option<NodeId>,
 }
 
 fn round_trip(text: &str) -> Result<Duration, String> {
@@ -59,7 +60,7 @@ fn round_trip(text: &str) -> Result<Duration, String> {
     rtt.ok_or_else(|| "a round trip takes from 1ms to 1y".into())
 }
 
-pub(crate) fn run(command: Command) -> Outcome {
+pub(super) fn run(command: Command) -> Outcome {
     match command {
         Command::Add(args) => run_add(&args),
         Command::Remove(args) => remove::run(&args),
@@ -70,15 +71,15 @@ fn run_add(args: &Args) -> Outcome {
     let (node, credential) = add(args)?;
     let now = Time::Unix(clock::since_unix_epoch().as_secs());
     if let Err(error) = credential.check(&pki::profile(), now) {
-        output::note(format_args!("warning: {}: {error}", args.cert.display()));
+        terminal::warn(format_args!("{}: {error}", args.cert.display()));
     }
-    output::line(format_args!(
+    terminal::line(format_args!(
         "added {node}, {}",
         cert::fingerprint(&credential)
     ))
 }
 
-pub(crate) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
+pub(super) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
     let path = &args.config.path;
     let credential = files::read_credential(&args.cert).map_err(Failure::Usage)?;
     let node = named_node(args, &credential)?;
@@ -97,8 +98,8 @@ pub(crate) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
     )?)?;
 
     if !source.resolve(&name).exists() {
-        files::create_folder(&source.resolve(FOLDER))?;
-        files::create(&source.resolve(&name), files::PUBLIC, &copy)?;
+        write::create_folder(&source.resolve(FOLDER))?;
+        write::create(&source.resolve(&name), write::PUBLIC, &copy)?;
     }
     file.write_all(&addition)
         .and_then(|()| file.sync_all())
@@ -172,8 +173,8 @@ fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
             .check_remote(&outline.listen)
             .map_err(Failure::Usage)?;
         // The name may well be known where and when the daemon runs.
-        for warning in Address::unknown([address.clone()]) {
-            output::note(format_args!("warning: {warning}"));
+        for warning in Address::lookup_warnings([address.clone()]) {
+            terminal::warn(warning);
         }
     }
     Ok(())

@@ -6,19 +6,20 @@ use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use bp_safe_bpsec::{NodeId, Peers};
+use bp_safe_config::text::Encoding;
+use bp_safe_config::{PeerBlock, Source, text};
 
 use super::{copy_stem, lock_and_read, unwritable};
-use crate::config::{self, ConfigArg, PeerBlock, Source};
+use crate::commands::ConfigArg;
 use crate::failure::{Failure, Outcome};
-use crate::output;
-use crate::text::{self, Encoding};
+use crate::terminal;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// The peer's node id, or the pattern that its block has
-    #[arg(value_parser = config::parse_peers)]
+    #[arg(value_parser = bp_safe_config::parse_peers)]
     peer: Peers,
 }
 
@@ -31,20 +32,21 @@ pub(super) fn run(args: &Args) -> Outcome {
 
     // With empty lines in the block's place, an error has the line numbers of the present file.
     let blanked = replace_lines(&verbatim, &block, "\r\n");
-    if let Err(error) = config::load_source(&Source::from_bytes(path, blanked.as_bytes())?) {
-        if config::load_source(&source).is_ok() {
+    if let Err(error) = bp_safe_config::load_source(&Source::from_bytes(path, blanked.as_bytes())?)
+    {
+        if bp_safe_config::load_source(&source).is_ok() {
             return Err(Failure::failed(format_args!(
                 "{peer} is not removed, since another block depends on it: {error}"
             )));
         }
-        output::note(format_args!("warning: the config has a fault: {error}"));
+        terminal::warn(format_args!("the config has a fault: {error}"));
     }
     let after = Encoding::of(&before).encode(&replace_lines(&verbatim, &block, ""));
     replace(path, &file, &after).map_err(|error| unwritable(path, &error))?;
 
     if let Some(line) = block.pattern_line {
-        output::note(format_args!(
-            "warning: the pattern at line {line} of the old file still admits {peer}"
+        terminal::warn(format_args!(
+            "the pattern at line {line} of the old file still admits {peer}"
         ));
     }
     let mut report = format!("removed {peer}");
@@ -54,15 +56,14 @@ pub(super) fn run(args: &Args) -> Outcome {
             match fs::remove_file(&copy) {
                 Ok(()) => report += &format!("\ndeleted {}", copy.display()),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => output::note(format_args!(
-                    "warning: cannot delete {}: {error}",
-                    copy.display()
-                )),
+                Err(error) => {
+                    terminal::warn(format_args!("cannot delete {}: {error}", copy.display()))
+                }
             }
         }
     }
-    output::line(report)?;
-    output::note(format_args!(
+    terminal::line(report)?;
+    terminal::note(format_args!(
         "A running daemon keeps the peer's SAs until: bpsafe reload -c {}",
         path.display()
     ));

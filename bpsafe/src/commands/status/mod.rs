@@ -2,20 +2,17 @@
 
 mod counters;
 mod prometheus;
-mod report;
 mod text;
 
 use bp_safe_bpsec::NodeId;
 
-use crate::config::ConfigArg;
+use super::ConfigArg;
 use crate::control::{Client, Reply, Request};
 use crate::failure::{Failure, Outcome};
-use crate::output;
-
-pub(crate) use report::{Report, Sa};
+use crate::terminal;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// Show only this peer
@@ -28,14 +25,15 @@ pub(crate) struct Args {
     prometheus: bool,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
-    let Reply::Status(mut report) = Client::connect(&args.config)?.call(&Request::Status)? else {
+pub(super) fn run(args: Args) -> Outcome {
+    let Reply::Status(mut report) = Client::connect(&args.config.path)?.call(&Request::Status)?
+    else {
         return Err(Client::unexpected());
     };
     if let Some(wanted) = args.peer.map(|peer| peer.to_string()) {
         report.peers.retain(|peer| peer.node == wanted);
         let concerns = |peer: &Option<String>| peer.as_ref().is_none_or(|peer| *peer == wanted);
-        report.expiries.retain(|expiry| concerns(&expiry.item.peer));
+        report.expiries.retain(|expiry| concerns(&expiry.peer));
         if report.peers.is_empty() {
             return Err(Failure::Failed(format!(
                 "{wanted} is not a peer of {}; a new block needs `bpsafe reload`, \
@@ -46,9 +44,9 @@ pub(crate) fn run(args: Args) -> Outcome {
     }
     if args.json {
         let json = serde_json::to_string_pretty(&report).map_err(Failure::failed)?;
-        output::line(output::escape_json(&json))
+        terminal::line(terminal::escape_json(&json))
     } else if args.prometheus {
-        output::line(prometheus::render(&report))
+        terminal::line(prometheus::render(&report))
     } else {
         text::render(&report).print()
     }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use bp_safe_config::{clock, text};
+
 use super::counters::{FAMILIES, SINGLE};
-use super::report::{Peer, Report, Waiting};
-use crate::expiry::Kind;
-use crate::{clock, output};
+use crate::control::report::{Peer, Report, Waiting};
 
 /// A figure that each peer has: its name, its description and its value.
 type PeerGauge = (&'static str, &'static str, fn(&Peer) -> u64);
@@ -137,18 +137,11 @@ fn expiries(page: &mut Page, report: &Report) {
         "When a certificate expires, or a revocation list is due to be replaced.",
     );
     for expiry in &report.expiries {
-        let item = &expiry.item;
-        let kind = match item.kind {
-            Kind::Own => "own",
-            Kind::Peer => "peer",
-            Kind::Ca => "ca",
-            Kind::Crl => "crl",
-        };
         let labels = [
-            ("kind", kind),
-            ("file", item.file.as_deref().unwrap_or_default()),
-            ("peer", item.peer.as_deref().unwrap_or_default()),
-            ("subject", &item.subject),
+            ("kind", expiry.kind.as_str()),
+            ("file", expiry.file.as_deref().unwrap_or_default()),
+            ("peer", expiry.peer.as_deref().unwrap_or_default()),
+            ("subject", &expiry.subject),
         ];
         page.sample(&labels, expiry.expires_unix_s);
     }
@@ -180,7 +173,7 @@ impl Page {
 
     fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
         let label = |(name, value): &(&str, &str)| {
-            let value = output::escape(value)
+            let value = text::escape(value)
                 .replace('\\', r"\\")
                 .replace('"', "\\\"");
             format!("{name}=\"{value}\"")

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use super::report::{Peer, Report, Sa, Waiting};
-use crate::sheet::{Sheet, counted, joined};
-use crate::units::{format_rough_duration, format_size};
+use bp_safe_config::text::{counted, joined};
+use bp_safe_config::units::{format_rough_duration, format_size};
+
+use crate::control::report::{Peer, Report, Sa, Waiting};
+use crate::terminal::sheet::Sheet;
 
 /// Open activities listed for one peer; the rest are counted.
 const ACTIVITIES_SHOWN: usize = 4;

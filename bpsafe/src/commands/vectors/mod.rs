@@ -5,12 +5,13 @@ mod file;
 use std::fmt::Display;
 use std::path::PathBuf;
 
+use bp_safe_config::{files, text};
 use bp_safe_core::replay::{self, ReplayError, Transcript};
 use bp_safe_edhoc::Role;
 
 use self::file::{File, Hex};
 use crate::failure::{Failure, Outcome};
-use crate::{output, text};
+use crate::terminal;
 
 /// A link to the file in `vectors/`, which packaging replaces with a copy.
 const BUILT_IN: &str = include_str!("safe-appendix-a.json");
@@ -18,23 +19,24 @@ const BUILT_IN: &str = include_str!("safe-appendix-a.json");
 const MAX_FILE: u64 = 1 << 20;
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Args {
+pub(super) struct Args {
     /// A JSON file with the schema of vectors/safe-appendix-a.json, or - for standard input
     /// [default: the built-in copy]
     file: Option<PathBuf>,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(super) fn run(args: Args) -> Outcome {
     let name = args
         .file
         .as_ref()
         .map_or("the built-in vectors".into(), |path| path.to_string_lossy());
     let unusable =
-        |why: &dyn Display| Failure::usage(format_args!("{}: {why}", output::escape(&name)));
+        |why: &dyn Display| Failure::usage(format_args!("{}: {why}", text::escape(&name)));
     let json = match &args.file {
         None => BUILT_IN.to_owned(),
         Some(path) => {
-            let bytes = text::read_input(Some(path), MAX_FILE).map_err(|error| unusable(&error))?;
+            let bytes =
+                files::read_input(Some(path), MAX_FILE).map_err(|error| unusable(&error))?;
             text::decode(&bytes)
                 .map_err(|error| unusable(&format_args!("line {}: {error}", error.line)))?
         }
@@ -63,7 +65,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     }
     explain_misprint(&file, &transcript)?;
     match tally.differing {
-        0 => output::line(format_args!("\nAll {} values match.", tally.compared)),
+        0 => terminal::line(format_args!("\nAll {} values match.", tally.compared)),
         count => Err(Failure::failed(format_args!(
             "{count} of {} values differ from the file",
             tally.compared
@@ -129,7 +131,7 @@ impl Tally {
             let expected = file.pdus.get(index).map(|pdu| &pdu.0[..]);
             let verdict = self.compare(produced.map(|(_, sent)| &sent.pdu[..]), expected);
             let Some((role, sent)) = produced else {
-                output::line(format_args!("PDU #{number}: {verdict}\n"))?;
+                terminal::line(format_args!("PDU #{number}: {verdict}\n"))?;
                 continue;
             };
             let sender = if *role == Role::Initiator {
@@ -138,7 +140,7 @@ impl Tally {
                 "responder"
             };
             let (size, steps, bytes) = (sent.pdu.len(), &sent.summary, hex::encode(&sent.pdu));
-            output::line(format_args!(
+            terminal::line(format_args!(
                 "PDU #{number}, {size} bytes from the {sender} ({steps}): {verdict}\n{bytes}\n"
             ))?;
         }
@@ -151,7 +153,7 @@ impl Tally {
         let shown = shown
             .map(|produced| format!(": {}", hex::encode(produced)))
             .unwrap_or_default();
-        output::line(format_args!("{name:<16} {verdict}{shown}"))
+        terminal::line(format_args!("{name:<16} {verdict}{shown}"))
     }
 }
 
@@ -171,7 +173,7 @@ fn explain_misprint(file: &File, transcript: &Transcript) -> Outcome {
     else {
         return Ok(());
     };
-    output::line(format_args!(
+    terminal::line(format_args!(
         "\nPDU #2 is wrong as printed in the draft. Its {} bytes decrypt to a plaintext of {} bytes with\n\
          another EAD_2 than the printed PLAINTEXT_2, which has {}, so PDUs #3 to #5 cannot follow from it.\n\
          The {} bytes above encrypt the printed PLAINTEXT_2, and the later PDUs follow from them.",

@@ -3,12 +3,13 @@
 use std::fmt::Debug;
 
 use bp_safe_bpsec::DtnTime;
+use bp_safe_config::{clock, text};
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level};
 
 use super::Format;
-use crate::{clock, output};
+use crate::terminal;
 
 pub(super) struct Line {
     pub(super) level: Level,
@@ -34,7 +35,7 @@ impl Line {
 
     pub(super) fn write(self, format: Format) {
         let time = DtnTime::from_unix_ms(clock::since_unix_epoch().as_millis() as u64);
-        output::note(self.render(format, time));
+        terminal::note(self.render(format, time));
     }
 
     fn render(self, format: Format, time: DtnTime) -> String {
@@ -49,7 +50,7 @@ impl Line {
                     .map(|(name, value)| format!(" {name}={}", plain(value)))
                     .collect();
                 let line = format!("{time} {:5} {peer}{}{others}", self.level, self.message);
-                output::escape(&line).into_owned()
+                text::escape(&line)
             }
             Format::Json => {
                 let level = self.level.as_str().to_lowercase();
@@ -63,7 +64,7 @@ impl Line {
                     .into_iter()
                     .chain(fixed.map(|(name, text)| (name, text.into())));
                 let object: Map<_, _> = all.map(|(name, value)| (name.to_owned(), value)).collect();
-                output::escape_json(&Value::Object(object).to_string())
+                terminal::escape_json(&Value::Object(object).to_string())
             }
         }
     }
