@@ -1,8 +1,11 @@
 //! How a command fails: a message for the operator and an exit status for scripts.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
+use std::io;
 use std::process::ExitCode;
 
+use bp_safe_adapter::udp::SendError;
+use bp_safe_adapter::{self as adapter, StoreError};
 use bp_safe_config::ConfigError;
 
 use crate::terminal;
@@ -11,15 +14,19 @@ use crate::terminal;
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
 /// The reason a command stopped.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error)]
 pub(crate) enum Failure {
     /// The command was understood and did not succeed: exit status 1.
+    #[error("{0}")]
     Failed(String),
     /// The arguments or the config are wrong: exit status 2.
+    #[error("{0}")]
     Usage(String),
     /// The reader of standard output went away, as `head` does: exit status 1, and no message.
+    #[error("standard output is closed")]
     OutputClosed,
     /// The daemon has put the reason in its log: this exit status, and no further message.
+    #[error("see the log")]
     Logged(u8),
 }
 
@@ -55,12 +62,14 @@ impl From<ConfigError> for Failure {
     }
 }
 
-impl Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Failed(message) | Self::Usage(message) => f.write_str(message),
-            Self::OutputClosed => f.write_str("standard output is closed"),
-            Self::Logged(_) => f.write_str("see the log"),
+/// Lets `?` take these errors, whose text needs nothing added.
+macro_rules! failed_from {
+    ($($error:ty),*) => {$(
+        impl From<$error> for Failure {
+            fn from(error: $error) -> Self {
+                Self::failed(error)
+            }
         }
-    }
+    )*};
 }
+failed_from!(io::Error, adapter::Error, SendError, StoreError);

@@ -37,24 +37,19 @@ impl PeerBlock {
             _ => false,
         });
         let Some(index) = nodes.iter().position(|it| it.as_ref() == Some(wanted)) else {
-            let why = match pattern {
-                Some(at) => blocks[at].error(format_args!(
-                    "{wanted} has no block of its own, and this pattern admits it; \
-                     narrow the pattern, or revoke its certificate"
-                )),
+            return Ok(Err(match pattern {
+                Some(at) => blocks[at]
+                    .error(format_args!(
+                        "{wanted} has no block of its own, and this pattern admits it; \
+                         narrow the pattern, or revoke its certificate"
+                    ))
+                    .to_string(),
                 None => {
-                    let more = if nodes.len() > PEERS_SHOWN {
-                        ", ..."
-                    } else {
-                        ""
-                    };
+                    let more = nodes.get(PEERS_SHOWN).map_or("", |_| ", ...");
                     let known = joined(nodes.iter().flatten().take(PEERS_SHOWN));
-                    return Ok(Err(format!(
-                        "{wanted} is not a peer; the peers are: {known}{more}"
-                    )));
+                    format!("{wanted} is not a peer; the peers are: {known}{more}")
                 }
-            };
-            return Ok(Err(why.to_string()));
+            }));
         };
 
         let (mut own, mut others) = (Contents::default(), Contents::default());

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use bp_safe_crypto::{PrivateKey, Secret};
+use bp_safe_crypto::Secret;
 use bp_safe_edhoc::credential::{self, Credential, CredentialError};
 
 use crate::units;
@@ -23,10 +23,6 @@ pub fn read<T>(
 
 pub fn read_credential(path: &Path) -> Result<Credential, String> {
     read(path, Credential::parse)
-}
-
-pub(crate) fn read_key(path: &Path) -> Result<PrivateKey, String> {
-    read(path, credential::parse_private_key)
 }
 
 /// Reads a whole file, or standard input when `path` is absent or `-`. More than `limit` bytes

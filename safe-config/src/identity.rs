@@ -10,12 +10,14 @@ use bp_safe_bpsec::NodeId;
 use bp_safe_core::pki;
 use bp_safe_crypto::IdentityKey;
 use bp_safe_edhoc::Identity;
-use bp_safe_edhoc::credential::{Credential, CredentialError, CredentialKind, Time};
+use bp_safe_edhoc::credential::{
+    Credential, CredentialError, CredentialKind, Time, parse_private_key,
+};
 
+use crate::clock;
 use crate::expiry::{Expiries, Kind};
 use crate::source::ConfigError;
 use crate::table::{Result, Table, Value};
-use crate::{clock, files};
 
 /// A credential and its key.
 struct Own {
@@ -57,7 +59,7 @@ impl Identities {
             certs.into_iter().zip(keys.iter().cycle()).enumerate()
         {
             let path = value.path()?;
-            let mut credential = files::read_credential(&path).map_err(|e| value.error(e))?;
+            let mut credential = value.file(Credential::parse)?;
             if let Some(url) = urls.get(index) {
                 credential = credential.with_url(&url.text()?);
             }
@@ -151,7 +153,7 @@ fn read_key(
     warnings: &mut Vec<ConfigError>,
 ) -> Result<(PathBuf, Arc<dyn IdentityKey>)> {
     let path = value.path()?;
-    let key = files::read_key(&path).map_err(|error| value.error(error))?;
+    let key = value.file(parse_private_key)?;
     let mode = fs::metadata(&path).map_or(0, |metadata| metadata.permissions().mode() & 0o777);
     if mode & 0o077 != 0 {
         let name = path.display();

@@ -39,11 +39,11 @@ use crate::route::Routes;
 use crate::table::{Result, Table};
 use crate::trust::TrustCache;
 
+#[doc(hidden)]
+pub use crate::peer::{STARTS, WIRES, parse_peers};
 pub use crate::{address::Address, source::ConfigError};
 #[doc(hidden)]
-pub use crate::{
-    block::PeerBlock, outline::*, peer::parse_peers, policy::target_name, source::Source,
-};
+pub use crate::{block::PeerBlock, outline::*, policy::target_name, source::Source};
 
 /// The usual name of a config file.
 pub const FILE_NAME: &str = "bpsafe.toml";

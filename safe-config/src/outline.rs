@@ -28,7 +28,9 @@ pub fn first_fault(path: &Path) -> Result<()> {
 
 /// Who a config is about.
 pub struct Outline {
+    /// The node's own id.
     pub node: NodeId,
+    /// Where it listens.
     pub listen: Address,
     /// The peers that have a block of their own, each with that block's line.
     pub peers: Vec<(NodeId, usize)>,
@@ -37,6 +39,7 @@ pub struct Outline {
 }
 
 impl Outline {
+    /// Reads the outline, and leaves all other settings unchecked.
     pub fn of(source: &Source) -> Result<Self> {
         let document = source.parse()?;
         let root = Table::root(source, &document)?;
@@ -49,7 +52,7 @@ impl Outline {
             reached.push(nodes);
         }
         for table in root.blocks("route", &keys::ROUTE)? {
-            reached.extend(table.read("to", peer::node_or_pattern)?);
+            reached.extend(table.read("to", |to| to.with(peer::parse_peers))?);
         }
         Ok(Self {
             node: node::id(root)?,

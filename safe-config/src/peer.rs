@@ -5,42 +5,37 @@ use std::sync::Arc;
 use bp_safe_adapter::{Clock, Settings};
 use bp_safe_bpsec::Peers;
 use bp_safe_core::{Authentication, PeerConfig, Start, Wire, pki};
-use bp_safe_edhoc::credential::Trust;
+use bp_safe_edhoc::credential::{Credential, Trust};
 use bp_safe_edhoc::{Method, Suite};
 
 use crate::identity::Identities;
 use crate::source::ConfigError;
-use crate::table::{Result, Table, Value};
-use crate::{files, keys, policy};
+use crate::table::{Result, Table, Value, unless_off};
+use crate::{keys, policy};
+
+/// The values of `start`.
+pub const STARTS: [(&str, Start); 2] = [("boot", Start::Boot), ("on-demand", Start::OnDemand)];
+/// The values of `wire`.
+pub const WIRES: [(&str, Wire); 2] = [("standard", Wire::Standard), ("appendix", Wire::Appendix)];
 
 /// Whom the block admits: its `node`, or else the node that its certificate names.
 pub(crate) fn nodes(peer: Table<'_>) -> Result<Peers> {
     match (peer.get("node"), peer.items("cert").as_slice()) {
         (None, [cert]) => {
-            let credential = files::read_credential(&cert.path()?).map_err(|e| cert.error(e))?;
-            pki::node_of(&credential)
-                .map(Peers::Node)
-                .map_err(|error| cert.error(error))
+            let node = pki::node_of(&cert.file(Credential::parse)?);
+            node.map(Peers::Node).map_err(|error| cert.error(error))
         }
-        _ => node_or_pattern(peer.require("node", "\"ipn:2.0\"")?),
+        _ => peer.require("node", "\"ipn:2.0\"")?.with(parse_peers),
     }
-}
-
-pub(crate) fn node_or_pattern(value: Value<'_>) -> Result<Peers> {
-    value.with(parse_peers)
 }
 
 /// A node id, or a pattern of them.
 pub fn parse_peers(text: &str) -> std::result::Result<Peers, String> {
-    if text.contains(['*', '[', '|']) {
-        text.parse()
-            .map(Peers::Pattern)
-            .map_err(|error| error.to_string())
-    } else {
-        text.parse()
-            .map(Peers::Node)
-            .map_err(|error| error.to_string())
-    }
+    let peers = match text.contains(['*', '[', '|']) {
+        true => Peers::Pattern(text.parse().map_err(|error| format!("{error}"))?),
+        false => Peers::Node(text.parse().map_err(|error| format!("{error}"))?),
+    };
+    Ok(peers)
 }
 
 pub(crate) fn authentication(
@@ -90,24 +85,24 @@ pub(crate) fn read(
     table.set("max_pdu", &mut peer.max_pdu, Value::size)?;
     table.set("retain", &mut peer.retain, Value::duration)?;
     table.set("padding", &mut peer.padding, |value| {
-        Ok(value
-            .unless_off(Value::size)?
-            .filter(|multiple| *multiple > 0))
+        Ok(unless_off(Value::size)(value)?.filter(|multiple| *multiple > 0))
     })?;
-    table.set("reauthenticate", &mut peer.reauthenticate, |value| {
-        value.unless_off(Value::duration)
-    })?;
-    table.set("keepalive", &mut peer.keepalive, |value| {
-        value.unless_off(Value::duration)
-    })?;
-    table.set("wire", &mut peer.wire, |value| {
-        value.choice(&[("standard", Wire::Standard), ("appendix", Wire::Appendix)])
-    })?;
+    table.set(
+        "reauthenticate",
+        &mut peer.reauthenticate,
+        unless_off(Value::duration),
+    )?;
+    table.set(
+        "keepalive",
+        &mut peer.keepalive,
+        unless_off(Value::duration),
+    )?;
+    table.set("wire", &mut peer.wire, |value| value.choice(&WIRES))?;
     if matches!(peer.nodes, Peers::Pattern(_)) {
         peer.start = Start::OnDemand;
     }
     table.set("start", &mut peer.start, |value| {
-        match value.choice(&[("boot", Start::Boot), ("on-demand", Start::OnDemand)])? {
+        match value.choice(&STARTS)? {
             Start::Boot if matches!(peer.nodes, Peers::Pattern(_)) => {
                 Err(value.error("a pattern names no node to call at boot; remove this line"))
             }

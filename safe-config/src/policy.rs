@@ -10,7 +10,7 @@ use bp_safe_bpsec::{
 use bp_safe_core::{Lifetime, SaPolicy, Validity};
 
 use crate::source::ConfigError;
-use crate::table::{Result, Table, Value};
+use crate::table::{Result, Table, Value, unless_off};
 
 /// The block types that have a name.
 const TARGETS: [(&str, u64); 5] = [
@@ -30,6 +30,7 @@ const COSE_SCOPE_KEYS: [i64; 3] = [0, -1, -2];
 /// How many future SAs a chain holds unless told otherwise.
 const CHAIN_AHEAD: u32 = 7;
 
+/// A block type as `targets` names it.
 pub fn target_name(block_type: u64) -> String {
     let named = TARGETS.iter().find(|(_, code)| *code == block_type);
     named.map_or_else(|| block_type.to_string(), |(name, _)| (*name).to_owned())
@@ -115,15 +116,13 @@ pub(crate) fn read(
 
 /// The rekey triggers, which `[[peer]]` has too.
 pub(crate) fn rekey(table: Table<'_>, limits: &mut Lifetime) -> Result<()> {
-    table.set("rekey_after", &mut limits.age, |value| {
-        value.unless_off(Value::duration)
-    })?;
-    table.set("rekey_operations", &mut limits.operations, |value| {
-        value.unless_off(Value::count)
-    })?;
-    table.set("rekey_bytes", &mut limits.bytes, |value| {
-        value.unless_off(Value::size)
-    })
+    table.set("rekey_after", &mut limits.age, unless_off(Value::duration))?;
+    table.set(
+        "rekey_operations",
+        &mut limits.operations,
+        unless_off(Value::count),
+    )?;
+    table.set("rekey_bytes", &mut limits.bytes, unless_off(Value::size))
 }
 
 fn target(value: Value<'_>) -> Result<u64> {
@@ -177,7 +176,7 @@ fn scope_flags(value: Value<'_>) -> Result<u8> {
 fn cose_scope(value: Value<'_>) -> Result<CoseScope> {
     let form =
         || value.error("write block numbers and their flags, as in { 0 = 1, -1 = 1, -2 = 1 }");
-    let pairs = value.pairs().ok_or_else(form)?.into_iter();
+    let pairs = value.pairs().ok_or_else(form)?;
     let entries =
         pairs.map(|(block, flags)| Ok((block.parse().map_err(|_| form())?, flags.count()?)));
     checked_scope(value, entries.collect::<Result<_>>()?)

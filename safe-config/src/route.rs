@@ -8,7 +8,7 @@ use bp_safe_core::PeerConfig;
 
 use crate::address::Address;
 use crate::source::ConfigError;
-use crate::table::{Result, Table, Value};
+use crate::table::{Result, Table, Value, unless_off};
 use crate::{keys, peer, units};
 
 /// From what a fragment's headers need, to the most that UDP carries over IPv4.
@@ -48,25 +48,21 @@ impl Routes {
 
     /// Adds the `[[route]]` blocks under `root`.
     pub(crate) fn add_routes(&mut self, root: Table<'_>) -> Result<()> {
-        let blocks = root.blocks("route", &keys::ROUTE)?;
-        blocks
-            .into_iter()
-            .try_for_each(|table| self.add_route(table))
-    }
-
-    fn add_route(&mut self, table: Table<'_>) -> Result<()> {
-        let value = table.require("to", "\"ipn:3.0\"")?;
-        let to = peer::node_or_pattern(value)?;
-        if table.get("via").is_none() {
-            table.require("address", "\"HOST:PORT\" or via = \"NODE\"")?;
+        for table in root.blocks("route", &keys::ROUTE)? {
+            let value = table.require("to", "\"ipn:3.0\"")?;
+            let to = value.with(peer::parse_peers)?;
+            if table.get("via").is_none() {
+                table.require("address", "\"HOST:PORT\" or via = \"NODE\"")?;
+            }
+            if let Peers::Node(node) = &to
+                && let Some(line) = self.routed.get(node)
+            {
+                let clash = format!("the block at line {line} already sets the path to {node}");
+                return Err(value.error(format_args!("{clash}; keep one")));
+            }
+            self.add(table, to)?;
         }
-        if let Peers::Node(node) = &to
-            && let Some(line) = self.routed.get(node)
-        {
-            let clash = format!("the block at line {line} already sets the path to {node}");
-            return Err(value.error(format_args!("{clash}; keep one")));
-        }
-        self.add(table, to)
+        Ok(())
     }
 
     fn add(&mut self, table: Table<'_>, to: Peers) -> Result<()> {
@@ -84,7 +80,7 @@ impl Routes {
             value.size_within(DATAGRAM_SIZES)
         })?;
         table.set("rate", &mut route.rate, |value| {
-            match value.unless_off(|value| value.with(units::parse_rate))? {
+            match unless_off(|value| value.with(units::parse_rate))(value)? {
                 Some(0) => Err(value.error("give at least \"1 B/s\", or \"unlimited\"")),
                 rate => Ok(Some(rate.unwrap_or(u64::MAX))),
             }
@@ -100,10 +96,8 @@ impl Routes {
 
     fn address(&self, value: Value<'_>) -> Result<Address> {
         let address: Address = value.parsed()?;
-        let checked = address.check_remote(&self.listen);
-        checked
-            .map(|()| address)
-            .map_err(|error| value.error(error))
+        value.with(|_| address.check_remote(&self.listen))?;
+        Ok(address)
     }
 
     /// Checks that each `via` without an `address` names a node that has a block.

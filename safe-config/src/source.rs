@@ -44,10 +44,11 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+    pub(crate) fn read(path: &Path) -> Result<Self, ConfigError> {
         Self::from_bytes(path, &Self::read_bytes(path)?)
     }
 
+    /// The bytes of a config file, undecoded.
     pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
         files::read_file(path, MAX_CONFIG_SIZE).map_err(|error| ConfigError {
             path: path.to_owned(),
@@ -57,17 +58,15 @@ impl Source {
                     format!("{error}; name the config with -c, or make one with `bpsafe init`")
                 }
                 ErrorKind::IsADirectory => {
-                    let file = path.join(crate::FILE_NAME);
-                    format!(
-                        "this is a folder; name the file, as in -c {}",
-                        file.display()
-                    )
+                    let file = path.join(crate::FILE_NAME).display().to_string();
+                    format!("this is a folder; name the file, as in -c {file}")
                 }
                 _ => error.to_string(),
             },
         })
     }
 
+    /// Decodes `bytes` as the content of the file at `path`.
     pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
         let text = text::decode(bytes).map_err(|error| ConfigError {
             path: path.to_owned(),
@@ -101,7 +100,7 @@ impl Source {
         parts
     }
 
-    pub fn text(&self) -> &str {
+    pub(crate) fn text(&self) -> &str {
         &self.text
     }
 

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use bp_safe_edhoc::credential::CredentialError;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::keys::{self, Section};
 use crate::source::{ConfigError, Source};
-use crate::units;
+use crate::{files, units};
 
 pub(crate) type Result<T> = std::result::Result<T, ConfigError>;
 
@@ -31,12 +32,9 @@ impl<'a> Table<'a> {
 
     /// The root of a later [part](Source::parts), which holds only blocks.
     pub(crate) fn later_root(source: &'a Source, entries: &'a DeTable<'a>) -> Result<Self> {
-        let section = &keys::BLOCKS;
-        Self {
-            section,
-            ..Self::unchecked_root(source, entries)
-        }
-        .without_unknown_keys()
+        let mut root = Self::unchecked_root(source, entries);
+        root.section = &keys::BLOCKS;
+        root.without_unknown_keys()
     }
 
     /// For reading one setting from a file that may have faults elsewhere.
@@ -218,13 +216,9 @@ impl<'a> Value<'a> {
     }
 
     /// The pairs of an inline table.
-    pub(crate) fn pairs(self) -> Option<Vec<(&'a str, Self)>> {
+    pub(crate) fn pairs(self) -> Option<impl Iterator<Item = (&'a str, Self)>> {
         let entries = self.value.get_ref().as_table()?.iter();
-        Some(
-            entries
-                .map(|(key, value)| (key.get_ref().trim(), Self { value, ..self }))
-                .collect(),
-        )
+        Some(entries.map(move |(key, value)| (key.get_ref().trim(), Self { value, ..self })))
     }
 
     /// One of a fixed set of names, in any case, with `_` or a space for `-`.
@@ -281,12 +275,12 @@ impl<'a> Value<'a> {
         T::try_from(number).map_err(|_| self.error(format_args!("{number} is too large")))
     }
 
-    /// `None` for a limit that is switched off with `"never"` or a word like it.
-    pub(crate) fn unless_off<T>(self, read: impl FnOnce(Self) -> Result<T>) -> Result<Option<T>> {
-        match self.text()?.to_lowercase().as_str() {
-            "never" | "none" | "off" | "unlimited" | "false" => Ok(None),
-            _ => read(self).map(Some),
-        }
+    /// Reads the key, certificate or CRL file that this names.
+    pub(crate) fn file<T>(
+        self,
+        parse: impl FnOnce(&[u8]) -> std::result::Result<T, CredentialError>,
+    ) -> Result<T> {
+        files::read(&self.path()?, parse).map_err(|error| self.error(error))
     }
 
     /// A path, relative to the config's folder.
@@ -302,5 +296,15 @@ impl<'a> Value<'a> {
             }
             text => Ok(self.source.resolve(text)),
         }
+    }
+}
+
+/// Reads a limit with `read`, or gives `None` if it is switched off with `"never"` or the like.
+pub(crate) fn unless_off<'a, T>(
+    read: impl FnOnce(Value<'a>) -> Result<T>,
+) -> impl FnOnce(Value<'a>) -> Result<Option<T>> {
+    |value| match value.text()?.to_lowercase().as_str() {
+        "never" | "none" | "off" | "unlimited" | "false" => Ok(None),
+        _ => read(value).map(Some),
     }
 }

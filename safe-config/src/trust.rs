@@ -1,6 +1,5 @@
 //! What a peer's credential is checked against.
 
-use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +9,6 @@ use bp_safe_core::pki;
 use bp_safe_edhoc::credential::{Credential, Expiry, Trust};
 
 use crate::expiry::{Expiries, Kind};
-use crate::files;
 use crate::table::{Result, Table, Value};
 use crate::text::joined;
 
@@ -48,8 +46,7 @@ impl TrustCache {
             let path = value.path()?;
             expiries.trusts_a_ca = true;
             if self.noted_cas.insert(path.clone()) {
-                let ends =
-                    files::read(&path, Expiry::of_certificates).map_err(|e| value.error(e))?;
+                let ends = value.file(Expiry::of_certificates)?;
                 expiries.add(Kind::Ca, path.display(), None, ends);
             }
         }
@@ -63,13 +60,12 @@ impl TrustCache {
                     pki::pin(trust, credential, nodes)
                 })
             };
-            files::read(&path, pin).map_err(|error| value.error(error))?;
+            value.file(pin)?;
         }
         if let Some(urls) = peer.get("urls") {
             let form = "write urls = { \"URL\" = \"FILE\" }";
             for (url, value) in urls.pairs().ok_or_else(|| urls.error(form))? {
-                let named = files::read_credential(&value.path()?).map_err(|e| value.error(e))?;
-                Arc::make_mut(&mut trust).add_url(url, named);
+                Arc::make_mut(&mut trust).add_url(url, value.file(Credential::parse)?);
             }
         }
         Ok(trust)
@@ -82,28 +78,25 @@ impl TrustCache {
                 named.push(((key, value.path()?), value));
             }
         }
-        let slot = match self
-            .shared
-            .entry(named.iter().map(|(file, _)| file.clone()).collect())
-        {
-            Entry::Occupied(known) => return Ok(Arc::clone(known.get())),
-            Entry::Vacant(slot) => slot,
-        };
+        let files: Vec<_> = named.iter().map(|(file, _)| file.clone()).collect();
+        if let Some(known) = self.shared.get(&files) {
+            return Ok(Arc::clone(known));
+        }
         let mut trust = Trust::new(pki::profile());
-        for ((key, path), value) in named {
+        for ((key, _), value) in named {
             let add = |bytes: &[u8]| match key {
                 "ca" => trust.add_anchors(bytes),
                 "crl" => trust.add_crls(bytes),
                 _ => Credential::parse_all(bytes)
                     .map(|all| all.into_iter().for_each(|one| trust.add_known(one))),
             };
-            files::read(&path, add).map_err(|error| value.error(error))?;
+            value.file(add)?;
         }
         if let Some(due) = trust.crl_next_update() {
-            let lists = slot.key().iter().filter(|(key, _)| *key == "crl");
+            let lists = files.iter().filter(|(key, _)| *key == "crl");
             expiries.add_crls(joined(lists.map(|(_, path)| path.display())), due);
         }
-        Ok(Arc::clone(slot.insert(Arc::new(trust))))
+        Ok(Arc::clone(self.shared.entry(files).or_insert(trust.into())))
     }
 }
 

@@ -67,11 +67,8 @@ pub(super) fn run(command: Command) -> Outcome {
                     ),
                 }
             });
-            write::create(
-                &output,
-                write::PUBLIC,
-                &converted.map_err(Failure::Failed)?.to_file(),
-            )?;
+            let converted = converted.map_err(Failure::Failed)?;
+            write::create(&output, write::PUBLIC, &converted.to_file())?;
             terminal::line(format_args!("wrote {}", output.display()))
         }
     }

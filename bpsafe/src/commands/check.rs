@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use bp_safe_adapter::Clock;
 use bp_safe_adapter::udp::Route;
 use bp_safe_bpsec::Peers;
 use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_duration, format_size};
-use bp_safe_config::{Address, Loaded};
-use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
+use bp_safe_config::{Address, Loaded, STARTS, WIRES, target_name};
+use bp_safe_core::{Authentication, Lifetime, PeerConfig, SaPolicy, Validity};
 use bp_safe_edhoc::{Method, Role, Suite};
 
 use super::{ConfigArg, cert};
@@ -89,14 +88,8 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
         "export",
         joined(options.export.iter().map(|path| path.display())),
     );
-    sheet.row(
-        "clock",
-        if matches!(options.clock, Clock::Unset) {
-            "unset"
-        } else {
-            "system"
-        },
-    );
+    let is_set = loaded.expiries.knows_the_date;
+    sheet.row("clock", if is_set { "system" } else { "unset" });
     sheet.row("cas", capabilities.concurrent_activities);
     let scheme = |code: &u64| if *code == 1 { "dtn" } else { "ipn" };
     sheet.row("schemes", joined(capabilities.schemes.iter().map(scheme)));
@@ -196,26 +189,12 @@ fn authentication(sheet: &mut Sheet, auth: &Authentication) {
 
 fn peer(sheet: &mut Sheet, peer: &PeerConfig) {
     sheet.row("rtt", format_duration(peer.rtt));
-    sheet.row(
-        "start",
-        if peer.start == Start::Boot {
-            "boot"
-        } else {
-            "on-demand"
-        },
-    );
+    sheet.row("start", name_of(peer.start, STARTS));
     sheet.row("repeat", peer.repeat);
     sheet.row("patience", peer.patience);
     sheet.row("padding", joined(peer.padding));
     sheet.row("max_pdu", peer.max_pdu);
-    sheet.row(
-        "wire",
-        if peer.wire == Wire::Appendix {
-            "appendix"
-        } else {
-            "standard"
-        },
-    );
+    sheet.row("wire", name_of(peer.wire, WIRES));
     sheet.row("retain", format_duration(peer.retain));
     sheet.row("rekey", triggers(peer.rekey));
     sheet.row("reauthenticate", or_never(peer.reauthenticate));
@@ -230,13 +209,7 @@ fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {
     sheet.row("remote", &traffic.remote);
     sheet.row(
         "targets",
-        joined(
-            traffic
-                .targets
-                .iter()
-                .copied()
-                .map(bp_safe_config::target_name),
-        ),
+        joined(traffic.targets.iter().copied().map(target_name)),
     );
     sheet.row("protect", joined(&traffic.protect));
     sheet.row("rekey", triggers(policy.rekey));
@@ -253,6 +226,11 @@ fn proposal(sheet: &mut Sheet, policy: &SaPolicy) {
     if traffic.exported {
         sheet.row("exported", true);
     }
+}
+
+/// The word that a config has for `value`.
+fn name_of<T: PartialEq>(value: T, names: [(&str, T); 2]) -> String {
+    joined(names.iter().filter(|it| it.1 == value).map(|it| it.0))
 }
 
 fn triggers(limits: Lifetime) -> String {

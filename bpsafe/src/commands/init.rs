@@ -11,8 +11,7 @@ use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{self, CredentialError};
 
 use super::cert::Format;
-use super::write;
-use super::write::quoted;
+use super::write::{self, quoted};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
@@ -65,12 +64,8 @@ impl Args {
     }
 }
 
-/// A file to be written.
-struct Planned {
-    path: PathBuf,
-    mode: u32,
-    content: Secret,
-}
+/// The path, mode and content of a file to be written.
+type Planned = (PathBuf, u32, Secret);
 
 pub(super) fn run(args: Args) -> Outcome {
     for path in create(&args)? {
@@ -97,21 +92,21 @@ pub(super) fn run(args: Args) -> Outcome {
 /// Writes all of the node's files, or none.
 pub(super) fn create(args: &Args) -> Outcome<Vec<PathBuf>> {
     let planned = plan(args)?;
-    if let Some(taken) = planned
+    if let Some((taken, ..)) = planned
         .iter()
-        .find(|file| file.path.symlink_metadata().is_ok())
+        .find(|(path, ..)| path.symlink_metadata().is_ok())
     {
-        return Err(write::exists(&taken.path));
+        return Err(write::exists(taken));
     }
     write::create_folder(&args.dir)?;
     let mut written: Vec<PathBuf> = Vec::new();
-    for file in planned {
-        if let Err(failure) = write::create(&file.path, file.mode, file.content.expose()) {
+    for (path, mode, content) in planned {
+        if let Err(failure) = write::create(&path, mode, content.expose()) {
             // Half a node would stand in the way of the next attempt.
             written.iter().for_each(|path| drop(fs::remove_file(path)));
             return Err(failure);
         }
-        written.push(file.path);
+        written.push(path);
     }
     Ok(written)
 }
@@ -136,32 +131,23 @@ fn plan(args: &Args) -> Outcome<Vec<Planned>> {
 }
 
 fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>, CredentialError> {
-    let (node, dir, mut rng) = (&args.node, &args.dir, os_rng());
+    let (node, mut rng) = (&args.node, os_rng());
     let validity = pki::default_validity(clock::since_unix_epoch().as_secs());
     let cert = match format {
         Format::X509 => pki::self_signed(node, &key, validity, &mut *rng)?.into_bytes(),
         Format::C509 => pki::self_signed_c509(node, &key, validity, &mut *rng)?.to_file(),
         Format::Ccs => pki::raw_public_key(node, key.public_key(), None)?.to_file(),
     };
-    let public = |name: &str, content: Vec<u8>| Planned {
-        path: dir.join(name),
-        mode: write::PUBLIC,
-        content: Secret::new(content),
-    };
+    let file = |name, mode, content| (args.dir.join(name), mode, content);
+    let public = |name, content| file(name, write::PUBLIC, Secret::new(content));
     let mut planned = vec![
         public(bp_safe_config::FILE_NAME, config_text(args).into_bytes()),
-        Planned {
-            path: dir.join(KEY_FILE),
-            mode: write::PRIVATE,
-            content: credential::private_key_pem(&key)?,
-        },
+        file(KEY_FILE, write::PRIVATE, credential::private_key_pem(&key)?),
         public(CERT_FILE, cert),
     ];
     if args.csr {
-        planned.push(public(
-            REQUEST_FILE,
-            pki::signing_request(node, &key)?.into_bytes(),
-        ));
+        let request = pki::signing_request(node, &key)?;
+        planned.push(public(REQUEST_FILE, request.into_bytes()));
     }
     Ok(planned)
 }

@@ -80,15 +80,15 @@ pub(super) fn run(args: Args) -> Outcome {
             _ => return Err(Client::unexpected()),
         }
     }
-    let tally = format!("{} sent, {returned} returned", args.count);
+    let counts = format!("{} sent, {returned} returned", args.count);
     if returned == 0 {
-        terminal::line(tally)?;
+        terminal::line(counts)?;
         return Err(Failure::failed(format_args!(
             "nothing returned from {peer}; `bpsafe status` shows when it was last heard"
         )));
     }
     let mean = sum / returned as f64;
     terminal::line(format_args!(
-        "{tally}, min/mean/max {least:.1}/{mean:.1}/{most:.1} ms"
+        "{counts}, min/mean/max {least:.1}/{mean:.1}/{most:.1} ms"
     ))
 }

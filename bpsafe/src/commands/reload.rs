@@ -14,7 +14,7 @@ pub(super) fn run(config: ConfigArg) -> Outcome {
         failure => failure,
     })?;
     // The daemon has a working directory of its own.
-    let path = std::path::absolute(&config.path).map_err(Failure::failed)?;
+    let path = std::path::absolute(&config.path)?;
     let Reply::Reloaded { warnings } = client.call(&Request::Reload {
         config: path.into(),
     })?

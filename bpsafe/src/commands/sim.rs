@@ -49,18 +49,14 @@ pub(super) struct Args {
 }
 
 fn parse_probability(text: &str) -> Result<f64, String> {
-    let (number, whole) = text
-        .trim()
-        .strip_suffix('%')
-        .map_or((text, 1.0), |percent| (percent, 100.0));
-    let probability = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .map(|number| number / whole);
-    probability
-        .filter(|probability| (0.0..=1.0).contains(probability))
-        .ok_or_else(|| "give a probability from 0 to 1, such as 0.3 or 30%".into())
+    let probability = match text.trim().strip_suffix('%') {
+        Some(percent) => percent.trim().parse().map(|percent: f64| percent / 100.0),
+        None => text.trim().parse(),
+    };
+    match probability {
+        Ok(probability @ 0.0..=1.0) => Ok(probability),
+        _ => Err("give a probability from 0 to 1, such as 0.3 or 30%".into()),
+    }
 }
 
 fn parse_runs(text: &str) -> Result<u64, String> {

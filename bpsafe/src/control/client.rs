@@ -45,7 +45,7 @@ impl Client {
     }
 
     pub(crate) fn request(&mut self, request: &Request) -> Outcome {
-        self.write(&encode(request).map_err(Failure::failed)?)
+        self.write(&encode(request)?)
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Outcome {

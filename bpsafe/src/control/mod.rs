@@ -14,8 +14,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::control::report::Report;
 use crate::failure::Failure;
+use report::Report;
 
 pub(crate) use client::Client;
 

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_adapter as adapter;
-use bp_safe_bpsec::{NodeId, Usage};
-use bp_safe_config::clock;
+use bp_safe_bpsec::Usage;
 use bp_safe_config::expiry::{Expiries, Item};
+use bp_safe_config::{clock, target_name};
 use bp_safe_core::{ActivityStatus, PeerStatus, PrimaryStatus, SaState, SaStatus};
 use serde::{Deserialize, Serialize};
 
@@ -140,19 +140,9 @@ impl Report {
             expires_unix_s: end,
             warning: expiries.warning(item, end),
         };
-        let mut peers: Vec<Peer> = status
-            .engine
-            .peers
-            .iter()
-            .map(|peer| Peer::of(peer, &status))
-            .collect();
-        let positions: HashMap<&NodeId, usize> = status
-            .engine
-            .peers
-            .iter()
-            .map(|peer| &peer.node)
-            .zip(0..)
-            .collect();
+        let of_engine = &status.engine.peers;
+        let mut peers: Vec<_> = of_engine.iter().map(|it| Peer::of(it, &status)).collect();
+        let positions: HashMap<_, _> = of_engine.iter().map(|it| &it.node).zip(0..).collect();
         let mut waiting = Vec::new();
         for queue in &status.waiting {
             let list = positions
@@ -246,12 +236,7 @@ impl Sa {
             mode: terms.mode.to_string(),
             local: terms.local.to_string(),
             remote: terms.remote.to_string(),
-            targets: terms
-                .targets
-                .iter()
-                .copied()
-                .map(bp_safe_config::target_name)
-                .collect(),
+            targets: terms.targets.iter().copied().map(target_name).collect(),
             algorithm: terms.protection.algorithm.to_string(),
             valid_from: terms.validity.map(|interval| interval.start.to_string()),
             valid_until: terms.validity.map(|interval| interval.end.to_string()),

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bp_safe_adapter::udp::{Agent, Tap};
-use bp_safe_adapter::{Error, Request, SqliteStore};
+use bp_safe_adapter::{Error, Request, Settings, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_config::expiry::Expiries;
 use bp_safe_config::text::counted;
@@ -31,23 +31,32 @@ use server::Server;
 pub(crate) fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build();
-    let runtime = runtime.map_err(Failure::failed)?;
+        .build()?;
     let outcome = runtime.block_on(work);
     // A reload may be stuck on reading a file, which must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }
 
+/// Listens for SIGTERM and SIGINT from this call on, and ends at the first of them.
+pub(crate) fn stop_signal() -> Outcome<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
 /// Runs the node that `config` describes until a signal stops it.
 pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
     // Before the slow steps: an early SIGHUP would otherwise end the process.
-    let listen_for = |kind| signal(kind).map_err(Failure::failed);
-    let mut hangup = listen_for(SignalKind::hangup())?;
-    let mut terminate = listen_for(SignalKind::terminate())?;
-    let mut interrupt = listen_for(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let stop = stop_signal()?;
     // A file size limit must fail a write, and not end the process.
-    let _file_too_large = listen_for(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
     let (daemon, server) = Daemon::start(config, pcap.as_deref())?;
     notify::ready();
@@ -61,10 +70,9 @@ pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
         () = server.serve(Arc::clone(&daemon)) => {}
         () = reloads => {}
         () = reminders::run(&daemon) => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+        () = stop => {}
     }
-    daemon.agent.shutdown().await.map_err(Failure::failed)?;
+    daemon.agent.shutdown().await?;
     tracing::info!("stopped");
     Ok(())
 }
@@ -74,7 +82,7 @@ struct Daemon {
     agent: Agent,
     /// Held during a reload, so that reloads apply in order.
     applied: Mutex<Applied>,
-    fixed: Fixed,
+    fixed: RestartOnly,
     /// What expires in that config. Kept apart from it, so that `status` does not wait for a reload.
     expiries: watch::Sender<Expiries>,
 }
@@ -90,32 +98,28 @@ struct Applied {
 
 impl Applied {
     fn of(path: PathBuf, loaded: &Loaded) -> Self {
-        let peers = loaded
-            .settings
-            .safe
-            .peers
-            .iter()
-            .map(|peer| peer.nodes.clone());
-        let routes = loaded.settings.routes.iter();
+        let Settings { safe, routes, .. } = &loaded.settings;
+        let peers = safe.peers.iter().map(|peer| peer.nodes.clone());
+        let routes = routes.iter();
         let ends =
             routes.flat_map(|route| [Some(route.to.clone()), route.via.clone().map(Peers::Node)]);
         Self {
             path,
             linked: ends.flatten().chain(peers).collect(),
-            capabilities: loaded.settings.safe.capabilities.clone(),
+            capabilities: safe.capabilities.clone(),
         }
     }
 }
 
 /// The settings that only a restart can change.
-struct Fixed {
+struct RestartOnly {
     node: NodeId,
     listen: Address,
     state: Option<PathBuf>,
     endpoint: Eid,
 }
 
-impl Fixed {
+impl RestartOnly {
     fn of(loaded: &Loaded) -> Self {
         Self {
             node: loaded.settings.safe.node.clone(),
@@ -142,7 +146,7 @@ impl Daemon {
         let loaded = bp_safe_config::load(&config)?;
         log_warnings(&loaded);
         // The lock comes first: a second daemon must touch nothing of the first one's.
-        let store = SqliteStore::open(&loaded.state).map_err(Failure::failed)?;
+        let store = SqliteStore::open(&loaded.state)?;
         let socket = bind(&loaded.listen).map_err(|error| {
             Failure::Failed(format!(
                 "cannot listen on {}: {error}; check `listen`",
@@ -152,7 +156,7 @@ impl Daemon {
         let capture = pcap.map(open_capture).transpose()?;
         let server = Server::bind(&loaded.state)?;
 
-        let (fixed, peers) = (Fixed::of(&loaded), peer_count(&loaded));
+        let (fixed, peers) = (RestartOnly::of(&loaded), peer_count(&loaded));
         let applied = Mutex::new(Applied::of(config, &loaded));
         let expiries = watch::Sender::new(loaded.expiries);
         let state = loaded.state.display();
@@ -192,7 +196,7 @@ impl Daemon {
         let loaded = loading.await.map_err(Failure::failed)??;
         let next = Applied::of(path.to_owned(), &loaded);
         let path = path.display();
-        if let Some(key) = self.fixed.changed_key(&Fixed::of(&loaded)) {
+        if let Some(key) = self.fixed.changed_key(&RestartOnly::of(&loaded)) {
             let why = format!("{path}: `{key}` cannot change in a reload; restart the daemon");
             return Err(Failure::Usage(why));
         }
@@ -214,7 +218,7 @@ impl Daemon {
 
     /// Tells the peers of new capabilities. Those are announced once for each primary SA.
     async fn announce(self: &Arc<Self>) -> Outcome {
-        let status = self.agent.status().await.map_err(Failure::failed)?;
+        let status = self.agent.status().await?;
         let peers = status.engine.peers.into_iter();
         for peer in peers.filter(|peer| peer.primary.is_some()) {
             let (daemon, peer) = (Arc::clone(self), peer.node);
@@ -227,18 +231,13 @@ impl Daemon {
     }
 
     async fn set_link(&self, peer: NodeId, up: bool) -> Outcome {
-        if !self
-            .applied
-            .lock()
-            .await
-            .linked
-            .iter()
-            .any(|nodes| nodes.contains(&peer))
-        {
+        let applied = self.applied.lock().await;
+        if !applied.linked.iter().any(|nodes| nodes.contains(&peer)) {
             return Err(Failure::Failed(format!(
                 "{peer} is not a configured peer, and has no route; if it is new, run `bpsafe reload`"
             )));
         }
+        drop(applied);
         tracing::info!(%peer, "the link is {}", if up { "up" } else { "down" });
         self.agent.set_link(peer, up).await;
         Ok(())
@@ -257,13 +256,9 @@ fn bind(listen: &Address) -> Result<UdpSocket, Box<dyn std::error::Error>> {
 }
 
 fn open_capture(path: &Path) -> Outcome<Arc<dyn Tap>> {
-    match Capture::create(path) {
-        Ok(capture) => Ok(Arc::new(capture)),
-        Err(error) => Err(Failure::Failed(format!(
-            "cannot write {}: {error}",
-            path.display()
-        ))),
-    }
+    let capture = Capture::create(path)
+        .map_err(|error| Failure::Failed(format!("cannot write {}: {error}", path.display())))?;
+    Ok(Arc::new(capture))
 }
 
 fn log_warnings(loaded: &Loaded) {

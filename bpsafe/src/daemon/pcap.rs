@@ -42,11 +42,17 @@ impl Capture {
             file: Mutex::new(Some(file)),
         })
     }
+}
 
+impl Tap for Capture {
     /// Appends a datagram. A failed write ends the capture, and not the daemon.
-    fn record(&self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
+    fn datagram(&self, direction: Direction, local: SocketAddr, remote: SocketAddr, bytes: &[u8]) {
+        let (from, to) = match direction {
+            Direction::In => (remote, local),
+            _ => (local, remote),
+        };
         let time = clock::since_unix_epoch();
-        let Some(packet) = packet(from, to, datagram) else {
+        let Some(packet) = packet(from, to, bytes) else {
             return;
         };
         let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
@@ -56,15 +62,6 @@ impl Capture {
         {
             tracing::error!("the capture has stopped: {error}");
             *file = None;
-        }
-    }
-}
-
-impl Tap for Capture {
-    fn datagram(&self, direction: Direction, local: SocketAddr, remote: SocketAddr, bytes: &[u8]) {
-        match direction {
-            Direction::In => self.record(remote, local, bytes),
-            _ => self.record(local, remote, bytes),
         }
     }
 }

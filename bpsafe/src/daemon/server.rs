@@ -65,7 +65,7 @@ impl Server {
             };
             while sessions.try_join_next().is_some() {}
             match self.refusal(&stream, sessions.len()) {
-                None => drop(sessions.spawn(Session::new(stream, &daemon, &uploads).run())),
+                None => drop(sessions.spawn(Session::run(stream, daemon.clone(), uploads.clone()))),
                 Some(why) => {
                     tracing::warn!("refused a command: {why}");
                     let reply = encode(&Reply::Failed(Failure::Failed(why))).unwrap_or_default();

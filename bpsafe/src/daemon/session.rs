@@ -1,7 +1,6 @@
 //! One command's conversation with the daemon.
 
 use std::fmt::Display;
-use std::io;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::str::FromStr;
@@ -36,22 +35,19 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(stream: UnixStream, daemon: &Arc<Daemon>, uploads: &Arc<Semaphore>) -> Self {
-        Self {
+    /// Serves requests until the client leaves or one fails.
+    pub(super) async fn run(stream: UnixStream, daemon: Arc<Daemon>, uploads: Arc<Semaphore>) {
+        let mut session = Self {
             stream,
-            daemon: Arc::clone(daemon),
-            uploads: Arc::clone(uploads),
+            daemon,
+            uploads,
             taken: None,
             last_acknowledgement: None,
-        }
-    }
-
-    /// Serves requests until the client leaves or one fails.
-    pub(super) async fn run(mut self) {
-        while let Ok(length) = self.stream.read_u32().await {
-            if let Err(failure) = self.serve(length as usize).await {
+        };
+        while let Ok(length) = session.stream.read_u32().await {
+            if let Err(failure) = session.serve(length as usize).await {
                 // The client may be gone, and then there is nobody to tell.
-                let _ = self.reply(&Reply::Failed(failure)).await;
+                let _ = session.reply(&Reply::Failed(failure)).await;
                 return;
             }
         }
@@ -67,7 +63,7 @@ impl Session {
         let daemon = Arc::clone(&self.daemon);
         match request {
             Request::Status => {
-                let status = daemon.agent.status().await.map_err(Failure::failed)?;
+                let status = daemon.agent.status().await?;
                 let expiries = daemon
                     .expiries
                     .borrow()
@@ -110,7 +106,7 @@ impl Session {
             Request::Ping { to, size, timeout } => {
                 let to = parse(&to)?;
                 let time = self.unless_abandoned(daemon.agent.ping(&to, size, timeout));
-                if let Some(time) = time.await?.map_err(Failure::failed)? {
+                if let Some(time) = time.await?? {
                     return self.reply(&Reply::Returned(time)).await;
                 }
             }
@@ -124,7 +120,7 @@ impl Session {
             Request::Settle => {
                 self.taken = None;
                 if let Some(on_disk) = self.last_acknowledgement.take() {
-                    on_disk.await.map_err(Failure::failed)?;
+                    on_disk.await?;
                 }
             }
         }
@@ -138,11 +134,8 @@ impl Session {
         let payload = timeout(UPLOAD_TIMEOUT, self.read(size, MAX_PAYLOAD)).await;
         let payload = payload
             .map_err(|_| Failure::failed("the payload did not reach the daemon in time"))??;
-        self.daemon
-            .agent
-            .send(from, to, payload)
-            .await
-            .map_err(|error| advice::on_send(&error, &self.daemon.fixed.node))
+        let sending = self.daemon.agent.send(from, to, payload).await;
+        sending.map_err(|error| advice::on_send(&error, &self.daemon.fixed.node))
     }
 
     async fn follow(&mut self, mut sending: Sending) -> Outcome {
@@ -175,10 +168,7 @@ impl Session {
         let delivery = delivery.map_err(|error| advice::on_request(&error, &daemon.fixed.node))?;
         let size = delivery.payload().len();
         self.reply(&Reply::Payload { size }).await?;
-        self.stream
-            .write_all(delivery.payload())
-            .await
-            .map_err(Failure::failed)?;
+        self.stream.write_all(delivery.payload()).await?;
         self.taken = Some(delivery);
         Ok(())
     }
@@ -194,17 +184,13 @@ impl Session {
     }
 
     async fn read(&mut self, length: usize, limit: usize) -> Outcome<Vec<u8>> {
-        let mut bytes = buffer(length, limit).map_err(Failure::failed)?;
-        self.stream
-            .read_exact(&mut bytes)
-            .await
-            .map_err(Failure::failed)?;
+        let mut bytes = buffer(length, limit)?;
+        self.stream.read_exact(&mut bytes).await?;
         Ok(bytes)
     }
 
     async fn reply(&mut self, reply: &Reply) -> Outcome {
-        let written: io::Result<()> = async { self.stream.write_all(&encode(reply)?).await }.await;
-        written.map_err(Failure::failed)
+        Ok(self.stream.write_all(&encode(reply)?).await?)
     }
 }
 

@@ -55,9 +55,7 @@ impl Progress {
             None => format!("{label} {amount}"),
             Some(total) => {
                 let filled = done.min(total).saturating_mul(BAR_WIDTH) / total;
-                let bar: String = (0..BAR_WIDTH)
-                    .map(|cell| if cell < filled { '#' } else { '-' })
-                    .collect();
+                let bar = "#".repeat(filled as usize) + &"-".repeat((BAR_WIDTH - filled) as usize);
                 format!("{label} [{bar}] {amount} of {}", (self.format)(total))
             }
         }

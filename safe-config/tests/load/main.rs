@@ -13,7 +13,7 @@ use std::time::Duration;
 use bp_safe_adapter::{Event, Node, Pdu, os_rng};
 use bp_safe_bpsec::Bundle;
 use bp_safe_config::{FILE_NAME, load};
-use bp_safe_core::{Now, pki};
+use bp_safe_core::{Now, SaState, pki};
 use bp_safe_crypto::{KeyType, PrivateKey};
 use bp_safe_edhoc::credential::private_key_pem;
 
@@ -70,7 +70,8 @@ fn two_nodes_opened_as_in_the_readme_agree_on_an_sa() {
     }
     for node in [a, b] {
         let status = node.status(Now::new(Duration::from_secs(2), date));
-        assert_eq!(status.engine.peers[0].sas.len(), 1);
+        let sas = &status.engine.peers[0].sas;
+        assert!(sas.iter().any(|sa| sa.state == SaState::Active));
     }
 }
 

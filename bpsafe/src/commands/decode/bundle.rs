@@ -37,7 +37,7 @@ const BLOCK_FLAGS: [(u64, &str); 4] = [
 
 pub(super) fn explain<'a>(report: &mut Report<'a>, bytes: &'a [u8]) -> Explained {
     let bundle = Bundle::parse(bytes).map_err(|error| {
-        salvage(report, bytes);
+        malformed(report, bytes);
         Fault::new(error.offset(), error.reason())
     })?;
     report.section(format_args!("bundle, {}", size(bytes)), |report| {
@@ -62,7 +62,7 @@ pub(super) fn explain<'a>(report: &mut Report<'a>, bytes: &'a [u8]) -> Explained
 }
 
 /// Shows the blocks of a malformed bundle as plain CBOR, for as long as they are that.
-fn salvage<'a>(report: &mut Report<'a>, bytes: &'a [u8]) {
+fn malformed<'a>(report: &mut Report<'a>, bytes: &'a [u8]) {
     report.section(
         format_args!("malformed bundle, {}", size(bytes)),
         |report| {
@@ -166,7 +166,7 @@ fn payload<'a>(report: &mut Report<'a>, bundle: &Bundle<'a>) -> Explained {
         let to_safe = to
             .node()
             .is_some_and(|node| Config::new(node).endpoint() == *to);
-        if to_safe || report.is_sound(|report| pdu::explain(report, data)) {
+        if to_safe || report.is_well_formed(|report| pdu::explain(report, data)) {
             return pdu::explain(report, data);
         }
     }

@@ -1,7 +1,6 @@
 //! Tells binary input from hex, and reads hex as people paste it.
 
-use bp_safe_config::text;
-use bp_safe_config::text::Encoding;
+use bp_safe_config::text::{self, Encoding};
 
 /// The bytes that `input` is, or spells out.
 pub(super) fn bytes(input: Vec<u8>) -> Result<Vec<u8>, String> {

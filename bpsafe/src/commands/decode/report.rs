@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use bp_safe_config::text::counted;
+
 use super::cbor::Reader;
 
 /// Where the values start, so that they line up at any depth.
@@ -86,7 +88,7 @@ impl<'a> Report<'a> {
     }
 
     /// Whether `body` would find no fault.
-    pub(super) fn is_sound(&self, body: impl FnOnce(&mut Self) -> Explained) -> bool {
+    pub(super) fn is_well_formed(&self, body: impl FnOnce(&mut Self) -> Explained) -> bool {
         let mut trial = Self::new(self.input);
         trial.attempt(body);
         trial.faults.is_empty()
@@ -129,9 +131,5 @@ pub(super) fn flag_names(flags: u64, names: &[(u64, &str)]) -> String {
 
 /// A count of bytes.
 pub(super) fn size(bytes: &[u8]) -> String {
-    format!(
-        "{} byte{}",
-        bytes.len(),
-        if bytes.len() == 1 { "" } else { "s" }
-    )
+    counted(bytes.len() as u64, "byte")
 }

@@ -40,30 +40,28 @@ enum Form {
     CoseMessage,
 }
 
-fn parameter(context: i64, id: u64) -> Option<(&'static str, Form)> {
-    Some(match (context, id) {
-        (HMAC, 1) => ("SHA variant", Form::Algorithm),
-        (AES_GCM, 1) => ("IV", Form::Plain),
-        (AES_GCM, 2) => ("AES variant", Form::Algorithm),
-        (HMAC, 2) | (AES_GCM, 3) => ("wrapped key", Form::Plain),
-        (HMAC, 3) | (AES_GCM, 4) => ("scope", Form::ScopeFlags),
-        (COSE, 3) => ("protected headers", Form::Plain),
-        (COSE, 4) => ("unprotected headers", Form::Plain),
-        (COSE, 5) => ("AAD scope", Form::Plain),
-        _ => return None,
-    })
-}
+/// The two kinds of pairs of an id and a value.
+const PARAMETER: &str = "parameter";
+const RESULT: &str = "result";
 
-fn result(context: i64, id: u64) -> Option<(&'static str, Form)> {
-    Some(match (context, id) {
-        (HMAC, 1) => ("MAC", Form::Plain),
-        (AES_GCM, 1) => ("tag", Form::Plain),
-        (COSE, 16) => ("COSE_Encrypt0", Form::CoseMessage),
-        (COSE, 17) => ("COSE_Mac0", Form::CoseMessage),
-        (COSE, 18) => ("COSE_Sign1", Form::CoseMessage),
-        (COSE, 96) => ("COSE_Encrypt", Form::CoseMessage),
-        (COSE, 97) => ("COSE_Mac", Form::CoseMessage),
-        (COSE, 98) => ("COSE_Sign", Form::CoseMessage),
+fn meaning(kind: &str, context: i64, id: u64) -> Option<(&'static str, Form)> {
+    Some(match (kind, context, id) {
+        (PARAMETER, HMAC, 1) => ("SHA variant", Form::Algorithm),
+        (PARAMETER, AES_GCM, 1) => ("IV", Form::Plain),
+        (PARAMETER, AES_GCM, 2) => ("AES variant", Form::Algorithm),
+        (PARAMETER, HMAC, 2) | (PARAMETER, AES_GCM, 3) => ("wrapped key", Form::Plain),
+        (PARAMETER, HMAC, 3) | (PARAMETER, AES_GCM, 4) => ("scope", Form::ScopeFlags),
+        (PARAMETER, COSE, 3) => ("protected headers", Form::Plain),
+        (PARAMETER, COSE, 4) => ("unprotected headers", Form::Plain),
+        (PARAMETER, COSE, 5) => ("AAD scope", Form::Plain),
+        (RESULT, HMAC, 1) => ("MAC", Form::Plain),
+        (RESULT, AES_GCM, 1) => ("tag", Form::Plain),
+        (RESULT, COSE, 16) => ("COSE_Encrypt0", Form::CoseMessage),
+        (RESULT, COSE, 17) => ("COSE_Mac0", Form::CoseMessage),
+        (RESULT, COSE, 18) => ("COSE_Sign1", Form::CoseMessage),
+        (RESULT, COSE, 96) => ("COSE_Encrypt", Form::CoseMessage),
+        (RESULT, COSE, 97) => ("COSE_Mac", Form::CoseMessage),
+        (RESULT, COSE, 98) => ("COSE_Sign", Form::CoseMessage),
         _ => return None,
     })
 }
@@ -80,12 +78,7 @@ pub(super) fn explain<'a>(
     report.field("context", format_args!("{context} ({context_name})"));
     report.field("security source", block.source());
     for &(id, value) in block.parameters() {
-        pair(
-            report,
-            context,
-            parameter(context, id).ok_or(("parameter", id)),
-            value,
-        )?;
+        pair(report, PARAMETER, context, id, value)?;
     }
     for (index, &number) in block.targets().iter().enumerate() {
         let target = bundle.blocks().find(|block| block.number() == number);
@@ -97,12 +90,7 @@ pub(super) fn explain<'a>(
         );
         report.section(title, |report| {
             for &(id, value) in block.results(index) {
-                pair(
-                    report,
-                    context,
-                    result(context, id).ok_or(("result", id)),
-                    value,
-                )?;
+                pair(report, RESULT, context, id, value)?;
             }
             // A target may be travelling in another fragment.
             if name.is_none() && bundle.fragment().is_none() {
@@ -120,22 +108,23 @@ pub(super) fn explain<'a>(
 /// Shows a parameter or result: by its `meaning`, or else by its kind and id.
 fn pair<'a>(
     report: &mut Report<'a>,
+    kind: &str,
     context: i64,
-    meaning: Result<(&str, Form), (&str, u64)>,
+    id: u64,
     value: &'a [u8],
 ) -> Explained {
     let r = &mut report.reader(value);
-    match meaning {
-        Err((kind, id)) => report.field(format_args!("{kind} {id}"), r.show("a value")?),
-        Ok((name, Form::Plain)) => report.field(name, r.show("a value")?),
-        Ok((name, Form::Algorithm)) => report.field(name, algorithm(r, context)?),
-        Ok((name, Form::ScopeFlags)) => {
+    match meaning(kind, context, id) {
+        None => report.field(format_args!("{kind} {id}"), r.show("a value")?),
+        Some((name, Form::Plain)) => report.field(name, r.show("a value")?),
+        Some((name, Form::Algorithm)) => report.field(name, algorithm(r, context)?),
+        Some((name, Form::ScopeFlags)) => {
             report.field(
                 name,
                 flag_names(r.read("scope flags", Decoder::u64)?, &SCOPE_FLAGS),
             );
         }
-        Ok((name, Form::CoseMessage)) => {
+        Some((name, Form::CoseMessage)) => {
             let message = r.read("a COSE message in a byte string", Decoder::bytes)?;
             report.section(name, |report| cose_message(report, message));
         }

@@ -14,26 +14,22 @@ const MAX_DATAGRAM: usize = 65_536;
 
 /// One direction of the wire. SAFE's own bundles pass at once; all others wait to be let through.
 pub(super) struct Link {
-    socket: Arc<UdpSocket>,
+    pub(super) socket: Arc<UdpSocket>,
     target: SocketAddr,
     stopped: mpsc::Receiver<Vec<u8>>,
 }
 
 impl Link {
     /// Relays to the node at `target`, whose SAFE endpoint is `safe`.
-    pub(super) fn open(socket: UdpSocket, target: SocketAddr, safe: Eid) -> Self {
-        let socket = Arc::new(socket);
+    pub(super) async fn open(target: SocketAddr, safe: Eid) -> io::Result<Self> {
+        let socket = Arc::new(UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?);
         let (stop, stopped) = mpsc::channel(CAPACITY);
         tokio::spawn(relay(Arc::clone(&socket), target, safe, stop));
-        Self {
+        Ok(Self {
             socket,
             target,
             stopped,
-        }
-    }
-
-    pub(super) async fn bind() -> io::Result<UdpSocket> {
-        UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await
+        })
     }
 
     /// The next bundle of user traffic, taken off the wire.

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use bp_safe_adapter::Request;
 use bp_safe_bpsec::Bundle;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::control::report::{Report, Sa};
@@ -26,11 +25,7 @@ const SA_NAME: &str = "default";
 
 pub(super) fn run() -> Outcome {
     daemon::block_on(async {
-        let listen_for = |kind| signal(kind).map_err(Failure::failed);
-        let (mut interrupt, mut terminate) = (
-            listen_for(SignalKind::interrupt())?,
-            listen_for(SignalKind::terminate())?,
-        );
+        let stop = daemon::stop_signal()?;
         let folder = tempfile::Builder::new().prefix("bpsafe-demo-").tempdir();
         let folder = folder
             .map_err(|error| Failure::Failed(format!("cannot make a temporary folder: {error}")))?;
@@ -43,8 +38,7 @@ pub(super) fn run() -> Outcome {
         let outcome = tokio::select! {
             outcome = play(&mut timeline, &mut a, &mut b) => outcome,
             () = tokio::time::sleep(TIME_LIMIT) => Err(Failure::failed("the nodes did not finish in time")),
-            _ = interrupt.recv() => Err(Failure::failed("interrupted")),
-            _ = terminate.recv() => Err(Failure::failed("interrupted")),
+            () = stop => Err(Failure::failed("interrupted")),
         };
         let stopped = a.agent.shutdown().await.and(b.agent.shutdown().await);
         outcome.and(stopped.map_err(Failure::failed))
@@ -78,16 +72,11 @@ async fn play(timeline: &mut Timeline, a: &mut Node, b: &mut Node) -> Outcome {
 
     terminal::line("\n3. A rekey (SR), while the network holds a bundle back")?;
     let late = send(timeline, a, b, "Old key, slow road").await?;
-    negotiate(
-        timeline,
-        [a, b],
-        Request::Rekey {
-            peer: peer.clone(),
-            sa,
-        },
-        Some(1),
-    )
-    .await?;
+    let rekey = Request::Rekey {
+        peer: peer.clone(),
+        sa,
+    };
+    negotiate(timeline, [a, b], rekey, Some(1)).await?;
     let bundle = send(timeline, a, b, "New key").await?;
     deliver(timeline, a, b, &bundle, "New key").await?;
 
@@ -106,11 +95,7 @@ async fn negotiate(
     request: Request,
     generation: Option<u32>,
 ) -> Outcome {
-    nodes[0]
-        .agent
-        .request(request)
-        .await
-        .map_err(Failure::failed)?;
+    nodes[0].agent.request(request).await?;
     let mut reports = Vec::new();
     for node in nodes {
         reports.push(loop {
@@ -148,17 +133,9 @@ fn show_sas(timeline: &mut Timeline, name: &str, report: &Report) -> Outcome {
             format_args!("primary SA   {local}/{peer}, suite {suite}"),
         )?;
     }
-    let Sa {
-        local_sai,
-        peer_sai,
-        algorithm,
-        generation,
-        ..
-    } = sa;
-    timeline.show(
-        name,
-        format_args!("secondary SA {local_sai}/{peer_sai}, {algorithm}, generation {generation}"),
-    )
+    let (local, peer, algorithm) = (&sa.local_sai, &sa.peer_sai, &sa.algorithm);
+    let shown = format!("{local}/{peer}, {algorithm}, generation {}", sa.generation);
+    timeline.show(name, format_args!("secondary SA {shown}"))
 }
 
 /// Sends `text`, and takes its bundle off the wire.
@@ -168,8 +145,8 @@ async fn send(timeline: &mut Timeline, from: &mut Node, to: &Node, text: &str) -
         format_args!("sends {text:?} to {}", to.endpoint()),
     )?;
     let queued = from.agent.send(from.endpoint(), to.endpoint(), text.into());
-    queued.await.map_err(Failure::failed)?;
-    let bundle = from.outgoing.intercept().await.map_err(Failure::failed)?;
+    queued.await?;
+    let bundle = from.outgoing.intercept().await?;
     if bundle
         .windows(text.len())
         .any(|window| window == text.as_bytes())
@@ -193,21 +170,14 @@ async fn deliver(
     bundle: &[u8],
     text: &str,
 ) -> Outcome {
-    from.outgoing
-        .let_through(bundle)
-        .await
-        .map_err(Failure::failed)?;
-    let delivery = to
-        .agent
-        .receive(&to.endpoint())
-        .await
-        .map_err(Failure::failed)?;
+    from.outgoing.let_through(bundle).await?;
+    let delivery = to.agent.receive(&to.endpoint()).await?;
     let received = String::from_utf8_lossy(delivery.payload()).into_owned();
     timeline.show(
         to.name,
         format_args!("receives {received:?} from {}", delivery.source()),
     )?;
-    delivery.ack().await.map_err(Failure::failed)?;
+    delivery.ack().await?;
     if received != text {
         return Err(Failure::failed("the payload changed on its way"));
     }
@@ -223,19 +193,10 @@ struct Timeline {
 
 impl Timeline {
     fn show(&mut self, who: &str, what: impl Display) -> Outcome {
-        while let Ok(SentPdu {
-            direction,
-            size,
-            steps,
-            at,
-        }) = self.pdus.try_recv()
-        {
+        while let Ok(pdu) = self.pdus.try_recv() {
             self.shown += 1;
-            self.line(
-                at,
-                direction,
-                format_args!("PDU {:<2} {size:3} bytes  {steps}", self.shown),
-            )?;
+            let what = format!("PDU {:<2} {:3} bytes  {}", self.shown, pdu.size, pdu.steps);
+            self.line(pdu.at, pdu.direction, what)?;
         }
         self.line(Instant::now(), who, what)
     }

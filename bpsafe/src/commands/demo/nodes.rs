@@ -9,6 +9,7 @@ use bp_safe_adapter::udp::{Agent, Tap};
 use bp_safe_adapter::{Event, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId};
 use bp_safe_config::Address;
+use bp_safe_core::Config;
 use tokio::sync::mpsc;
 
 use super::link::Link;
@@ -36,7 +37,7 @@ impl Node {
     }
 
     pub(super) async fn report(&self) -> Outcome<Report> {
-        let status = self.agent.status().await.map_err(Failure::failed)?;
+        let status = self.agent.status().await?;
         Ok(Report::of(
             status,
             self.agent.local_addr(),
@@ -53,12 +54,12 @@ pub(super) struct SentPdu {
     pub(super) at: std::time::Instant,
 }
 
-struct Witness {
+struct PduRecorder {
     direction: &'static str,
     pdus: mpsc::Sender<SentPdu>,
 }
 
-impl Tap for Witness {
+impl Tap for PduRecorder {
     fn event(&self, event: &Event) {
         if let Event::Transmit(transmit) = event {
             // This fails only once the demo is over.
@@ -85,21 +86,21 @@ pub(super) async fn start(folder: &Path) -> Outcome<(Node, Node, mpsc::Receiver<
     let a = prepare(folder, "A", "ipn:1.0")?;
     let b = prepare(folder, "B", "ipn:2.0")?;
     let (pdus, sent) = mpsc::channel(PDU_BACKLOG);
-    let witness = |direction| Witness {
+    let recorder = |direction| PduRecorder {
         direction,
         pdus: pdus.clone(),
     };
     Ok((
-        launch(&a, &b, witness("A -> B")).await?,
-        launch(&b, &a, witness("A <- B")).await?,
+        launch(&a, &b, recorder("A -> B")).await?,
+        launch(&b, &a, recorder("A <- B")).await?,
         sent,
     ))
 }
 
 fn prepare(parent: &Path, name: &'static str, id: &str) -> Outcome<Prepared> {
     let id: NodeId = id.parse().map_err(Failure::failed)?;
-    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).map_err(Failure::failed)?;
-    let listen = Address::Literal(socket.local_addr().map_err(Failure::failed)?);
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let listen = Address::Literal(socket.local_addr()?);
     let folder = parent.join(name);
     init::create(&init::Args::new(folder.clone(), id.clone(), listen))?;
     Ok(Prepared {
@@ -110,34 +111,27 @@ fn prepare(parent: &Path, name: &'static str, id: &str) -> Outcome<Prepared> {
     })
 }
 
-async fn launch(node: &Prepared, other: &Prepared, witness: Witness) -> Outcome<Node> {
-    let wire = Link::bind().await.map_err(Failure::failed)?;
+async fn launch(node: &Prepared, other: &Prepared, recorder: PduRecorder) -> Outcome<Node> {
+    let safe = Config::new(other.id.clone()).endpoint();
+    let outgoing = Link::open(other.socket.local_addr()?, safe).await?;
     let path = node.folder.join(bp_safe_config::FILE_NAME);
     peer::add(&peer::Args {
         config: ConfigArg { path: path.clone() },
         cert: other.folder.join(init::CERT_FILE),
-        address: Some(Address::Literal(
-            wire.local_addr().map_err(Failure::failed)?,
-        )),
+        address: Some(Address::Literal(outgoing.socket.local_addr()?)),
         via: None,
         rtt: Some(RTT),
         start: Some("on-demand".into()),
         node: None,
     })?;
     let loaded = bp_safe_config::load(&path)?;
-    let target = other.socket.local_addr().map_err(Failure::failed)?;
-    let outgoing = Link::open(
-        wire,
-        target,
-        other.id.endpoint(loaded.settings.safe.service, ""),
-    );
-    let store = SqliteStore::open(&loaded.state).map_err(Failure::failed)?;
-    let socket = node.socket.try_clone().map_err(Failure::failed)?;
-    let agent = Agent::start(socket, loaded.settings, store, Some(Arc::new(witness)));
+    let store = SqliteStore::open(&loaded.state)?;
+    let socket = node.socket.try_clone()?;
+    let agent = Agent::start(socket, loaded.settings, store, Some(Arc::new(recorder)));
     Ok(Node {
         name: node.name,
         id: node.id.clone(),
-        agent: agent.map_err(Failure::failed)?,
+        agent: agent?,
         outgoing,
     })
 }

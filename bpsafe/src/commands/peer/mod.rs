@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
-use bp_safe_config::text::Encoding;
-use bp_safe_config::{Address, Outline, Source, clock, files, text, units};
+use bp_safe_config::text::{self, Encoding};
+use bp_safe_config::{Address, Outline, Source, clock, files, units};
 use bp_safe_core::pki;
 use bp_safe_edhoc::credential::{Credential, Time};
 
-use super::write::quoted;
-use super::{ConfigArg, cert, write};
+use super::write::{self, quoted};
+use super::{ConfigArg, cert};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 

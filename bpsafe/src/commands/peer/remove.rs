@@ -6,8 +6,8 @@ use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use bp_safe_bpsec::{NodeId, Peers};
-use bp_safe_config::text::Encoding;
-use bp_safe_config::{PeerBlock, Source, text};
+use bp_safe_config::text::{self, Encoding};
+use bp_safe_config::{PeerBlock, Source};
 
 use super::{copy_stem, lock_and_read, unwritable};
 use crate::commands::ConfigArg;

@@ -8,32 +8,6 @@ use bp_safe_config::{clock, text};
 use super::counters::{FAMILIES, SINGLE};
 use crate::control::report::{Peer, Report, Waiting};
 
-/// A figure that each peer has: its name, its description and its value.
-type PeerGauge = (&'static str, &'static str, fn(&Peer) -> u64);
-
-const PEER_GAUGES: [PeerGauge; 6] = [
-    ("established", "Whether a primary SA exists.", |peer| {
-        peer.primary.is_some().into()
-    }),
-    ("link_up", "Whether the link is up.", |peer| {
-        peer.link_up.into()
-    }),
-    (
-        "link_failing",
-        "Whether status shows a link failure.",
-        |peer| peer.link_failure.is_some().into(),
-    ),
-    ("sas", "Secondary SAs that can send.", |peer| {
-        peer.sas.len() as u64
-    }),
-    ("activities", "Steps that wait for an answer.", |peer| {
-        peer.activities.len() as u64
-    }),
-    ("waiting_bundles", "Bundles that wait.", |peer| {
-        peer.waiting.iter().map(|queue| queue.bundles).sum()
-    }),
-];
-
 pub(super) fn render(report: &Report) -> String {
     let mut page = Page::default();
     counters(&mut page, report);
@@ -66,12 +40,32 @@ pub(super) fn render(report: &Report) -> String {
     }
     waiting(&mut page, report);
     expiries(&mut page, report);
-    for (name, help, value) in PEER_GAUGES {
+    let mut gauge = |name, help, value: fn(&Peer) -> u64| {
         page.gauge(&format!("peer_{name}"), help);
         for peer in &report.peers {
             page.sample(&[("peer", &peer.node)], value(peer));
         }
-    }
+    };
+    gauge("established", "Whether a primary SA exists.", |peer| {
+        peer.primary.is_some().into()
+    });
+    gauge("link_up", "Whether the link is up.", |peer| {
+        peer.link_up.into()
+    });
+    gauge(
+        "link_failing",
+        "Whether status shows a link failure.",
+        |peer| peer.link_failure.is_some().into(),
+    );
+    gauge("sas", "Secondary SAs that can send.", |peer| {
+        peer.sas.len() as u64
+    });
+    gauge("activities", "Steps that wait for an answer.", |peer| {
+        peer.activities.len() as u64
+    });
+    gauge("waiting_bundles", "Bundles that wait.", |peer| {
+        peer.waiting.iter().map(|queue| queue.bundles).sum()
+    });
     page.lines.join("\n")
 }
 

@@ -48,27 +48,27 @@ pub(super) fn run(args: Args) -> Outcome {
     })?;
     let derived = expected_values(&file, &transcript).map_err(|why| unusable(&why))?;
 
-    let mut tally = Tally::default();
-    tally.pdus(&file, &transcript)?;
+    let mut comparisons = Comparisons::default();
+    comparisons.pdus(&file, &transcript)?;
     for (number, expected) in &file.plaintexts {
         let produced = number
             .checked_sub(2)
             .and_then(|index| transcript.plaintexts.get(index));
-        tally.value(
+        comparisons.value(
             &format!("plaintext of #{number}"),
             produced.map(Vec::as_slice),
             &expected.0,
         )?;
     }
     for (name, produced, expected) in derived {
-        tally.value(name, Some(produced), &expected.0)?;
+        comparisons.value(name, Some(produced), &expected.0)?;
     }
     explain_misprint(&file, &transcript)?;
-    match tally.differing {
-        0 => terminal::line(format_args!("\nAll {} values match.", tally.compared)),
+    match comparisons.differing {
+        0 => terminal::line(format_args!("\nAll {} values match.", comparisons.compared)),
         count => Err(Failure::failed(format_args!(
             "{count} of {} values differ from the file",
-            tally.compared
+            comparisons.compared
         ))),
     }
 }
@@ -82,11 +82,8 @@ fn expected_values<'a>(
     transcript: &'a Transcript,
 ) -> Result<Vec<Comparison<'a>>, String> {
     let known: Vec<&str> = transcript.derived.iter().map(|(name, _)| *name).collect();
-    if let Some(name) = file
-        .derived
-        .keys()
-        .find(|name| *name != "note" && !known.contains(&name.as_str()))
-    {
+    let is_unknown = |name: &&String| *name != "note" && !known.contains(&name.as_str());
+    if let Some(name) = file.derived.keys().find(is_unknown) {
         return Err(format!("derived: {name:?} is none of {}", known.join(", ")));
     }
     let given = transcript.derived.iter().filter_map(|(name, produced)| {
@@ -98,12 +95,12 @@ fn expected_values<'a>(
 }
 
 #[derive(Default)]
-struct Tally {
+struct Comparisons {
     compared: usize,
     differing: usize,
 }
 
-impl Tally {
+impl Comparisons {
     fn compare(&mut self, produced: Option<&[u8]>, expected: Option<&[u8]>) -> String {
         self.compared += 1;
         self.differing += usize::from(produced != expected);

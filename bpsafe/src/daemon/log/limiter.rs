@@ -30,7 +30,7 @@ struct Origin {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counts {
     /// How many lines of each wording were written.
     written: HashMap<u64, u64>,
     suppressed: u64,
@@ -39,7 +39,7 @@ struct Tally {
 
 /// The counts of one window.
 #[derive(Default)]
-pub(super) struct Limiter(HashMap<Origin, Tally>);
+pub(super) struct Limiter(HashMap<Origin, Counts>);
 
 impl Limiter {
     pub(super) fn is_empty(&self) -> bool {
@@ -56,10 +56,10 @@ impl Limiter {
         if self.0.len() >= MAX_ORIGINS && !self.0.contains_key(&origin) {
             return Some(line);
         }
-        let tally = self.0.entry(origin).or_default();
+        let counts = self.0.entry(origin).or_default();
         let wording = wording(&line.message);
-        if tally.written.len() < MAX_WORDINGS || tally.written.contains_key(&wording) {
-            let written = tally.written.entry(wording).or_default();
+        if counts.written.len() < MAX_WORDINGS || counts.written.contains_key(&wording) {
+            let written = counts.written.entry(wording).or_default();
             let burst = if line.level == Level::INFO {
                 INFO_BURST
             } else {
@@ -70,16 +70,16 @@ impl Limiter {
                 return Some(line);
             }
         }
-        tally.suppressed += 1;
-        tally.last_suppressed = Some(line);
+        counts.suppressed += 1;
+        counts.last_suppressed = Some(line);
         None
     }
 
     /// Ends the window. For each origin that lost lines, gives the last of them and their number.
     pub(super) fn close(&mut self) -> Vec<Line> {
-        let summary = |tally: Tally| {
-            let mut line = tally.last_suppressed?;
-            line.fields.push(("suppressed", tally.suppressed.into()));
+        let summary = |counts: Counts| {
+            let mut line = counts.last_suppressed?;
+            line.fields.push(("suppressed", counts.suppressed.into()));
             Some(line)
         };
         std::mem::take(&mut self.0)

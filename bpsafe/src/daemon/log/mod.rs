@@ -7,6 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
@@ -30,7 +31,8 @@ pub(crate) struct Args {
     log_format: Format,
     /// The least severe lines to log; debug lines are not rate-limited
     #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    log_level: Threshold,
+    #[arg(value_parser = level())]
+    log_level: Level,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -39,12 +41,9 @@ enum Format {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Threshold {
-    Error,
-    Warn,
-    Info,
-    Debug,
+fn level() -> impl TypedValueParser<Value = Level> {
+    PossibleValuesParser::new(["error", "warn", "info", "debug"])
+        .try_map(|name| name.parse::<Level>())
 }
 
 pub(crate) struct Log {
@@ -59,12 +58,7 @@ impl Log {
     pub(crate) fn install(args: Args) -> Outcome<Arc<Self>> {
         let log = Arc::new(Self {
             format: args.log_format,
-            level: match args.log_level {
-                Threshold::Error => Level::ERROR,
-                Threshold::Warn => Level::WARN,
-                Threshold::Info => Level::INFO,
-                Threshold::Debug => Level::DEBUG,
-            },
+            level: args.log_level,
             limiter: Mutex::default(),
             window_opened: Condvar::new(),
         });
@@ -80,9 +74,9 @@ impl Log {
     /// Reports what was suppressed, and starts counting again.
     pub(crate) fn flush(&self) {
         let summaries = self.limiter().close();
-        summaries
-            .into_iter()
-            .for_each(|line| line.write(self.format));
+        for line in summaries {
+            line.write(self.format);
+        }
     }
 
     /// Sleeps while nothing is logged, so that an idle node never wakes.
