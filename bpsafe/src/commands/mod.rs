@@ -8,6 +8,8 @@ mod decode;
 mod demo;
 mod init;
 mod link;
+#[cfg(test)]
+mod man;
 mod peer;
 mod ping;
 mod recv;
