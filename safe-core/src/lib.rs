@@ -7,6 +7,8 @@
 //! Most hosts want `bp-safe-adapter`, which joins the two planes to a store and a runtime.
 
 #![forbid(unsafe_code)]
+// The simulator and the replay read parts of the engine that nothing else does.
+#![cfg_attr(not(all(feature = "replay", feature = "sim")), allow(dead_code))]
 
 mod activity;
 mod calendar;
