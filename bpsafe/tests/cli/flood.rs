@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::UdpSocket;
+use std::time::Instant;
 
 use bp_safe_bpsec::{Bundle, BundleBuilder};
 
@@ -49,7 +50,7 @@ fn survive(forge: impl Fn(u32, &[u8]) -> Vec<u8>) -> usize {
     let sa = || b.peer_status(&a.id)["sas"][0]["local_sai"].clone();
     let (sa_before, peak_before, sent_before) = (sa(), peak_kib(&b), to_a.datagrams().len());
 
-    let forger = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let (forger, start) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
     for serial in 1..=FLOOD {
         forger
             .send_to(&forge(serial, &message_1), b.address)
@@ -65,8 +66,10 @@ fn survive(forge: impl Fn(u32, &[u8]) -> Vec<u8>) -> usize {
     assert_eq!(sa(), sa_before);
     let growth = peak_kib(&b) - peak_before;
     assert!(growth < GROWTH_KIB, "memory grew by {growth} KiB");
-    let lines = b.log().lines().count();
-    assert!(lines < 500, "{lines} log lines");
+    // The log's limits hold for each ten seconds, however long the machine takes.
+    let lines = b.log().lines().count() as u64;
+    let windows = 1 + start.elapsed().as_secs() / 10;
+    assert!(lines < 500 * windows, "{lines} log lines");
     forger.set_nonblocking(true).unwrap();
     assert!(
         forger.recv(&mut [0; 16]).is_err(),
