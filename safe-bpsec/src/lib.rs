@@ -6,7 +6,6 @@ mod algorithm;
 mod bundle;
 mod eid;
 mod fragment;
-mod item;
 mod pattern;
 mod plane;
 mod policy;

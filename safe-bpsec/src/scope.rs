@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use bp_safe_cbor::{Items, WriteCbor, read_whole};
 use minicbor::Decoder;
 use minicbor::decode::Error;
 
 use crate::algorithm::COSE_CONTEXT;
-use crate::item::{self, Items, MAP, UINT};
 use crate::{Algorithm, PolicyError};
 
 /// The scope flags of RFC 9173 sections 3.3.3 and 4.3.4.
@@ -63,7 +63,7 @@ impl CoseScope {
         if bytes == Self::ENCODED_DEFAULT {
             return Ok(Self::default());
         }
-        item::whole(bytes, Self::decode)
+        read_whole(bytes, Self::decode)
     }
 
     fn decode(d: &mut Decoder<'_>) -> Result<Self, Error> {
@@ -96,10 +96,9 @@ impl CoseScope {
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        item::head(out, MAP, self.0.len() as u64);
+        out.map(self.0.len());
         for &(key, flags) in self.0.iter() {
-            item::int(out, key);
-            item::head(out, UINT, flags);
+            out.int(key).uint(flags);
         }
     }
 }

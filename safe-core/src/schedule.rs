@@ -2,10 +2,10 @@
 //! `docs/protocol.md`.
 
 use bp_safe_bpsec::{Algorithm, Generation, Key};
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::{EphemeralKey, HashAlg, Secret};
 use bp_safe_edhoc::{Error, Role, Session, kdf};
 
-use crate::wire::cbor::Writer;
 use crate::wire::fault::Fault;
 use crate::wire::pdu::PduKey;
 use crate::wire::proposal::{AKE, Share};

@@ -2,48 +2,21 @@
 
 use std::ops::Deref;
 
-use minicbor::data::{Int, Type};
-use minicbor::encode::write::Cursor;
-use minicbor::{Decoder, Encoder};
+use bp_safe_cbor::{WriteCbor, bytes_len, head_len, int_len, is_small_int};
+use minicbor::Decoder;
+use minicbor::data::Type;
 
 use crate::Error;
 
-/// The size of the shortest head that carries `argument`.
-pub(crate) const fn head_len(argument: u64) -> usize {
-    match argument {
-        0..24 => 1,
-        24..0x100 => 2,
-        0x100..0x1_0000 => 3,
-        0x1_0000..0x1_0000_0000 => 5,
-        _ => 9,
-    }
-}
+/// An encoded integer, or the head of a byte string, held inline. Nine bytes fit any.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Head([u8; 9], usize);
 
-/// The encoded size of an integer.
-pub(crate) const fn int_len(value: i64) -> usize {
-    head_len(if value < 0 { !value } else { value } as u64)
-}
-
-/// The encoded size of a byte string that holds `len` bytes.
-pub(crate) const fn bytes_len(len: usize) -> usize {
-    head_len(len as u64).saturating_add(len)
-}
-
-/// An encoded integer, or the head of a byte string, held inline. Nine bytes fit any, so writing
-/// one cannot fail.
-pub(crate) struct Head(Cursor<[u8; 9]>);
-
-impl Head {
-    pub(crate) fn int(value: impl Into<Int>) -> Self {
-        let mut head = Cursor::new([0; 9]);
-        let _ = Encoder::new(&mut head).int(value.into());
-        Self(head)
-    }
-
-    pub(crate) fn bytes(len: usize) -> Self {
-        let mut head = Cursor::new([0; 9]);
-        let _ = Encoder::new(&mut head).bytes_len(len as u64);
-        Self(head)
+impl WriteCbor for Head {
+    fn raw(&mut self, encoded: &[u8]) -> &mut Self {
+        self.0[self.1..][..encoded.len()].copy_from_slice(encoded);
+        self.1 += encoded.len();
+        self
     }
 }
 
@@ -51,50 +24,7 @@ impl Deref for Head {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0.get_ref()[..self.0.position()]
-    }
-}
-
-/// Appends CBOR to a vector. Writing to a vector cannot fail, so these return no `Result`.
-pub(crate) trait Write {
-    fn encoder(&mut self) -> Encoder<&mut Vec<u8>>;
-
-    fn int(&mut self, value: impl Into<Int>) -> &mut Self {
-        let _ = self.encoder().int(value.into());
-        self
-    }
-
-    fn bytes(&mut self, value: &[u8]) -> &mut Self {
-        let _ = self.encoder().bytes(value);
-        self
-    }
-
-    /// The head of a byte string whose `len` bytes the caller appends.
-    fn bytes_head(&mut self, len: usize) -> &mut Self {
-        let _ = self.encoder().bytes_len(len as u64);
-        self
-    }
-
-    fn text(&mut self, value: &str) -> &mut Self {
-        let _ = self.encoder().str(value);
-        self
-    }
-
-    fn array(&mut self, len: usize) -> &mut Self {
-        let _ = self.encoder().array(len as u64);
-        self
-    }
-
-    /// Bytes that are already encoded.
-    fn raw(&mut self, encoded: &[u8]) -> &mut Self {
-        self.encoder().into_writer().extend_from_slice(encoded);
-        self
-    }
-}
-
-impl Write for Vec<u8> {
-    fn encoder(&mut self) -> Encoder<&mut Vec<u8>> {
-        Encoder::new(self)
+        &self.0[..self.1]
     }
 }
 
@@ -234,30 +164,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Whether a one-byte identifier is also the encoding of an integer (RFC 9528 section 3.3.2).
-const fn is_small_int(byte: u8) -> bool {
-    matches!(byte, 0x00..=0x17 | 0x20..=0x37)
-}
-
-/// Appends a connection id or `kid` in the compact form of RFC 9528 section 3.3.2.
-pub(crate) fn write_identifier(out: &mut Vec<u8>, identifier: &[u8]) {
-    match *identifier {
-        [byte] if is_small_int(byte) => out.push(byte),
-        _ => {
-            out.bytes(identifier);
-        }
-    }
-}
-
-/// The size of what [`write_identifier`] appends.
-pub(crate) fn identifier_len(identifier: &[u8]) -> usize {
-    match *identifier {
-        [byte] if is_small_int(byte) => 1,
-        _ => bytes_len(identifier.len()),
-    }
-}
-
-/// Reads what [`write_identifier`] appends, and no other form.
+/// Reads a connection identifier or `kid` in the compact form of RFC 9528 section 3.3.2, and no other.
 pub(crate) fn read_identifier<'a>(
     reader: &mut Reader<'a>,
     field: &'static str,

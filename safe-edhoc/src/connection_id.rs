@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use bp_safe_cbor::{WriteCbor, identifier_len};
+
 use crate::Error;
 use crate::cbor::{self, Reader};
 use crate::limits::MAX_CONNECTION_ID_LEN;
@@ -32,12 +34,12 @@ impl ConnectionId {
 
     /// Appends the form on the wire, in which some one-byte identifiers are integers (section 3.3.2).
     pub fn encode(&self, out: &mut Vec<u8>) {
-        cbor::write_identifier(out, &self.0);
+        out.identifier(&self.0);
     }
 
     /// The size of what [`encode`](Self::encode) appends.
     pub fn encoded_len(&self) -> usize {
-        cbor::identifier_len(&self.0)
+        identifier_len(&self.0)
     }
 
     /// Reads an identifier from the start of `input`, and returns what follows it too.

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use bp_safe_cbor::{WriteCbor, bytes_len, int_len};
+
 use crate::Error;
-use crate::cbor::{self, Major, Reader, Write};
+use crate::cbor::{Major, Reader};
 
 const PADDING: i64 = 0;
 
@@ -32,7 +34,7 @@ impl Ead {
         let mut items = Vec::new();
         let mut left = len;
         while left > 0 {
-            let fits = |value_len: &usize| cbor::bytes_len(*value_len) < left;
+            let fits = |value_len: &usize| bytes_len(*value_len) < left;
             let value = (0..left)
                 .rev()
                 .find(fits)
@@ -46,11 +48,11 @@ impl Ead {
 
     /// The bytes that this item adds to a message.
     pub fn encoded_len(&self) -> usize {
-        cbor::int_len(self.label)
+        int_len(self.label)
             + self
                 .value
                 .as_ref()
-                .map_or(0, |value| cbor::bytes_len(value.len()))
+                .map_or(0, |value| bytes_len(value.len()))
     }
 }
 

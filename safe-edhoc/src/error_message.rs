@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use crate::cbor::{Reader, Write};
+use bp_safe_cbor::WriteCbor;
+
+use crate::cbor::Reader;
 use crate::limits::MAX_ERROR_TEXT_LEN;
 use crate::suite::{read_suites, write_suites};
 use crate::{Error, Suite, message};
@@ -12,7 +14,6 @@ const WRONG_SUITE: i64 = 2;
 const UNKNOWN_CREDENTIAL: i64 = 3;
 
 const CBOR_TRUE: [u8; 1] = [0xf5];
-const CBOR_NULL: [u8; 1] = [0xf6];
 
 /// An EDHOC error message. It is not authenticated. `Display` escapes the peer's text.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,8 +42,8 @@ impl ErrorMessage {
                 write_suites(out.int(WRONG_SUITE), ids.iter().copied());
                 &mut out
             }
-            Self::UnknownCredential => out.int(UNKNOWN_CREDENTIAL).raw(&CBOR_TRUE),
-            Self::Other(code @ (..0 | 4..)) => out.int(*code).raw(&CBOR_NULL),
+            Self::UnknownCredential => out.int(UNKNOWN_CREDENTIAL).bool(true),
+            Self::Other(code @ (..0 | 4..)) => out.int(*code).null(),
             Self::WrongSuite(_) | Self::Other(_) => out.int(UNSPECIFIED).text(&self.to_string()),
         };
         out

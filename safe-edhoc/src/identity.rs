@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
+use bp_safe_cbor::{WriteCbor, bytes_len, identifier_len};
 use bp_safe_crypto::{IdentityKey, KeyType, PublicKey};
 
 use crate::Error;
-use crate::cbor::{self, Major, Reader, Write};
+use crate::cbor::{self, Major, Reader};
 
 /// The start of `{4: ...}`: a map whose only entry is `kid` (RFC 9052 section 3.1).
 const KID_MAP: [u8; 2] = [0xa1, 0x04];
@@ -27,7 +28,7 @@ impl IdCred {
 
     /// The map `{4: kid}`.
     pub fn from_kid(kid: &[u8]) -> Self {
-        let mut map = Vec::with_capacity(KID_MAP.len() + cbor::bytes_len(kid.len()));
+        let mut map = Vec::with_capacity(KID_MAP.len() + bytes_len(kid.len()));
         map.raw(&KID_MAP).bytes(kid);
         Self(map.into())
     }
@@ -47,13 +48,13 @@ impl IdCred {
     /// Appends the form in a plaintext, where a lone `kid` drops its map (section 3.5.3.2).
     pub(crate) fn write_compact(&self, out: &mut Vec<u8>) {
         match self.kid() {
-            Some(kid) => cbor::write_identifier(out, kid),
-            None => out.extend_from_slice(&self.0),
-        }
+            Some(kid) => out.identifier(kid),
+            None => out.raw(&self.0),
+        };
     }
 
     pub(crate) fn compact_len(&self) -> usize {
-        self.kid().map_or(self.0.len(), cbor::identifier_len)
+        self.kid().map_or(self.0.len(), identifier_len)
     }
 
     pub(crate) fn read_compact(reader: &mut Reader<'_>) -> Result<Self, Error> {

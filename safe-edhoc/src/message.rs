@@ -1,14 +1,15 @@
 //! The outside of messages 2 to 4: one byte string, which in messages 3 and 4 is a COSE_Encrypt0.
 
+use bp_safe_cbor::{WriteCbor, bytes_len, head_len};
 use bp_safe_crypto::{AeadKey, Secret};
 
-use crate::cbor::{self, Major, Reader, Write};
+use crate::cbor::{Major, Reader};
 use crate::limits::MAX_MESSAGE_LEN;
 use crate::schedule::{Stage, label};
 use crate::{Error, ErrorMessage, Suite};
 
 /// The longest head that the byte string of a message can have.
-pub(crate) const MAX_HEAD_LEN: usize = cbor::head_len(MAX_MESSAGE_LEN as u64);
+pub(crate) const MAX_HEAD_LEN: usize = head_len(MAX_MESSAGE_LEN as u64);
 
 pub(crate) fn check_len(len: usize) -> Result<(), Error> {
     Error::check_limit("the length of an EDHOC message", len, MAX_MESSAGE_LEN)
@@ -16,8 +17,8 @@ pub(crate) fn check_len(len: usize) -> Result<(), Error> {
 
 /// A message with only its head written, and room for `len` bytes of content.
 pub(crate) fn begin(len: usize) -> Result<Vec<u8>, Error> {
-    check_len(cbor::bytes_len(len))?;
-    let mut message = Vec::with_capacity(cbor::bytes_len(len));
+    check_len(bytes_len(len))?;
+    let mut message = Vec::with_capacity(bytes_len(len));
     message.bytes_head(len);
     Ok(message)
 }

@@ -1,9 +1,10 @@
 //! How a party proves who it is: the plaintexts of message_2 and message_3, which differ only in
 //! C_R and in their labels (RFC 9528 sections 5.3.2 and 5.4.2).
 
+use bp_safe_cbor::{WriteCbor, bytes_len};
 use bp_safe_crypto::{EphemeralKey, PublicKey, Secret};
 
-use crate::cbor::{self, Reader, Write};
+use crate::cbor::{Head, Reader};
 use crate::credential::CredentialError;
 use crate::schedule::{Stage, kdf_of_parts, label};
 use crate::{Ead, Error, IdCred, Identity, KeyUse, Method, PeerIdentity, Role, Suite, ead};
@@ -36,7 +37,7 @@ struct Claim<'a> {
 impl Prover {
     /// The size of the plaintext without C_R and EAD.
     pub(crate) fn plaintext_len(self, identity: &Identity) -> usize {
-        identity.id_cred().compact_len() + cbor::bytes_len(self.suite.proof_len(self.key_use()))
+        identity.id_cred().compact_len() + bytes_len(self.suite.proof_len(self.key_use()))
     }
 
     /// Checks, at no cost, that our own key can play this part.
@@ -192,13 +193,8 @@ impl Prover {
             claim.cred,
             claim.ead,
         ];
-        kdf_of_parts(
-            stage.hash,
-            prk,
-            label.into(),
-            context,
-            self.suite.mac_len(self.key_use()),
-        )
+        let len = self.suite.mac_len(self.key_use());
+        kdf_of_parts(stage.hash, prk, Head::default().int(label), context, len)
     }
 }
 
@@ -206,7 +202,7 @@ impl Prover {
 fn sig_structure(stage: &Stage, claim: &Claim<'_>, mac: &Secret) -> Vec<u8> {
     const FRAMING: usize = 32;
     let protected = claim.id_cred.as_map();
-    let aad_len = cbor::bytes_len(stage.th.len()) + claim.cred.len() + claim.ead.len();
+    let aad_len = bytes_len(stage.th.len()) + claim.cred.len() + claim.ead.len();
     let mut out = Vec::with_capacity(FRAMING + protected.len() + aad_len + mac.len());
     out.array(4).text("Signature1").bytes(protected);
     out.bytes_head(aad_len)

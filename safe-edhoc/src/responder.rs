@@ -1,8 +1,9 @@
 //! The responder's states (RFC 9528 section 5).
 
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::{CryptoRng, EphemeralKey};
 
-use crate::cbor::{Reader, Write};
+use crate::cbor::Reader;
 use crate::credential::CredentialError;
 use crate::message::{self, MAX_HEAD_LEN, MESSAGE_3, MESSAGE_4, Sealed};
 use crate::proof::{Proven, Prover};

@@ -9,9 +9,10 @@
 //! | 3 | [`AwaitingMessage3`] | method, TH_3, PRK_3e2m, and Y if the initiator has a static key |
 //! | 4 | [`AwaitingMessage4`] | TH_4, PRK_4e3m |
 
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::{EphemeralKey, Secret};
 
-use crate::cbor::{Reader, Write};
+use crate::cbor::Reader;
 use crate::schedule::Stage;
 use crate::{
     AwaitingMessage2, AwaitingMessage3, AwaitingMessage4, Error, KeyUse, Method, Role, Session,
@@ -20,7 +21,7 @@ use crate::{
 
 const VERSION: i64 = 1;
 
-/// More than any state takes, so the buffer never grows and leaves no copy of a key behind.
+/// More than any state takes, so that the buffer is allocated once.
 const CAPACITY: usize = 192;
 
 const FIELD: &str = "the saved EDHOC state";
@@ -34,7 +35,7 @@ enum Kind {
 }
 
 fn save(kind: Kind, suite: Suite, method: Option<Method>, fields: &[&[u8]]) -> Secret {
-    let mut out = Vec::with_capacity(CAPACITY);
+    let mut out = Writer::with_capacity(CAPACITY);
     out.int(VERSION).int(kind as i64).int(suite.id());
     if let Some(method) = method {
         out.int(method.id());
@@ -42,7 +43,7 @@ fn save(kind: Kind, suite: Suite, method: Option<Method>, fields: &[&[u8]]) -> S
     for field in fields {
         out.bytes(field);
     }
-    Secret::new(out)
+    Secret::new(out.finish())
 }
 
 struct Loader<'a> {

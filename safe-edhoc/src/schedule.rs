@@ -1,7 +1,7 @@
 //! Transcript hashes and key derivation (RFC 9528 section 4).
 
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::{HashAlg, Secret};
-use minicbor::data::Int;
 
 use crate::Error;
 use crate::cbor::Head;
@@ -32,7 +32,7 @@ pub fn kdf(
     context: &[u8],
     len: usize,
 ) -> Result<Secret, Error> {
-    kdf_of_parts(hash, prk, label.into(), [context], len)
+    kdf_of_parts(hash, prk, Head::default().int(label), [context], len)
 }
 
 /// [`kdf`] with a context that is the concatenation of `parts`. They are not copied, since they
@@ -40,19 +40,16 @@ pub fn kdf(
 pub(crate) fn kdf_of_parts<const N: usize>(
     hash: HashAlg,
     prk: &Secret,
-    label: Int,
+    label: &Head,
     parts: [&[u8]; N],
     len: usize,
 ) -> Result<Secret, Error> {
     const { assert!(N <= MAX_PARTS) };
     let context_len = parts.iter().map(|part| part.len()).sum();
-    let (label, context, length) = (
-        Head::int(label),
-        Head::bytes(context_len),
-        Head::int(len as u64),
-    );
+    let context = *Head::default().bytes_head(context_len);
+    let length = *Head::default().uint(len as u64);
     let mut info: [&[u8]; MAX_PARTS + 3] = Default::default();
-    (info[0], info[1], info[N + 2]) = (&label, &context, &length);
+    (info[0], info[1], info[N + 2]) = (label, &context, &length);
     info[2..N + 2].copy_from_slice(&parts);
     Ok(hash.expand(prk, &info[..N + 3], len)?)
 }
@@ -68,7 +65,7 @@ pub(crate) struct Stage {
 impl Stage {
     /// TH_2 and PRK_2e (sections 5.3.2 and 4.1.1.1).
     pub(crate) fn start(hash: HashAlg, h_message_1: &[u8], g_y: &[u8], g_xy: &Secret) -> Self {
-        let heads = [g_y, h_message_1].map(|bytes| Head::bytes(bytes.len()));
+        let heads = [g_y, h_message_1].map(|bytes| *Head::default().bytes_head(bytes.len()));
         let th = hash
             .digest(&[&heads[0], g_y, &heads[1], h_message_1])
             .to_vec();
@@ -104,7 +101,7 @@ impl Stage {
 
     /// What makes a CBOR byte string of the transcript hash.
     pub(crate) fn th_head(&self) -> Head {
-        Head::bytes(self.th.len())
+        *Head::default().bytes_head(self.th.len())
     }
 
     /// Encrypts or decrypts with KEYSTREAM_2. Past one HKDF output it goes on as in appendix G.

@@ -1,7 +1,9 @@
 //! What a handshake yields (RFC 9528 sections 4.1.3 and 4.2, and appendix H).
 
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::Secret;
 
+use crate::cbor::Head;
 use crate::schedule::{Stage, kdf, kdf_of_parts, label};
 use crate::{Error, Suite};
 
@@ -44,13 +46,8 @@ impl Session {
 
     /// EDHOC_Exporter. Each pair of `label` and `context` must serve one purpose only.
     pub fn export(&self, label: u64, context: &[u8], len: usize) -> Result<Secret, Error> {
-        kdf_of_parts(
-            self.suite.hash,
-            &self.prk_exporter,
-            label.into(),
-            [context],
-            len,
-        )
+        let label = *Head::default().uint(label);
+        kdf_of_parts(self.suite.hash, &self.prk_exporter, &label, [context], len)
     }
 
     /// EDHOC_KeyUpdate: the next session. For forward secrecy, drop this one once the peer has followed.

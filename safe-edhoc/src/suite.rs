@@ -2,13 +2,14 @@
 
 use std::fmt;
 
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::AeadAlg::{
     A128Gcm, A256Gcm, AesCcm16_64_128, AesCcm16_128_128, ChaCha20Poly1305,
 };
 use bp_safe_crypto::HashAlg::{Sha256, Sha384};
 use bp_safe_crypto::{AeadAlg, Curve, HashAlg, KeyType};
 
-use crate::cbor::{Major, Reader, Write};
+use crate::cbor::{Major, Reader};
 use crate::limits::MAX_SUITES;
 use crate::{Error, KeyUse};
 

@@ -1,8 +1,9 @@
 //! Making new bundles.
 
+use bp_safe_cbor::WriteCbor;
+
 use super::{BEGIN, Buffer, Bundle, Crc, END, Header, Primary, Timestamp, VERSION, block_type};
 use crate::Eid;
-use crate::item::{self, ARRAY, UINT};
 
 const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 
@@ -141,21 +142,16 @@ impl BundleBuilder {
             0
         };
         let start = out.len();
-        item::head(out, ARRAY, 8 + primary.crc.fields());
-        for value in [VERSION, primary.flags | anonymous, primary.crc.code()] {
-            item::head(out, UINT, value);
-        }
+        out.array(8 + primary.crc.fields()).uint(VERSION);
+        out.uint(primary.flags | anonymous).uint(primary.crc.code());
         for eid in [&primary.destination, &primary.source, &primary.report_to] {
             eid.encode(out);
         }
-        item::head(out, ARRAY, 2);
-        for value in [
-            primary.timestamp.time.0,
-            primary.timestamp.sequence,
-            primary.lifetime,
-        ] {
-            item::head(out, UINT, value);
-        }
+        let Timestamp { time, sequence } = primary.timestamp;
+        out.array(2)
+            .uint(time.0)
+            .uint(sequence)
+            .uint(primary.lifetime);
         primary.crc.append(out, start);
     }
 }

@@ -3,13 +3,13 @@
 //! It applies to a primary block and to EIDs, which hold only integers, strings and arrays. What
 //! else an EID of an unknown scheme may hold is kept as it came.
 
+use bp_safe_cbor::{ARRAY, BYTES, Items, TEXT, UINT, WriteCbor, argument, head_len, read_raw};
 use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
 
 use super::Primary;
 use crate::Eid;
-use crate::item::{self, ARRAY, BYTES, Items, TEXT, UINT};
 
 /// Arrays nested deeper than this are kept as they came. A primary block has three levels.
 const MAX_DEPTH: usize = 16;
@@ -24,24 +24,17 @@ pub(crate) fn is_canonical(primary: &Primary, encoded: &[u8]) -> bool {
 /// block reaches this length, which is quicker to see than that each of its heads is shortest.
 #[inline]
 fn least_len(primary: &Primary) -> usize {
-    let width = |value: u64| match value {
-        0..24 => 1,
-        24..0x100 => 2,
-        0x100..0x1_0000 => 3,
-        0x1_0000..0x1_0000_0000 => 5,
-        _ => 9,
-    };
     let eid = |eid: &Eid| {
         3 + eid
             .ipn_parts()
-            .map_or(0, |[_, node, service]| width(node) + width(service))
+            .map_or(0, |[_, node, service]| head_len(node) + head_len(service))
     };
     let eids = eid(&primary.destination) + eid(&primary.source) + eid(&primary.report_to);
-    let times = width(primary.timestamp.time.0)
-        + width(primary.timestamp.sequence)
-        + width(primary.lifetime);
+    let times = head_len(primary.timestamp.time.0)
+        + head_len(primary.timestamp.sequence)
+        + head_len(primary.lifetime);
     // The two array heads, the version and the CRC type take a byte each.
-    4 + width(primary.flags) + eids + times + primary.crc.fields() as usize + primary.crc.width()
+    4 + head_len(primary.flags) + eids + times + primary.crc.fields() + primary.crc.width()
 }
 
 /// Whether every head in the well-formed `bytes` is definite and as short as it can be.
@@ -52,7 +45,7 @@ fn is_deterministic(mut bytes: &[u8]) -> bool {
             continue;
         }
         let info = first & 0x1f;
-        let (value, width) = match item::argument(info, rest) {
+        let (value, width) = match argument(info, rest) {
             None if info < 24 => (info.into(), 0),
             Some((value @ 24.., 1)) => (value, 1),
             // It would not fit in half the width.
@@ -107,7 +100,7 @@ fn transcode(out: &mut Vec<u8>, d: &mut Decoder<'_>, depth: usize) -> Result<(),
             ARRAY
         }
         _ => {
-            out.extend_from_slice(item::skip(d, usize::MAX)?);
+            out.extend_from_slice(read_raw(d, usize::MAX)?);
             return Ok(());
         }
     };
@@ -122,7 +115,7 @@ fn transcode(out: &mut Vec<u8>, d: &mut Decoder<'_>, depth: usize) -> Result<(),
 #[inline]
 pub(crate) fn insert_head(out: &mut Vec<u8>, start: usize, major: u8, value: u64) {
     let end = out.len();
-    item::head(out, major, value);
+    out.head(major, value);
     let width = out.len() - end;
     let mut head = [0; 9];
     head[..width].copy_from_slice(&out[end..]);

@@ -1,8 +1,7 @@
 //! Block CRCs (RFC 9171 sections 4.2.1 and 4.2.2).
 
+use bp_safe_cbor::WriteCbor;
 use crc_fast::{CrcAlgorithm, Digest};
-
-use crate::item::{self, BYTES};
 
 /// The checksum that a block carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +40,8 @@ impl Crc {
     }
 
     /// How many array elements the CRC adds to a block.
-    pub(crate) fn fields(self) -> u64 {
-        u64::from(self != Self::None)
+    pub(crate) fn fields(self) -> usize {
+        usize::from(self != Self::None)
     }
 
     /// The CRC of `block`, with the value at `at` taken as zero. It is in the last `width` bytes.
@@ -80,7 +79,7 @@ impl Crc {
     /// Appends the CRC field with a zero value, for [`Self::fill`].
     pub(crate) fn reserve(self, out: &mut Vec<u8>) {
         if self != Self::None {
-            item::string(out, BYTES, &[0; 4][..self.width()]);
+            out.bytes(&[0; 4][..self.width()]);
         }
     }
 

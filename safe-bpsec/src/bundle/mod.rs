@@ -11,6 +11,7 @@ mod renumber;
 use std::fmt;
 use std::ops::Range;
 
+use bp_safe_cbor::WriteCbor;
 use smallvec::SmallVec;
 
 pub use buffer::Buffer;
@@ -20,7 +21,6 @@ pub(crate) use draft::{Draft, Scratch};
 pub use parse::BundleError;
 pub(crate) use parse::Cursor;
 
-use crate::item::{self, ARRAY, BYTES, UINT};
 use crate::{DtnTime, Eid};
 
 /// The head of the indefinite-length array that is a bundle.
@@ -106,18 +106,14 @@ impl Header {
             // Such a number is its own encoding.
             return out.extend_from_slice(&[block_type as u8, number as u8, flags as u8]);
         }
-        for field in [block_type, number, flags] {
-            item::head(out, UINT, field);
-        }
+        out.uint(block_type).uint(number).uint(flags);
     }
 
     /// Appends all of a block that comes before its `len` bytes of data.
     #[inline]
     pub(crate) fn begin_block(self, out: &mut Vec<u8>, crc: Crc, len: usize) {
-        item::head(out, ARRAY, 5 + crc.fields());
-        self.encode(out);
-        item::head(out, UINT, crc.code());
-        item::head(out, BYTES, len as u64);
+        self.encode(out.array(5 + crc.fields()));
+        out.uint(crc.code()).bytes_head(len);
     }
 
     /// Appends a whole canonical block.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bp_safe_cbor::{Items, read_bytes, read_uint};
 use minicbor::Decoder;
 use minicbor::decode::Error;
 use smallvec::SmallVec;
@@ -10,7 +11,6 @@ use super::{
     BEGIN, Bundle, Crc, END, Entry, FragmentPosition, Header, Layout, Primary, Span, Timestamp,
     VERSION, block_type,
 };
-use crate::item::{self, Items};
 use crate::{DtnTime, Eid};
 
 /// Why bytes are not a bundle, or not a security block.
@@ -225,14 +225,14 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
     let start = c.position();
     let mut items = c.read("the primary block", Items::open)?;
     let at = c.position();
-    let version = c.field(&mut items, "the version", item::read_uint)?;
+    let version = c.field(&mut items, "the version", read_uint)?;
     if version != VERSION {
         return Err(BundleError::new(
             at,
             format_args!("the bundle has version {version}, not 7"),
         ));
     }
-    let flags = c.field(&mut items, "the bundle flags", item::read_uint)?;
+    let flags = c.field(&mut items, "the bundle flags", read_uint)?;
     let primary = Primary {
         flags,
         crc: crc_type(c, &mut items)?,
@@ -240,12 +240,12 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
         source: eid(c, &mut items, "the source")?,
         report_to: eid(c, &mut items, "the report-to EID")?,
         timestamp: c.field(&mut items, "the creation timestamp", timestamp)?,
-        lifetime: c.field(&mut items, "the lifetime", item::read_uint)?,
+        lifetime: c.field(&mut items, "the lifetime", read_uint)?,
         fragment: match flags & Bundle::IS_FRAGMENT {
             0 => None,
             _ => Some(FragmentPosition {
-                offset: c.field(&mut items, "the fragment offset", item::read_uint)?,
-                total_len: c.field(&mut items, "the total payload length", item::read_uint)?,
+                offset: c.field(&mut items, "the fragment offset", read_uint)?,
+                total_len: c.field(&mut items, "the total payload length", read_uint)?,
             }),
         },
     };
@@ -265,9 +265,9 @@ fn eid(c: &mut Cursor<'_>, items: &mut Items, what: &'static str) -> Result<Eid,
 fn timestamp(d: &mut Decoder<'_>) -> Result<Timestamp, Error> {
     let mut pair = Items::open(d)?;
     pair.expect(d)?;
-    let time = DtnTime(item::read_uint(d)?);
+    let time = DtnTime(read_uint(d)?);
     pair.expect(d)?;
-    let sequence = item::read_uint(d)?;
+    let sequence = read_uint(d)?;
     pair.close(d)?;
     Ok(Timestamp { time, sequence })
 }
@@ -277,14 +277,12 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
     let start = c.position();
     let mut items = c.read("a block", Items::open)?;
     let header = Header {
-        block_type: c.field(&mut items, "a block type", item::read_uint)?,
-        number: c.field(&mut items, "a block number", item::read_uint)?,
-        flags: c.field(&mut items, "a block's flags", item::read_uint)?,
+        block_type: c.field(&mut items, "a block type", read_uint)?,
+        number: c.field(&mut items, "a block number", read_uint)?,
+        flags: c.field(&mut items, "a block's flags", read_uint)?,
     };
     let crc = crc_type(c, &mut items)?;
-    let len = c
-        .field(&mut items, "a block's data", item::read_bytes)?
-        .len();
+    let len = c.field(&mut items, "a block's data", read_bytes)?.len();
     let data = Span::new(c.position() - len, c.position());
     end_block(c, items, crc, start)?;
     Ok(Entry {
@@ -298,7 +296,7 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
 #[inline(always)]
 fn crc_type(c: &mut Cursor<'_>, items: &mut Items) -> Result<Crc, BundleError> {
     let at = c.position();
-    let code = c.field(items, "a CRC type", item::read_uint)?;
+    let code = c.field(items, "a CRC type", read_uint)?;
     Crc::from_code(code)
         .ok_or_else(|| BundleError::new(at, format_args!("CRC type {code} is not 0, 1 or 2")))
 }
@@ -315,7 +313,7 @@ fn end_block(
         return c.read("a block without a CRC", |d| items.close(d));
     }
     let at = c.position();
-    if c.field(&mut items, "a CRC", item::read_bytes)?.len() != crc.width() {
+    if c.field(&mut items, "a CRC", read_bytes)?.len() != crc.width() {
         return Err(BundleError::new(at, "a CRC's length does not fit its type"));
     }
     let value = c.position() - crc.width();

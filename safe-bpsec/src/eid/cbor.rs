@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use bp_safe_cbor::{Items, WriteCbor, out_of_line, read_raw, read_uint, read_whole};
 use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
 
 use super::{DTN, Eid, EidError, IPN, Repr};
-use crate::item::{self, ARRAY, Items, TEXT, UINT};
 
 const TOO_LONG: &str = "an endpoint ID is longer than 1024 bytes";
 
@@ -21,27 +21,24 @@ impl Eid {
 
     /// Reads one encoded EID, which must fill `bytes`.
     pub fn from_cbor(bytes: &[u8]) -> Result<Self, EidError> {
-        item::whole(bytes, Self::decode).map_err(|error| EidError::Cbor(error.to_string()))
+        read_whole(bytes, Self::decode).map_err(|error| EidError::Cbor(error.to_string()))
     }
 
     /// Appends the CBOR encoding.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        item::head(out, ARRAY, 2);
-        item::head(out, UINT, self.scheme());
+        out.array(2).uint(self.scheme());
         match &self.0 {
-            Repr::DtnNone => item::head(out, UINT, 0),
-            Repr::Dtn(ssp) => item::string(out, TEXT, ssp.as_bytes()),
+            Repr::DtnNone => out.uint(0),
+            Repr::Dtn(ssp) => out.text(ssp),
             Repr::Ipn { fqnn, service } => {
-                let allocator = fqnn >> 32;
-                item::head(out, ARRAY, if allocator == 0 { 2 } else { 3 });
-                if allocator != 0 {
-                    item::head(out, UINT, allocator);
-                }
-                item::head(out, UINT, fqnn & u64::from(u32::MAX));
-                item::head(out, UINT, *service);
+                match fqnn >> 32 {
+                    0 => out.array(2),
+                    allocator => out.array(3).uint(allocator),
+                };
+                out.uint(fqnn & u64::from(u32::MAX)).uint(*service)
             }
-            Repr::Other(other) => out.extend_from_slice(&other.1),
-        }
+            Repr::Other(other) => out.raw(&other.1),
+        };
     }
 
     /// Reads an EID, without allocating if it is `ipn` or null. Errors carry their position.
@@ -52,20 +49,20 @@ impl Eid {
         match d.input().get(at..) {
             Some([0x82, 2, 0x82, ..]) => {
                 d.set_position(at + 3);
-                Ok(Self::from_fqnn(item::read_uint(d)?, item::read_uint(d)?))
+                Ok(Self::from_fqnn(read_uint(d)?, read_uint(d)?))
             }
             Some([0x82, 1, 0, ..]) => {
                 d.set_position(at + 3);
                 Ok(Self::NULL)
             }
-            _ => item::aside(d, Self::decode_any),
+            _ => out_of_line(d, Self::decode_any),
         }
     }
 
     fn decode_any(d: &mut Decoder<'_>) -> Result<Self, Error> {
         let mut pair = Items::open(d)?;
         pair.expect(d)?;
-        let scheme = item::read_uint(d)?;
+        let scheme = read_uint(d)?;
         pair.expect(d)?;
         let eid = match scheme {
             IPN => decode_ipn(d)?,
@@ -82,13 +79,13 @@ fn decode_ipn(d: &mut Decoder<'_>) -> Result<Eid, Error> {
     let at = d.position();
     let mut parts = Items::open(d)?;
     parts.expect(d)?;
-    let first = item::read_uint(d)?;
+    let first = read_uint(d)?;
     parts.expect(d)?;
-    let second = item::read_uint(d)?;
+    let second = read_uint(d)?;
     if !parts.next(d)? {
         return Ok(Eid::from_fqnn(first, second));
     }
-    let service = item::read_uint(d)?;
+    let service = read_uint(d)?;
     parts.close(d)?;
     match (first.try_into(), second.try_into()) {
         (Ok(allocator), Ok(node)) => Ok(Eid::ipn(allocator, node, service)),
@@ -118,7 +115,7 @@ fn decode_dtn(d: &mut Decoder<'_>) -> Result<Eid, Error> {
 #[cold]
 fn decode_other(d: &mut Decoder<'_>, scheme: u64) -> Result<Eid, Error> {
     let at = d.position();
-    let ssp = item::skip(d, Eid::MAX_LEN).map_err(|error| {
+    let ssp = read_raw(d, Eid::MAX_LEN).map_err(|error| {
         if error.is_end_of_input() && d.input().len() - at > Eid::MAX_LEN {
             Error::message(TOO_LONG).at(at)
         } else {

@@ -1,9 +1,9 @@
 //! Turns an encoded primary block into that of a fragment, and back, byte for byte.
 
+use bp_safe_cbor::WriteCbor;
 use minicbor::Decoder;
 
 use crate::bundle::Cursor;
-use crate::item::{self, UINT};
 use crate::{Bundle, BundleError, Crc, FragmentPosition};
 
 /// The head of an array of indefinite length, and the byte that ends it.
@@ -46,7 +46,7 @@ impl PrimaryParts {
         }
         let crc = bundle.crc();
         let crc_at = c.position();
-        skip(c, crc.fields() as usize)?;
+        skip(c, crc.fields())?;
         let mut crc_field: Box<[u8]> = c.since(crc_at).into();
         crc_field
             .iter_mut()
@@ -75,8 +75,7 @@ impl PrimaryParts {
         if let Some(position) = position {
             out[start + self.flags_at] |= Bundle::IS_FRAGMENT as u8;
             out[start + self.count_at] += 2 * u8::from(definite);
-            item::head(out, UINT, position.offset);
-            item::head(out, UINT, position.total_len);
+            out.uint(position.offset).uint(position.total_len);
         }
         out.extend_from_slice(&self.crc_field);
         let crc = Crc::from_code(self.crc_code).unwrap_or(Crc::None);

@@ -1,5 +1,6 @@
 //! The CBOR form (sections 2.1.2, 2.3.4 and 2.4.4).
 
+use bp_safe_cbor::{Items, WriteCbor, read_whole};
 use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
@@ -7,10 +8,8 @@ use minicbor::decode::Error;
 use super::ranges::{TOO_LARGE, TOO_MANY_INTERVALS};
 use super::{DOMAINS, EidPattern, PatternError, Ranges, Scheme, Set};
 use crate::eid::IPN;
-use crate::item::{self, ARRAY, Items, TEXT, UINT};
 
 const TRUE: u8 = 0xf5;
-const NULL: u8 = 0xf6;
 
 impl EidPattern {
     /// The canonical CBOR form, not wrapped in a byte string. Known schemes go by code alone.
@@ -22,23 +21,18 @@ impl EidPattern {
             return vec![TRUE];
         }
         let mut out = Vec::with_capacity(24);
-        item::head(
-            &mut out,
-            ARRAY,
-            ipn.len() as u64 + u64::from(!schemes.is_empty()),
-        );
+        out.array(ipn.len() + usize::from(!schemes.is_empty()));
         if !schemes.is_empty() {
-            item::head(&mut out, ARRAY, schemes.len() as u64 + 1);
-            out.push(NULL);
+            out.array(schemes.len() + 1).null();
         }
         for scheme in schemes {
             match scheme {
-                Scheme::Code(code) => item::head(&mut out, UINT, *code),
-                Scheme::Name(_, name) => item::string(&mut out, TEXT, name.as_bytes()),
-            }
+                Scheme::Code(code) => out.uint(*code),
+                Scheme::Name(_, name) => out.text(name),
+            };
         }
         for elements in ipn {
-            out.extend([ARRAY | 2, IPN as u8, ARRAY | 3]);
+            out.array(2).uint(IPN).array(3);
             for (ranges, max) in elements.iter().zip(DOMAINS) {
                 encode_element(&mut out, ranges, max);
             }
@@ -48,31 +42,28 @@ impl EidPattern {
 
     /// Reads the CBOR form, which must fill `bytes`.
     pub fn from_cbor(bytes: &[u8]) -> Result<Self, PatternError> {
-        item::whole(bytes, decode).map_err(|error| PatternError::Cbor(error.to_string()))
+        read_whole(bytes, decode).map_err(|error| PatternError::Cbor(error.to_string()))
     }
 }
 
-fn encode_element(out: &mut Vec<u8>, ranges: &Ranges, max: u64) {
+fn encode_element<'w>(out: &'w mut Vec<u8>, ranges: &Ranges, max: u64) -> &'w mut Vec<u8> {
     match *ranges.spans() {
-        [(first, last)] if first == last => return item::head(out, UINT, first),
-        [(0, last)] if last == max => return out.push(TRUE),
+        [(first, last)] if first == last => return out.uint(first),
+        [(0, last)] if last == max => return out.bool(true),
         _ => {}
     }
     let open_ended = ranges.hull().1 == max;
-    item::head(
-        out,
-        ARRAY,
-        ranges.spans().len() as u64 * 2 - u64::from(open_ended),
-    );
+    out.array(ranges.spans().len() * 2 - usize::from(open_ended));
     let mut origin = 0;
     for &(first, last) in ranges.spans() {
-        item::head(out, UINT, first - origin);
+        out.uint(first - origin);
         if last != max {
-            item::head(out, UINT, last - first);
+            out.uint(last - first);
         }
         // An excluded interval of width 0 holds one value.
         origin = last.saturating_add(2);
     }
+    out
 }
 
 fn decode(d: &mut Decoder<'_>) -> Result<EidPattern, Error> {

@@ -1,11 +1,11 @@
 //! The abstract security block (RFC 9172 section 3.6).
 
+use bp_safe_cbor::{Items, WriteCbor, out_of_line, read_bytes, read_int, read_raw, read_uint};
 use minicbor::Decoder;
 use minicbor::decode::Error;
 use smallvec::SmallVec;
 
 use crate::bundle::Cursor;
-use crate::item::{self, ARRAY, Items, UINT};
 use crate::{Bundle, BundleError, Eid, Refusal};
 
 /// The most parameters in a security block, and the most results for one target.
@@ -55,8 +55,8 @@ impl<'a> SecurityBlock<'a> {
     pub(super) fn read(&mut self, data: &'a [u8]) -> Result<(), BundleError> {
         let c = &mut Cursor::new(data);
         c.read("the security targets", |d| self.read_targets(d))?;
-        self.context = c.read("the security context id", item::read_int)?;
-        let flags = c.read("the security context flags", item::read_uint)?;
+        self.context = c.read("the security context id", read_int)?;
+        let flags = c.read("the security context flags", read_uint)?;
         let at = c.position();
         self.source = c.read("the security source", Eid::decode)?;
         self.encoded_source = c.since(at);
@@ -79,7 +79,7 @@ impl<'a> SecurityBlock<'a> {
     fn read_targets(&mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
         let mut list = Items::open(d)?;
         while list.next(d)? {
-            let number = item::read_uint(d)?;
+            let number = read_uint(d)?;
             if self.targets.len() > Bundle::MAX_BLOCKS {
                 return Err(Error::message("there are more than a bundle has blocks"));
             }
@@ -104,7 +104,7 @@ impl<'a> SecurityBlock<'a> {
             }
             let mut pair = Items::open(d)?;
             pair.expect(d)?;
-            let id = item::read_uint(d)?;
+            let id = read_uint(d)?;
             pair.expect(d)?;
             self.pairs.push((id, value(d)?));
             pair.close(d)?;
@@ -187,10 +187,9 @@ impl<'a> SecurityBlock<'a> {
         if flags == HAS_PARAMETERS {
             write_pairs(&mut out, self.parameters());
         }
-        item::head(&mut out, ARRAY, indexes.len() as u64);
-        indexes
-            .into_iter()
-            .for_each(|index| write_pairs(&mut out, self.results(index)));
+        out.list(&indexes, |out, &index| {
+            write_pairs(out, self.results(index))
+        });
         out
     }
 }
@@ -198,22 +197,12 @@ impl<'a> SecurityBlock<'a> {
 /// Appends the fields that come before the parameters.
 #[inline]
 pub(super) fn begin(out: &mut Vec<u8>, targets: &[u64], context: i64, flags: u64, source: &[u8]) {
-    item::head(out, ARRAY, targets.len() as u64);
-    targets
-        .iter()
-        .for_each(|&target| item::head(out, UINT, target));
-    item::int(out, context);
-    item::head(out, UINT, flags);
-    out.extend_from_slice(source);
+    out.list(targets, |out, &target| out.uint(target));
+    out.int(context).uint(flags).raw(source);
 }
 
-fn write_pairs(out: &mut Vec<u8>, pairs: &[Pair<'_>]) {
-    item::head(out, ARRAY, pairs.len() as u64);
-    for &(id, value) in pairs {
-        item::head(out, ARRAY, 2);
-        item::head(out, UINT, id);
-        out.extend_from_slice(value);
-    }
+fn write_pairs<'w>(out: &'w mut Vec<u8>, pairs: &[Pair<'_>]) -> &'w mut Vec<u8> {
+    out.list(pairs, |out, &(id, value)| out.array(2).uint(id).raw(value))
 }
 
 /// Steps over one value, and returns its encoding.
@@ -223,8 +212,8 @@ pub(super) fn value<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
     match d.input().get(start) {
         // Nearly all values are small integers or short byte strings.
         Some(0x00..=0x17) => d.set_position(start + 1),
-        Some(0x40..=0x58) => drop(item::read_bytes(d)?),
-        _ => return item::aside(d, |d| item::skip(d, MAX_VALUE_LEN)),
+        Some(0x40..=0x58) => drop(read_bytes(d)?),
+        _ => return out_of_line(d, |d| read_raw(d, MAX_VALUE_LEN)),
     }
     Ok(&d.input()[start..d.position()])
 }

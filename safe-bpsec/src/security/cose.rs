@@ -1,5 +1,6 @@
 //! Context 3: COSE_Mac0 and COSE_Encrypt0 (draft-ietf-dtn-bpsec-cose-17, draft section 9.5.4).
 
+use bp_safe_cbor::{BYTES, Items, MAP, UINT, WriteCbor, read_bytes, read_int, read_whole};
 use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
@@ -9,7 +10,6 @@ use super::operation::{self, Hint, Operation};
 use super::{SecurityBlock, Site, asb, begin_pair, begin_result, shortest};
 use crate::algorithm::{COSE_CONTEXT, NONCE_LEN};
 use crate::bundle::canonical;
-use crate::item::{self, ARRAY, BYTES, Items, MAP, TEXT, UINT};
 use crate::{Algorithm, CoseScope, Generation, Protection, Refusal, Scope, Service};
 
 const ADDITIONAL_PROTECTED: u8 = 3;
@@ -26,7 +26,6 @@ const IV: i64 = 5;
 const PARTIAL_IV: i64 = 6;
 const KID_CONTEXT: i64 = 10;
 
-const NULL: u8 = 0xf6;
 /// The most header parameters in a message, and in the two additional maps together.
 const MAX_HEADERS: usize = 32;
 
@@ -52,7 +51,7 @@ pub(super) fn protected_header(algorithm: Algorithm) -> SmallVec<[u8; 8]> {
 
 #[inline]
 pub(super) fn write_parameters(out: &mut Vec<u8>, scope: &CoseScope) {
-    item::head(out, ARRAY, 1);
+    out.array(1);
     begin_pair(out, AAD_SCOPE);
     scope.encode(out);
 }
@@ -78,26 +77,20 @@ pub(super) fn write_result(
     };
     begin_result(out, id);
     let start = out.len();
-    item::head(out, ARRAY, 3 + u64::from(tag.is_some()));
-    item::string(out, BYTES, protected);
-    item::head(
-        out,
-        MAP,
-        1 + u64::from(partial_iv.is_some()) + u64::from(kid_context.is_some()),
-    );
+    out.array(3 + usize::from(tag.is_some())).bytes(protected);
+    out.map(1 + usize::from(partial_iv.is_some()) + usize::from(kid_context.is_some()));
     for (label, value) in [
         (KID, Some(kid)),
         (PARTIAL_IV, partial_iv),
         (KID_CONTEXT, kid_context),
     ] {
         if let Some(value) = value {
-            item::int(out, label);
-            item::string(out, BYTES, value);
+            out.int(label).bytes(value);
         }
     }
-    out.push(NULL);
+    out.null();
     if let Some(tag) = tag {
-        item::string(out, BYTES, tag);
+        out.bytes(tag);
     }
     wrap(out, start);
 }
@@ -122,14 +115,12 @@ pub(super) fn write_input(
         Service::Integrity => (4, "MAC0"),
         Service::Confidentiality => (3, "Encrypt0"),
     };
-    item::head(out, ARRAY, fields);
-    item::string(out, TEXT, context.as_bytes());
-    item::string(out, BYTES, bound.protected);
+    out.array(fields).text(context).bytes(bound.protected);
     let start = out.len();
     write_external_aad(out, site, scope, bound)?;
     wrap(out, start);
     if service == Service::Integrity {
-        item::head(out, BYTES, site.data().len() as u64);
+        out.bytes_head(site.data().len());
     }
     Ok(())
 }
@@ -170,11 +161,11 @@ fn write_external_aad(
                 slot.header.encode(out);
             }
             if has(CoseScope::DATA) {
-                item::string(out, BYTES, site.draft.data(site.bundle, slot));
+                out.bytes(site.draft.data(site.bundle, slot));
             }
         }
     }
-    item::string(out, BYTES, bound.additional);
+    out.bytes(bound.additional);
     Ok(())
 }
 
@@ -208,7 +199,7 @@ pub(super) fn read<'a>(
             "a COSE message other than Mac0 in a BIB or Encrypt0 in a BCB",
         ));
     }
-    let message = item::whole(operation::bytes(message)?, |d| Message::read(d, service))
+    let message = read_whole(operation::bytes(message)?, |d| Message::read(d, service))
         .map_err(|_| Refusal::MalformedSecurity("the COSE message is malformed"))?;
 
     // Section 2.2.1: the additional maps supply what the message lacks.
@@ -292,7 +283,7 @@ impl<'a> Headers<'a> {
         while map.next(d)? {
             let label = match d.datatype()? {
                 Type::String => d.str().map(|_| None)?,
-                _ => Some(item::read_int(d)?),
+                _ => Some(read_int(d)?),
             };
             let value = asb::value(d)?;
             if let Some(label) = label {
@@ -308,7 +299,7 @@ impl<'a> Headers<'a> {
     fn read_serialized(&mut self, content: &'a [u8]) -> Result<(), Error> {
         match content {
             [] => Ok(()),
-            _ => item::whole(content, |d| self.read(d)),
+            _ => read_whole(content, |d| self.read(d)),
         }
     }
 }
@@ -326,7 +317,7 @@ impl<'a> Message<'a> {
         let mut fields = Items::open(d)?;
         fields.expect(d)?;
         let mut message = Self {
-            protected: item::read_bytes(d)?,
+            protected: read_bytes(d)?,
             headers: Headers::default(),
             protected_count: 0,
             tag: None,
@@ -339,7 +330,7 @@ impl<'a> Message<'a> {
         d.null()?;
         if service == Service::Integrity {
             fields.expect(d)?;
-            message.tag = Some(item::read_bytes(d)?);
+            message.tag = Some(read_bytes(d)?);
         }
         fields.close(d)?;
         Ok(message)

@@ -1,10 +1,11 @@
 //! Context 2: BCB-AES-GCM (RFC 9173 section 4, draft section 9.4.4).
 
+use bp_safe_cbor::{ARRAY, BYTES, WriteCbor};
+
 use super::key::split_iv;
 use super::operation::{self, Hint, Operation};
 use super::{PAIR, SecurityBlock, begin_result};
 use crate::algorithm::{GCM_CONTEXT, NONCE_LEN};
-use crate::item::{self, ARRAY, BYTES};
 use crate::{Generation, Refusal};
 
 const IV: u8 = 1;
@@ -26,7 +27,7 @@ pub(super) fn write_parameters(out: &mut Vec<u8>, iv: &[u8; NONCE_LEN], variant:
 #[inline]
 pub(super) fn write_result(out: &mut Vec<u8>, tag: &[u8]) {
     begin_result(out, AUTHENTICATION_TAG);
-    item::string(out, BYTES, tag);
+    out.bytes(tag);
 }
 
 /// A target without a tag among its results has it at the end of its data (section 4.4).

@@ -1,10 +1,11 @@
 //! Context 1: BIB-HMAC-SHA2 (RFC 9173 section 3, draft section 9.3.4).
 
+use bp_safe_cbor::WriteCbor;
+
 use super::operation::{self, Operation};
 use super::{SecurityBlock, Site, begin_pair, begin_result};
 use crate::Refusal;
 use crate::algorithm::HMAC_CONTEXT;
-use crate::item::{self, ARRAY, BYTES, UINT};
 
 const SHA_VARIANT: u8 = 1;
 const WRAPPED_KEY: u8 = 2;
@@ -15,17 +16,17 @@ const DEFAULT_VARIANT: i64 = 6;
 
 #[inline]
 pub(super) fn write_parameters(out: &mut Vec<u8>, variant: i64, flags: u8) {
-    item::head(out, ARRAY, 2);
+    out.array(2);
     begin_pair(out, SHA_VARIANT);
-    item::int(out, variant);
+    out.int(variant);
     begin_pair(out, SCOPE_FLAGS);
-    item::head(out, UINT, flags.into());
+    out.uint(flags.into());
 }
 
 #[inline]
 pub(super) fn write_result(out: &mut Vec<u8>, mac: &[u8]) {
     begin_result(out, EXPECTED_HMAC);
-    item::string(out, BYTES, mac);
+    out.bytes(mac);
 }
 
 /// Appends the IPPT (section 3.7), up to the content of the target.
@@ -33,7 +34,7 @@ pub(super) fn write_result(out: &mut Vec<u8>, mac: &[u8]) {
 pub(super) fn write_input(out: &mut Vec<u8>, site: &Site<'_>, flags: u8) -> Result<(), Refusal> {
     site.write_scoped(out, flags)?;
     // A primary block is wrapped in a byte string too, as in appendix A.3 and other implementations.
-    item::head(out, BYTES, site.data().len() as u64);
+    out.bytes_head(site.data().len());
     Ok(())
 }
 

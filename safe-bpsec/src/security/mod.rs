@@ -15,13 +15,13 @@ mod survey;
 mod vectors;
 
 pub use asb::SecurityBlock;
+use bp_safe_cbor::{ARRAY, WriteCbor};
 pub(crate) use key::ScheduledKey;
 pub(crate) use operation::{Hint, Operation};
 pub(crate) use signer::{Signer, shortest};
 pub(crate) use survey::{Found, Survey, remove_operations, split_bib};
 
 use crate::bundle::{Draft, Header};
-use crate::item::{self, ARRAY, UINT};
 use crate::scope::flag;
 use crate::{Block, Refusal};
 
@@ -53,7 +53,7 @@ impl Site<'_> {
             flags: header.flags & ASSIGNED_FLAGS,
             ..header
         };
-        item::head(out, UINT, flags.into());
+        out.uint(flags.into());
         if self.target != 0 {
             if flags & flag::PRIMARY != 0 {
                 out.extend_from_slice(self.draft.primary(self.bundle));

@@ -1,5 +1,6 @@
 //! The acceptor's side of one security operation.
 
+use bp_safe_cbor::{read_bytes, read_int};
 use minicbor::Decoder;
 use smallvec::SmallVec;
 
@@ -7,7 +8,6 @@ use super::key::{Cipher, split_iv};
 use super::{Found, NO_SUCH_TARGET, ScheduledKey, Site, cose, gcm, hmac};
 use crate::algorithm::{COSE_CONTEXT, GCM_CONTEXT, HMAC_CONTEXT, NONCE_LEN};
 use crate::bundle::{Draft, Header};
-use crate::item;
 use crate::scope::flag;
 use crate::{Algorithm, Generation, Protection, Refusal, Scope, Service};
 
@@ -189,11 +189,11 @@ pub(super) fn flagged(
 
 #[inline]
 fn integer(value: &[u8]) -> Result<i64, Refusal> {
-    item::read_int(&mut Decoder::new(value)).map_err(|_| WRONG_TYPE)
+    read_int(&mut Decoder::new(value)).map_err(|_| WRONG_TYPE)
 }
 
 /// The content of an encoded byte string.
 #[inline]
 pub(super) fn bytes(value: &[u8]) -> Result<&[u8], Refusal> {
-    item::read_bytes(&mut Decoder::new(value)).map_err(|_| WRONG_TYPE)
+    read_bytes(&mut Decoder::new(value)).map_err(|_| WRONG_TYPE)
 }

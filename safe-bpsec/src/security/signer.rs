@@ -1,12 +1,13 @@
 //! The security source's side: adding one security block.
 
+use bp_safe_cbor::WriteCbor;
+
 use super::cose::{self, Body};
 use super::key::{Cipher, join_iv};
 use super::operation::write_input;
 use super::{NO_SUCH_TARGET, ScheduledKey, Site, asb, gcm, hmac};
 use crate::algorithm::GCM_CONTEXT;
 use crate::bundle::{Draft, Header};
-use crate::item::{self, ARRAY};
 use crate::{Crc, Protection, Refusal, Scope, Service};
 
 /// A key, and all that its security blocks say about it.
@@ -71,7 +72,7 @@ impl Signer<'_> {
             (Scope::Cose(scope), _) => cose::write_parameters(out, scope),
         }
         let is_cose = matches!(self.protection.scope, Scope::Cose(_));
-        item::head(out, ARRAY, targets.len() as u64);
+        out.array(targets.len());
         for (&target, counter) in targets
             .iter()
             .zip(0..)

@@ -3,12 +3,12 @@
 
 use std::path::Path;
 
+use bp_safe_cbor::WriteCbor;
 use serde_json::Value;
 
 use super::key::split_iv;
 use super::{Operation, ScheduledKey, Signer, Survey, remove_operations};
 use crate::bundle::{Draft, Header, Layout, Scratch};
-use crate::item::{self, MAP};
 use crate::{Algorithm, Buffer, CoseScope, Eid, Protection, Scope, Service, block_type};
 
 /// One security block of an example.
@@ -81,11 +81,10 @@ impl Example {
         let algorithm = Algorithm::from_code(3, case["alg"].as_i64().unwrap()).unwrap();
         let entries: Vec<[i64; 2]> = serde_json::from_value(case["aad_scope"].clone()).unwrap();
         let mut scope = Vec::new();
-        item::head(&mut scope, MAP, entries.len() as u64);
-        entries
-            .into_iter()
-            .flatten()
-            .for_each(|value| item::int(&mut scope, value));
+        scope.map(entries.len());
+        for [key, flags] in entries {
+            scope.int(key).int(flags);
+        }
         Self {
             protection: Protection {
                 algorithm,

@@ -1,12 +1,12 @@
 //! Changes extension blocks. The primary block, the payload and all other blocks keep their bytes.
 
+use bp_safe_cbor::{Items, WriteCbor, read_raw};
 use minicbor::Decoder;
 use minicbor::decode::Error;
 
 use super::TransitError;
 use crate::block_type::{BCB, BIB, PAYLOAD};
 use crate::bundle::{BEGIN, Header};
-use crate::item::{self, ARRAY, Items, UINT};
 use crate::{Block, Buffer, Bundle, Crc, SecurityBlock};
 
 /// The changes to make to one bundle.
@@ -141,16 +141,13 @@ fn keep_targets(
     let has_parameters = d.u64()? & 1;
     (0..=has_parameters).try_for_each(|_| d.skip())?;
 
-    let kept = targets.iter().filter(|target| stays(target));
-    let count = kept.clone().count() as u64;
+    let kept: Vec<u64> = targets.iter().copied().filter(&stays).collect();
     let mut out = Vec::new();
-    item::head(&mut out, ARRAY, count);
-    kept.for_each(|target| item::head(&mut out, UINT, *target));
-    out.extend_from_slice(&data[shared_start..d.position()]);
-    item::head(&mut out, ARRAY, count);
+    out.list(&kept, |out, &target| out.uint(target));
+    out.raw(&data[shared_start..d.position()]).array(kept.len());
     Items::open(d)?;
     for target in targets {
-        let results = item::skip(d, data.len())?;
+        let results = read_raw(d, data.len())?;
         if stays(target) {
             out.extend_from_slice(results);
         }

@@ -5,11 +5,11 @@ mod edit;
 
 use std::time::Duration;
 
+use bp_safe_cbor::{Items, WriteCbor, read_whole};
 use minicbor::Decoder;
 use minicbor::decode::Error;
 
 use crate::block_type::{BCB, BIB, BUNDLE_AGE, HOP_COUNT, PAYLOAD, PREVIOUS_NODE};
-use crate::item::{self, ARRAY, Items, UINT};
 use crate::{Block, Buffer, Bundle, BundleError, DtnTime, Eid, NodeId, SecurityBlock};
 use edit::Edit;
 
@@ -123,7 +123,7 @@ pub fn add_age(bundle: &mut Buffer, dwell: Duration) -> Result<(), TransitError>
         if let Some((block, age)) = age_block(bundle)? {
             let dwell = u64::try_from(dwell.as_millis()).unwrap_or(u64::MAX);
             let mut data = Vec::new();
-            item::head(&mut data, UINT, age.saturating_add(dwell));
+            data.uint(age.saturating_add(dwell));
             edit.update(&block, data);
         }
         Ok(())
@@ -176,7 +176,7 @@ fn read_single<'a, T>(
             format_args!("{what} comes twice"),
         )),
         (Some(block), _) if !bundle.is_encrypted(block.number()) => {
-            let value = item::whole(block.data(), read).map_err(|error| {
+            let value = read_whole(block.data(), read).map_err(|error| {
                 BundleError::new(block.data_range().start, format_args!("{what}: {error}"))
             })?;
             Ok(Some((block, value)))
@@ -218,9 +218,8 @@ impl Hops {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut data = vec![ARRAY | 2];
-        item::head(&mut data, UINT, self.limit);
-        item::head(&mut data, UINT, self.count);
+        let mut data = Vec::new();
+        data.array(2).uint(self.limit).uint(self.count);
         data
     }
 

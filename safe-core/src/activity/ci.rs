@@ -1,6 +1,7 @@
 //! Capability Indication (draft §5.2).
 
 use bp_safe_bpsec::Sai;
+use bp_safe_cbor::WriteCbor;
 
 use super::{Conversation, Reply, Setback, Work};
 use crate::config::Capabilities;
@@ -48,7 +49,7 @@ pub(crate) fn announcement(capabilities: &Capabilities, other_primaries: &[Sai])
     });
     if !other_primaries.is_empty() {
         data.put(OTHER_PRIMARIES, |w| {
-            w.list(other_primaries, |w, sai| w.sai(sai))
+            w.list(other_primaries, |w, sai| w.identifier(sai.as_bytes()))
         });
     }
     data

@@ -1,6 +1,7 @@
 //! SA Creation (draft §5.3).
 
 use bp_safe_bpsec::{Generation, PatternBudget, Sai, Terms};
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::{EphemeralKey, Secret};
 use bp_safe_edhoc::Role;
 

@@ -1,6 +1,7 @@
 //! SA Rekey (draft §5.4), and the make-before-break that it shares with SA Creation.
 
 use bp_safe_bpsec::{Generation, Sai};
+use bp_safe_cbor::WriteCbor;
 use bp_safe_crypto::EphemeralKey;
 use bp_safe_edhoc::Role;
 

@@ -1,6 +1,7 @@
 //! SA Teardown (draft §5.5).
 
 use bp_safe_bpsec::Sai;
+use bp_safe_cbor::WriteCbor;
 
 use super::{Asked, Conversation, Reply, Slot, Target, Work};
 use crate::event::{ActivityKind, Notice};
@@ -30,7 +31,7 @@ fn is_finished(sa: &Secondary, manner: Manner) -> bool {
 fn naming(sai: Option<&Sai>, manner: Manner) -> Data {
     let mut data = Data::default();
     data.put(SAI, |w| match sai {
-        Some(sai) => w.sai(sai),
+        Some(sai) => w.identifier(sai.as_bytes()),
         None => w.bool(true),
     });
     if manner == Manner::Retire {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bp_safe_bpsec::{Generation, Sai};
+use bp_safe_cbor::bytes_len;
 
 use super::index_set::IndexSet;
 use super::{sc, sr};
@@ -11,7 +12,6 @@ use crate::context::Context;
 use crate::event::{ActivityKind, Step};
 use crate::status::ActivityStatus;
 use crate::time::{LinkTick, Tick, Timer};
-use crate::wire::cbor::bytes_len;
 use crate::wire::message::{ActivityIndex, Data, acknowledgement};
 
 /// The most duplicates answered in half a retransmission interval.

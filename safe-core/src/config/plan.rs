@@ -6,13 +6,13 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use bp_safe_bpsec::{DtnTime, Eid, NodeId, Peers, Selector, Terms};
+use bp_safe_cbor::Writer;
 use bp_safe_edhoc::Role;
 
 use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity, safe_endpoint};
 use crate::digest::Digest;
 use crate::store::Stored;
 use crate::time::{Tick, Timer, millis};
-use crate::wire::cbor::Writer;
 
 /// Added to a quarter more than the round trip, for the peer's processing and its disk.
 const TIMEOUT_MARGIN_MS: u64 = 250;

@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Algorithm, NodeId, Peers, Policy, Protection, Sa, Selector};
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::{EphemeralKey, HashAlg, PrivateKey, Secret};
 use bp_safe_edhoc::credential::Trust;
 use bp_safe_edhoc::{IdCred, Identity, Method, PeerIdentity, Role, Suite};
 
 use self::observer::Observer;
 use self::script::Script;
-use crate::wire::cbor::Writer;
 use crate::{
     Authentication, Capabilities, Config, Engine, Event, Notice, Now, PeerConfig, SaPolicy, Start,
     Transmit, Wire, pki,

@@ -1,12 +1,12 @@
 //! Reads an exchange off the wire, knowing its private keys. This recovers the values that an
 //! engine does not keep: plaintexts and transcript hashes (RFC 9528 §5).
 
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, Secret};
 use bp_safe_edhoc::{Method, Role, Suite, kdf};
 use minicbor::Decoder;
 
 use super::Cast;
-use crate::wire::cbor::Writer;
 use crate::wire::pdu::PduKey;
 use crate::{Pdu, Transmit};
 

@@ -6,6 +6,7 @@ use bp_safe_bpsec::{
     Algorithm, CoseScope, DtnTime, EidPattern, Generation, Interval, Key, Mode, NodeId, Protection,
     Sai, Scope, Selector, Terms,
 };
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::{Curve, EphemeralKey, HashAlg, Secret};
 use bp_safe_edhoc::{
     AwaitingMessage2, AwaitingMessage3, AwaitingMessage4, IdCred, Role, Session, Suite,
@@ -18,7 +19,6 @@ use crate::digest::Digest;
 use crate::event::ActivityKind;
 use crate::sa::{Moment, SentCounter};
 use crate::time::{LinkTick, Tick};
-use crate::wire::cbor::Writer;
 use crate::wire::message::ActivityIndex;
 use crate::wire::proposal::{mode_code, mode_of};
 

@@ -5,6 +5,7 @@
 //! start from their default. A field that is added to a type and not listed here fails to compile.
 
 use bp_safe_bpsec::Usage;
+use bp_safe_cbor::{WriteCbor, Writer};
 use minicbor::Decoder;
 
 use super::codec::Stored;
@@ -20,7 +21,6 @@ use crate::sa::{
     ReceivedCounter, Secondary, SendKey,
 };
 use crate::time::Timer;
-use crate::wire::cbor::Writer;
 use crate::wire::pdu::PduKey;
 use crate::wire::proposal::Share;
 

@@ -8,6 +8,7 @@ mod layout;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bp_safe_bpsec::{NodeId, Sai};
+use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::Secret;
 use minicbor::Decoder;
 
@@ -21,7 +22,6 @@ use crate::event::Write;
 use crate::peer::{Link, Peer, State};
 use crate::sa::Secondary;
 use crate::time::Tick;
-use crate::wire::cbor::Writer;
 
 /// The format version. A change to `layout.rs` or `codec.rs` needs a new one, and a reader for
 /// every older one.

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use bp_safe_cbor::{WriteCbor, Writer};
 use minicbor::Decoder;
 
-use super::cbor::{Writer, read_alternatives, read_entries, read_raw};
+use super::cbor::{read_alternatives, read_entries, read_raw};
 use super::fault::{Fault, printable};
 use crate::event::{ActivityKind, Step};
 
@@ -206,8 +207,8 @@ impl Data {
     }
 
     pub(crate) fn put(&mut self, item: Item, write: impl FnOnce(&mut Writer) -> &mut Writer) {
-        let start = self.values.len();
-        let end = write(&mut self.values).len();
+        let start = self.values.as_bytes().len();
+        let end = write(&mut self.values).as_bytes().len();
         self.items.push((item.0, start..end));
     }
 
@@ -226,7 +227,7 @@ impl Data {
 
     /// The whole message.
     pub(crate) fn encode(&self, index: ActivityIndex, step: u16, kind: ActivityKind) -> Vec<u8> {
-        let w = &mut Writer::with_capacity(self.values.len() + self.items.len() + 16);
+        let w = &mut Writer::with_capacity(self.values.as_bytes().len() + self.items.len() + 16);
         self.write(w.uint(index.0).uint(step.into()).int(kind.code().into()))
             .finish()
     }

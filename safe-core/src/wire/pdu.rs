@@ -1,11 +1,12 @@
 //! The PDU of draft -00 (§4.4): its header, and the sealing of confidential PDUs (§9.1.2).
 
 use bp_safe_bpsec::Sai;
+use bp_safe_cbor::{WriteCbor, Writer, bytes_len};
 use bp_safe_crypto::{AeadAlg, AeadKey, Secret};
 use minicbor::Decoder;
 use minicbor::data::{Tag, Type};
 
-use super::cbor::{Writer, bytes_len, is_int, read_sai};
+use super::cbor::{is_int, read_sai};
 
 const VERSION: u64 = 1;
 /// The largest PDU that is read, in bytes.
@@ -154,7 +155,7 @@ pub(crate) fn wrap_edhoc(receiver: Option<&Sai>, message: &[u8]) -> Vec<u8> {
     let mut w = Writer::with_capacity(receiver.map_or(3, edhoc_overhead) + message.len());
     w.uint(VERSION).null();
     match receiver {
-        Some(sai) => w.sai(sai),
+        Some(sai) => w.identifier(sai.as_bytes()),
         None => w.bool(true),
     };
     w.raw(message).finish()
@@ -201,7 +202,7 @@ impl PduKey {
         Some(
             w.uint(VERSION)
                 .bytes(partial_iv)
-                .sai(receiver)
+                .identifier(receiver.as_bytes())
                 .bytes(&plaintext)
                 .finish(),
         )
@@ -242,7 +243,7 @@ impl PduKey {
 
 /// The Enc_structure of RFC 9052 §5.3, whose external data is the encoded SAI.
 fn aad(receiver: &Sai) -> Vec<u8> {
-    let external = Writer::default().sai(receiver).finish();
+    let external = Writer::default().identifier(receiver.as_bytes()).finish();
     Writer::default()
         .array(3)
         .text("Encrypt0")
@@ -257,7 +258,7 @@ pub(crate) fn aggregate(messages: &[Vec<u8>], padding: Option<usize>, room: usiz
     for message in messages {
         w.bytes(message);
     }
-    let used = w.len();
+    let used = w.as_bytes().len();
     // The padding item cannot take every length, so a later multiple may be the first that works.
     let fill = padded_lengths(used, padding, room).find_map(|total| match total - used {
         0 => Some(None),

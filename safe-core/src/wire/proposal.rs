@@ -4,12 +4,11 @@ use bp_safe_bpsec::{
     Algorithm, CoseScope, DtnTime, EidPattern, Generation, Interval, Mode, NodeId, Protection, Sai,
     Scope, Selector, Service,
 };
+use bp_safe_cbor::{WriteCbor, Writer};
 use minicbor::Decoder;
 use minicbor::data::Type;
 
-use super::cbor::{
-    Writer, is_int, read_alternatives, read_nonempty, read_pair, read_raw, read_sai,
-};
+use super::cbor::{is_int, read_alternatives, read_nonempty, read_pair, read_raw, read_sai};
 use super::fault::Fault;
 use super::message::{Data, Item, Items};
 use crate::config::Wire;
@@ -60,7 +59,7 @@ impl Share {
 
     pub(crate) fn encode(&self) -> Data {
         let mut data = Data::roomy();
-        data.put(SAI, |w| w.sai(&self.sai));
+        data.put(SAI, |w| w.identifier(self.sai.as_bytes()));
         if let Some(public_key) = &self.public_key {
             data.put(AKE, |w| w.bytes(public_key));
         }

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use minicbor::data::{Tag, Type};
-use minicbor::encode::{self, Write};
-use minicbor::{Decoder, Encode, Encoder};
+use bp_safe_cbor::WriteCbor;
+use minicbor::Decoder;
+use minicbor::data::Type;
 
 use super::error::Fault;
 
@@ -57,8 +57,24 @@ impl Item {
     }
 
     pub(super) fn to_vec(&self) -> Vec<u8> {
-        // Writing to a vector cannot fail.
-        minicbor::to_vec(self).unwrap_or_default()
+        let mut out = Vec::new();
+        self.write(&mut out);
+        out
+    }
+
+    fn write<'w>(&self, out: &'w mut Vec<u8>) -> &'w mut Vec<u8> {
+        match self {
+            Self::Int(value) => out.int(*value),
+            Self::Bytes(bytes) => out.bytes(bytes),
+            Self::Text(text) => out.text(text),
+            Self::Array(items) => out.list(items, |out, item| item.write(out)),
+            Self::Map(entries) => (entries.iter())
+                .fold(out.map(entries.len()), |out, (label, value)| {
+                    value.write(out.int(*label))
+                }),
+            Self::Tagged(tag, item) => item.write(out.tag(*tag)),
+            Self::Null => out.null(),
+        }
     }
 
     pub(super) fn int<T: TryFrom<i64>>(&self) -> Result<T, Fault> {
@@ -121,29 +137,6 @@ impl Item {
 impl From<&[u8]> for Item {
     fn from(bytes: &[u8]) -> Self {
         Self::Bytes(bytes.to_vec())
-    }
-}
-
-impl<C> Encode<C> for Item {
-    fn encode<W: Write>(
-        &self,
-        e: &mut Encoder<W>,
-        _: &mut C,
-    ) -> Result<(), encode::Error<W::Error>> {
-        match self {
-            Self::Int(value) => e.i64(*value)?,
-            Self::Bytes(bytes) => e.bytes(bytes)?,
-            Self::Text(text) => e.str(text)?,
-            Self::Array(items) => e.encode(items)?,
-            Self::Map(entries) => entries
-                .iter()
-                .try_fold(e.map(entries.len() as u64)?, |e, (label, value)| {
-                    e.i64(*label)?.encode(value)
-                })?,
-            Self::Tagged(tag, item) => e.tag(Tag::new(*tag))?.encode(item)?,
-            Self::Null => e.null()?,
-        };
-        Ok(())
     }
 }
 

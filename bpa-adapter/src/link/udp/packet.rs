@@ -1,7 +1,7 @@
 //! What a datagram holds besides its bundle (draft-ietf-dtn-udpcl-04 section 3.4).
 
+use bp_safe_cbor::Items;
 use minicbor::Decoder;
-use minicbor::data::Type;
 
 use crate::error::Discard;
 
@@ -39,12 +39,8 @@ pub(crate) fn bundle(mut packet: &[u8]) -> Result<Option<&[u8]>, Discard> {
 
 /// Reads an extension map. Every other item is advice that a receiver may ignore.
 fn has_transfer(decoder: &mut Decoder<'_>) -> Result<bool, minicbor::decode::Error> {
-    let (len, mut found) = (decoder.map()?, false);
-    for _ in 0..len.unwrap_or(u64::MAX) {
-        if len.is_none() && decoder.datatype()? == Type::Break {
-            decoder.set_position(decoder.position() + 1);
-            break;
-        }
+    let (mut entries, mut found) = (Items::open_map(decoder)?, false);
+    while entries.next(decoder)? {
         found |= decoder.i16()? == TRANSFER;
         decoder.skip()?;
     }

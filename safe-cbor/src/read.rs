@@ -1,50 +1,10 @@
-//! CBOR items: infallible writing to a `Vec`, and reading arrays of either length form.
+//! Reading on top of `minicbor`, of any valid encoding. EDHOC has a stricter reader of its own.
 
 use minicbor::Decoder;
 use minicbor::data::Type;
 use minicbor::decode::Error;
 
-pub(crate) const UINT: u8 = 0x00;
-const NEGATIVE: u8 = 0x20;
-pub(crate) const BYTES: u8 = 0x40;
-pub(crate) const TEXT: u8 = 0x60;
-pub(crate) const ARRAY: u8 = 0x80;
-pub(crate) const MAP: u8 = 0xa0;
-
-/// Appends the shortest head for a major type and its argument (RFC 8949 section 3).
-#[inline]
-pub(crate) fn head(out: &mut Vec<u8>, major: u8, value: u64) {
-    match value {
-        0..24 => out.push(major | value as u8),
-        _ => long_head(out, major, value),
-    }
-}
-
-fn long_head(out: &mut Vec<u8>, major: u8, value: u64) {
-    let [a, b, c, d, e, f, g, h] = value.to_be_bytes();
-    match value {
-        ..0x100 => out.extend_from_slice(&[major | 24, h]),
-        0x100..0x1_0000 => out.extend_from_slice(&[major | 25, g, h]),
-        0x1_0000..0x1_0000_0000 => out.extend_from_slice(&[major | 26, e, f, g, h]),
-        _ => out.extend_from_slice(&[major | 27, a, b, c, d, e, f, g, h]),
-    }
-}
-
-/// Appends an integer of either sign.
-#[inline]
-pub(crate) fn int(out: &mut Vec<u8>, value: i64) {
-    match u64::try_from(value) {
-        Ok(value) => head(out, UINT, value),
-        Err(_) => head(out, NEGATIVE, !value as u64),
-    }
-}
-
-/// Appends a byte or text string.
-#[inline]
-pub(crate) fn string(out: &mut Vec<u8>, major: u8, content: &[u8]) {
-    head(out, major, content.len() as u64);
-    out.extend_from_slice(content);
-}
+use crate::{ARRAY, BYTES, MAP, UINT};
 
 /// Steps over a definite head of type `major`, and returns its argument.
 ///
@@ -63,7 +23,7 @@ fn take_head(d: &mut Decoder<'_>, major: u8) -> Option<u64> {
 
 /// The argument that follows a head whose additional information `info` is 24 to 27, and its width.
 #[inline]
-pub(crate) fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
+pub fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
     Some(match info {
         24 => ((*bytes.first()?).into(), 1),
         25 => (u16::from_be_bytes(*bytes.first_chunk()?).into(), 2),
@@ -75,7 +35,7 @@ pub(crate) fn argument(info: u8, bytes: &[u8]) -> Option<(u64, usize)> {
 
 /// Runs a rare `read` on a copy of the decoder, so that the original can stay in registers.
 #[inline(always)]
-pub(crate) fn aside<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'a>) -> T) -> T {
+pub fn out_of_line<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'a>) -> T) -> T {
     #[cold]
     #[inline(never)]
     fn call<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'a>) -> T) -> T {
@@ -89,27 +49,27 @@ pub(crate) fn aside<'a, T>(d: &mut Decoder<'a>, read: impl FnOnce(&mut Decoder<'
 
 /// Reads an unsigned integer.
 #[inline(always)]
-pub(crate) fn read_uint(d: &mut Decoder<'_>) -> Result<u64, Error> {
+pub fn read_uint(d: &mut Decoder<'_>) -> Result<u64, Error> {
     match take_head(d, UINT) {
         Some(value) => Ok(value),
-        None => aside(d, Decoder::u64),
+        None => out_of_line(d, Decoder::u64),
     }
 }
 
 /// Reads an integer of either sign.
 #[inline(always)]
-pub(crate) fn read_int(d: &mut Decoder<'_>) -> Result<i64, Error> {
+pub fn read_int(d: &mut Decoder<'_>) -> Result<i64, Error> {
     let at = d.position();
     if let Some(Ok(value)) = take_head(d, UINT).map(i64::try_from) {
         return Ok(value);
     }
     d.set_position(at);
-    aside(d, Decoder::i64)
+    out_of_line(d, Decoder::i64)
 }
 
 /// Reads a byte string of definite length.
 #[inline(always)]
-pub(crate) fn read_bytes<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
+pub fn read_bytes<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
     let at = d.position();
     if let Some(Ok(len)) = take_head(d, BYTES).map(usize::try_from)
         && let Some(content) = d.input()[d.position()..].get(..len)
@@ -118,11 +78,11 @@ pub(crate) fn read_bytes<'a>(d: &mut Decoder<'a>) -> Result<&'a [u8], Error> {
         return Ok(content);
     }
     d.set_position(at);
-    aside(d, Decoder::bytes)
+    out_of_line(d, Decoder::bytes)
 }
 
 /// Runs `read`, which must consume all of `bytes`.
-pub(crate) fn whole<'a, T>(
+pub fn read_whole<'a, T>(
     bytes: &'a [u8],
     read: impl FnOnce(&mut Decoder<'a>) -> Result<T, Error>,
 ) -> Result<T, Error> {
@@ -134,8 +94,9 @@ pub(crate) fn whole<'a, T>(
     Ok(value)
 }
 
-/// Steps over one item and returns its bytes. The input seems to end after `limit` bytes.
-pub(crate) fn skip<'a>(d: &mut Decoder<'a>, limit: usize) -> Result<&'a [u8], Error> {
+/// Steps over one item of any depth, without recursion, and returns its bytes. The input seems to
+/// end after `limit` bytes.
+pub fn read_raw<'a>(d: &mut Decoder<'a>, limit: usize) -> Result<&'a [u8], Error> {
     let start = d.position();
     let window = &d.input()[..d.input().len().min(start.saturating_add(limit))];
     let mut inner = Decoder::new(window);
@@ -164,52 +125,54 @@ fn fault(at: usize, message: &'static str) -> Error {
 }
 
 /// A position inside an array. RFC 9171 section 4.1 allows indefinite lengths.
-pub(crate) struct Items {
+pub struct Items {
     /// Zero throughout an array of indefinite length.
     left: u64,
     awaits_break: bool,
 }
 
 impl Items {
+    /// Enters an array or map whose head has been read, and stated `len`.
     #[inline(always)]
-    fn of(len: Option<u64>) -> Self {
+    pub fn of(len: Option<u64>) -> Self {
         Self {
             left: len.unwrap_or(0),
             awaits_break: len.is_none(),
         }
     }
 
+    /// Enters an array.
     #[inline(always)]
-    pub(crate) fn open(d: &mut Decoder<'_>) -> Result<Self, Error> {
+    pub fn open(d: &mut Decoder<'_>) -> Result<Self, Error> {
         match take_head(d, ARRAY) {
-            None => aside(d, Decoder::array).map(Self::of),
+            None => out_of_line(d, Decoder::array).map(Self::of),
             len => Ok(Self::of(len)),
         }
     }
 
     /// Enters a map, whose elements are then its pairs.
     #[inline(always)]
-    pub(crate) fn open_map(d: &mut Decoder<'_>) -> Result<Self, Error> {
+    pub fn open_map(d: &mut Decoder<'_>) -> Result<Self, Error> {
         match take_head(d, MAP) {
-            None => aside(d, Decoder::map).map(Self::of),
+            None => out_of_line(d, Decoder::map).map(Self::of),
             len => Ok(Self::of(len)),
         }
     }
 
     /// Whether another element follows. If not, the array has been left.
     #[inline(always)]
-    pub(crate) fn next(&mut self, d: &mut Decoder<'_>) -> Result<bool, Error> {
+    pub fn next(&mut self, d: &mut Decoder<'_>) -> Result<bool, Error> {
         if self.left > 0 {
             self.left -= 1;
             return Ok(true);
         }
-        self.awaits_break = self.awaits_break && !aside(d, take_break)?;
+        self.awaits_break = self.awaits_break && !out_of_line(d, take_break)?;
         Ok(self.awaits_break)
     }
 
     /// Demands another element.
     #[inline(always)]
-    pub(crate) fn expect(&mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
+    pub fn expect(&mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
         if self.next(d)? {
             return Ok(());
         }
@@ -218,7 +181,7 @@ impl Items {
 
     /// Demands the end of the array.
     #[inline(always)]
-    pub(crate) fn close(mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
+    pub fn close(mut self, d: &mut Decoder<'_>) -> Result<(), Error> {
         if self.next(d)? {
             return Err(fault(d.position(), "an array has too many elements"));
         }
