@@ -83,64 +83,51 @@ pub enum Refusal {
     Replay,
 }
 
-/// The label of each variant, in the order of [`Refusal::index`].
-pub(crate) const LABELS: [&str; 24] = [
-    "malformed",
-    "bad_crc",
-    "malformed_security",
-    "uncovered",
-    "unknown_next_hop",
-    "fragment",
-    "no_target",
-    "conflict",
-    "no_sa",
-    "no_clock",
-    "key_exhausted",
-    "missing_protection",
-    "wrong_source",
-    "unsupported",
-    "wrong_algorithm",
-    "wrong_scope",
-    "wrong_sa",
-    "outside_validity",
-    "expired_key",
-    "unknown_key",
-    "bad_tag",
-    "unverified",
-    "undecryptable",
-    "replay",
-];
+/// Defines `LABELS` and `Refusal::index` from one table, so that the two cannot fall out of step.
+macro_rules! labels {
+    ($($variant:ident => $label:literal,)*) => {
+        /// The label of each variant, in the order of [`Refusal::index`].
+        pub(crate) const LABELS: [&str; [$($label),*].len()] = [$($label),*];
+
+        impl Refusal {
+            pub(crate) fn index(&self) -> usize {
+                enum Index { $($variant),* }
+                match self {
+                    $(Self::$variant { .. } => Index::$variant as usize,)*
+                }
+            }
+        }
+    };
+}
+
+labels! {
+    Malformed => "malformed",
+    BadCrc => "bad_crc",
+    MalformedSecurity => "malformed_security",
+    Uncovered => "uncovered",
+    UnknownNextHop => "unknown_next_hop",
+    Fragment => "fragment",
+    NoTarget => "no_target",
+    Conflict => "conflict",
+    NoSa => "no_sa",
+    NoClock => "no_clock",
+    KeyExhausted => "key_exhausted",
+    MissingProtection => "missing_protection",
+    WrongSource => "wrong_source",
+    Unsupported => "unsupported",
+    WrongAlgorithm => "wrong_algorithm",
+    WrongScope => "wrong_scope",
+    WrongSa => "wrong_sa",
+    OutsideValidity => "outside_validity",
+    ExpiredKey => "expired_key",
+    UnknownKey => "unknown_key",
+    BadTag => "bad_tag",
+    Unverified => "unverified",
+    Undecryptable => "undecryptable",
+    Replay => "replay",
+}
 
 impl Refusal {
-    pub(crate) fn index(&self) -> usize {
-        match self {
-            Self::Malformed(_) => 0,
-            Self::BadCrc(_) => 1,
-            Self::MalformedSecurity(_) => 2,
-            Self::Uncovered => 3,
-            Self::UnknownNextHop => 4,
-            Self::Fragment => 5,
-            Self::NoTarget => 6,
-            Self::Conflict(_) => 7,
-            Self::NoSa(_) => 8,
-            Self::NoClock(_) => 9,
-            Self::KeyExhausted(_) => 10,
-            Self::MissingProtection(..) => 11,
-            Self::WrongSource => 12,
-            Self::Unsupported(_) => 13,
-            Self::WrongAlgorithm => 14,
-            Self::WrongScope => 15,
-            Self::WrongSa => 16,
-            Self::OutsideValidity => 17,
-            Self::ExpiredKey => 18,
-            Self::UnknownKey(_) => 19,
-            Self::BadTag => 20,
-            Self::Unverified(_) => 21,
-            Self::Undecryptable => 22,
-            Self::Replay => 23,
-        }
-    }
-
     /// The reason's stable name, which is also that of its counter.
     pub fn label(&self) -> &'static str {
         LABELS[self.index()]

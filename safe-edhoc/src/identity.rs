@@ -143,11 +143,8 @@ impl Identity {
         self.only_for.is_none_or(|only| only == key_use)
     }
 
-    pub(crate) fn only_for(self, key_use: KeyUse) -> Self {
-        Self {
-            only_for: Some(key_use),
-            ..self
-        }
+    pub(crate) fn only_for(self, only_for: Option<KeyUse>) -> Self {
+        Self { only_for, ..self }
     }
 
     /// How the credential is named to the peer.
@@ -208,11 +205,8 @@ impl PeerIdentity {
         self.only_for.is_none_or(|only| only == key_use)
     }
 
-    pub(crate) fn only_for(self, key_use: KeyUse) -> Self {
-        Self {
-            only_for: Some(key_use),
-            ..self
-        }
+    pub(crate) fn only_for(self, only_for: Option<KeyUse>) -> Self {
+        Self { only_for, ..self }
     }
 
     /// CRED_x as encoded CBOR.

@@ -18,20 +18,13 @@ pub struct Session {
 impl Session {
     /// The session of TH_4 and PRK_4e3m.
     pub(crate) fn derive(suite: Suite, stage: &Stage) -> Result<Self, Error> {
-        Self::new(
-            suite,
-            stage.derive(label::PRK_OUT, suite.hash.output_len())?,
-        )
+        let prk_out = stage.derive(label::PRK_OUT, suite.hash.output_len())?;
+        Self::new(suite, prk_out)
     }
 
     pub(crate) fn new(suite: Suite, prk_out: Secret) -> Result<Self, Error> {
-        let prk_exporter = kdf(
-            suite.hash,
-            &prk_out,
-            label::PRK_EXPORTER,
-            &[],
-            suite.hash.output_len(),
-        )?;
+        let (hash, len) = (suite.hash, suite.hash.output_len());
+        let prk_exporter = kdf(hash, &prk_out, label::PRK_EXPORTER, &[], len)?;
         Ok(Self {
             suite,
             prk_out,
@@ -52,17 +45,9 @@ impl Session {
 
     /// EDHOC_KeyUpdate: the next session. For forward secrecy, drop this one once the peer has followed.
     pub fn key_update(&self, context: &[u8]) -> Result<Self, Error> {
-        let hash = self.suite.hash;
-        Self::new(
-            self.suite,
-            kdf(
-                hash,
-                &self.prk_out,
-                label::KEY_UPDATE,
-                context,
-                hash.output_len(),
-            )?,
-        )
+        let (hash, len) = (self.suite.hash, self.suite.hash.output_len());
+        let prk_out = kdf(hash, &self.prk_out, label::KEY_UPDATE, context, len)?;
+        Self::new(self.suite, prk_out)
     }
 
     /// PRK_out. Application keys come from [`export`](Self::export), not from this.

@@ -16,8 +16,7 @@ use super::{Dropped, Shared};
 use crate::error::Discard;
 use crate::link::Hop;
 use crate::node::Node;
-use crate::node::parcel::edit;
-use crate::node::traffic::{Carried, Custody};
+use crate::node::parcel::{Carried, Custody, edit};
 use crate::node::trail::Trail;
 use crate::queue::Recent;
 use crate::{Pdu, Stage};
@@ -159,12 +158,7 @@ impl<'a> Inbound<'a> {
             self.shared.verified(now, peer, &view, hop, Proof::OneHop);
         }
         if node.id().contains(view.destination()) {
-            let custody = Custody::Unverified;
-            let carried = Carried {
-                bundle,
-                trail,
-                custody,
-            };
+            let carried = Carried::with(bundle, trail, Custody::Unverified);
             return match node.offer(now, Stage::Deliver, carried, &[])? {
                 Some(passed) => self.deliver(now, &passed.bundle, &passed.trail, origin),
                 None => Ok(()),
@@ -181,11 +175,7 @@ impl<'a> Inbound<'a> {
             Some(_) => Custody::Durable,
             None => Custody::Unverified,
         };
-        let carried = Carried {
-            bundle,
-            trail,
-            custody,
-        };
+        let carried = Carried::with(bundle, trail, custody);
         self.shared.relay(now, destination, &path, carried)
     }
 

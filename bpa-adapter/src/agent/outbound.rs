@@ -8,8 +8,7 @@ use super::sender::{self, PDU_TAG};
 use super::{Dropped, Shared};
 use crate::Stage;
 use crate::error::Discard;
-use crate::node::parcel::Parcel;
-use crate::node::traffic::{Carried, Custody};
+use crate::node::parcel::{Carried, Custody, Parcel};
 
 impl Shared {
     /// Takes a bundle from a local application.

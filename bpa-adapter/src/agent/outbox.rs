@@ -13,8 +13,7 @@ use bp_safe_core::Now;
 use super::datagrams::Datagrams;
 use crate::error::Discard;
 use crate::node::Node;
-use crate::node::parcel::{Life, Parcel, Progress, Receipt};
-use crate::node::traffic::Custody;
+use crate::node::parcel::{Custody, Life, Parcel, Progress, Receipt};
 use crate::node::trail::Trail;
 
 /// More bundles are protected while fewer than this many, of fewer than this many bytes, are ready.

@@ -13,9 +13,9 @@ use bp_safe_core::Now;
 use tokio::sync::{oneshot, watch};
 
 use super::Shared;
-use super::send::{MAX_PAYLOAD, SendError, Sending};
+use super::send::{MAX_PAYLOAD, SendError, Sending, own};
 use crate::error::Discard;
-use crate::node::parcel::{Life, Parcel, Progress, Receipt};
+use crate::node::parcel::{Parcel, Progress};
 use crate::node::pdu::ACKNOWLEDGEMENT_REQUESTED;
 use crate::options::os_rng;
 use crate::sync::Lock;
@@ -159,18 +159,8 @@ impl Shared {
             .filter(|it| it != node.id() && self.routes().path(it).is_some());
         let peer = peer.ok_or_else(|| SendError::NoRoute(to.clone()))?;
         let charge = node.budgets.outbound.charge(&peer, payload.len());
-        let receipt = Receipt::new(node.journal.next_id(), charge.ok_or(SendError::Full)?, None);
-        let bundle = node
-            .builder(now, from, to, lifetime)?
-            .flags(flags)
-            .build(payload)
-            .into_vec();
-        let view = Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?;
-        Ok(Parcel {
-            life: Life::of(&view, now),
-            bundle,
-            receipt,
-            trail: Default::default(),
-        })
+        let charge = charge.ok_or(SendError::Full)?;
+        let builder = node.builder(now, from, to, lifetime)?.flags(flags);
+        own(node, now, builder.build(payload).into_vec(), charge, None)
     }
 }

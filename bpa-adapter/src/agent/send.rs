@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use bp_safe_bpsec::{Bundle, Eid, Refusal};
+use bp_safe_core::Now;
 use tokio::sync::{oneshot, watch};
 
 use super::Shared;
 use crate::error::Discard;
+use crate::node::Node;
+use crate::node::journal::{Batch, Journal};
 use crate::node::parcel::{HeldRecord, Life, Parcel, Progress, Receipt};
 use crate::node::stage::Stage;
+use crate::queue::Charge;
 use crate::store::StoreError;
 
 /// The largest payload that can be sent: 64 MiB.
@@ -132,13 +136,7 @@ fn prepare(
     from: &Eid,
     to: &Eid,
     payload: Vec<u8>,
-) -> Result<
-    (
-        Parcel,
-        impl FnOnce(&mut crate::node::journal::Batch) + use<>,
-    ),
-    SendError,
-> {
+) -> Result<(Parcel, impl FnOnce(&mut Batch) + use<>), SendError> {
     let (node, now, routes) = (shared.driver.node(), shared.driver.now(), shared.routes());
     if !node.id().contains(from) {
         return Err(SendError::NotLocal(from.clone()));
@@ -164,23 +162,25 @@ fn prepare(
         .build(&payload)
         .into_vec();
     drop(payload);
-    let life = Life::of(
-        &Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?,
-        now,
-    );
-    let receipt = Receipt::new(
-        node.journal.next_id(),
-        charge,
-        Some(Arc::clone(&node.journal)),
-    );
-    let put = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &bundle).put(receipt.id);
-    Ok((
-        Parcel {
-            bundle,
-            life,
-            receipt,
-            trail: Default::default(),
-        },
-        put,
-    ))
+    let parcel = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
+    let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &parcel.bundle);
+    let put = record.put(parcel.receipt.id);
+    Ok((parcel, put))
+}
+
+/// Takes on a bundle that this node has just built. `journal` is set if it is to have a record.
+pub(super) fn own(
+    node: &Node,
+    now: Now,
+    bundle: Vec<u8>,
+    charge: Charge,
+    journal: Option<Arc<Journal>>,
+) -> Result<Parcel, SendError> {
+    let view = Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?;
+    Ok(Parcel {
+        life: Life::of(&view, now),
+        bundle,
+        receipt: Receipt::new(node.journal.next_id(), charge, journal),
+        trail: Default::default(),
+    })
 }

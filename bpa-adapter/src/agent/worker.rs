@@ -6,7 +6,7 @@ use super::seen::Seen;
 use super::sender::MAX_SLEEP;
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
-use crate::node::traffic::{Carried, Custody};
+use crate::node::parcel::{Carried, Custody};
 use crate::{Released, Stage};
 
 /// How many bundles of one kind are handled before the others get a turn.
@@ -73,25 +73,14 @@ impl<'a> Worker<'a> {
 
     /// Carries on with a bundle that was held.
     fn resume(&mut self, released: Released) {
-        let Released {
-            stage,
-            bundle,
-            tag,
-            receipt,
-            trail,
-        } = released;
+        let (bundle, trail, receipt) = (released.bundle, released.trail, released.receipt);
         let now = self.shared.driver.now();
-        let _: Result<(), Dropped> = match stage {
+        let _: Result<(), Dropped> = match &released.stage {
             Stage::Receive(_) => self.inbound.dispatch(now, bundle, trail, None),
             Stage::Deliver => self.inbound.deliver(now, &bundle, &trail, None),
-            Stage::Transmit | Stage::Forward(_) => {
-                let custody = Custody::Taken(receipt);
-                let carried = Carried {
-                    bundle,
-                    trail,
-                    custody,
-                };
-                return drop(self.shared.resume(now, &stage, carried, &tag));
+            stage @ (Stage::Transmit | Stage::Forward(_)) => {
+                let carried = Carried::with(bundle, trail, Custody::Taken(receipt));
+                return drop(self.shared.resume(now, stage, carried, &released.tag));
             }
         };
         // The record goes only after what takes its place has been noted.

@@ -144,18 +144,12 @@ impl Bridge {
     }
 
     async fn resume(self: &Arc<Self>, released: Released) {
-        let Released {
-            stage,
-            bundle,
-            tag,
-            receipt,
-            trail,
-        } = released;
-        let inbound = match stage {
+        let (bundle, trail, receipt) = (released.bundle, released.trail, released.receipt);
+        let inbound = match released.stage {
             Stage::Forward(next_hop) => return self.send_to(next_hop, (bundle, trail, receipt)),
             // Store format 1 has status reports at this stage, with their next hop as the tag.
             Stage::Transmit => {
-                let Ok(next_hop) = NodeId::from_cbor(&tag) else {
+                let Ok(next_hop) = NodeId::from_cbor(&released.tag) else {
                     self.node().discard(Discard::NoRoute, &bundle);
                     return receipt.done();
                 };

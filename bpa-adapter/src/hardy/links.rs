@@ -14,7 +14,7 @@ use hardy_bpa::cla::{Cla, ClaAddress, ForwardBundleResult};
 use tokio::sync::Notify;
 
 use super::bridge::Bridge;
-use crate::node::traffic::{Carried, Custody};
+use crate::node::parcel::{Carried, Custody};
 use crate::node::trail::Trail;
 use crate::sync::Lock;
 use crate::{Discard, Receipt, Stage};
@@ -165,11 +165,7 @@ impl Bridge {
     fn protect_again(&self, neighbour: &NodeId, outgoing: Outgoing) -> Option<Outgoing> {
         let (now, (mut bundle, mut trail, receipt)) = (self.driver.now(), outgoing);
         trail.start_over(now, &mut bundle);
-        let carried = Carried {
-            bundle,
-            trail,
-            custody: Custody::Taken(receipt),
-        };
+        let carried = Carried::with(bundle, trail, Custody::Taken(receipt));
         let stage = Stage::Forward(neighbour.clone());
         let passed = self.node().offer(now, stage, carried, &[]).ok()??;
         match passed.custody {

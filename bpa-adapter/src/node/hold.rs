@@ -1,6 +1,7 @@
 //! The queues of bundles that wait for keys: one for each peer and direction.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
@@ -8,6 +9,7 @@ use bp_safe_core::Now;
 
 use super::parcel::Parcel;
 use super::stage::Stage;
+use super::{Node, Wake};
 use crate::status::{Wait, Waiting};
 
 /// New keys cause a retry at once. This interval is for an SA that becomes valid as time passes.
@@ -31,6 +33,13 @@ struct Queue {
     cursor: Option<u64>,
 }
 
+impl Queue {
+    /// The number of the bundle that is to be tried next.
+    fn next(&self) -> Option<u64> {
+        self.bundles.range(self.cursor?..).next().map(|(id, _)| *id)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Hold {
     /// Ordered, so that the same input always has queues retried in the same order.
@@ -52,15 +61,7 @@ impl Hold {
 
     /// Whether a bundle that is older than number `id` is about to be tried again.
     pub(super) fn retries_before(&self, key: &QueueKey, id: u64) -> bool {
-        self.queues.get(key).is_some_and(|queue| {
-            queue.cursor.is_some_and(|cursor| {
-                queue
-                    .bundles
-                    .range(cursor..)
-                    .next()
-                    .is_some_and(|(next, _)| *next < id)
-            })
-        })
+        (self.queues.get(key).and_then(Queue::next)).is_some_and(|next| next < id)
     }
 
     pub(super) fn insert(&mut self, now: Now, key: QueueKey, held: Held) {
@@ -99,10 +100,7 @@ impl Hold {
             let Some(queue) = self.queues.get_mut(&key) else {
                 continue;
             };
-            let next = queue
-                .cursor
-                .and_then(|cursor| queue.bundles.range(cursor..).next())
-                .map(|(id, _)| *id);
+            let next = queue.next();
             queue.cursor = next.map(|id| id + 1);
             if let Some(id) = next {
                 self.due.push_back(key.clone());
@@ -174,5 +172,27 @@ impl Hold {
             self.queues.remove(key);
         }
         Some(held)
+    }
+}
+
+impl Node {
+    /// Changes the hold queues, and wakes whoever has something to do as a result.
+    pub(super) fn edit_hold<T>(&self, edit: impl FnOnce(&mut Hold) -> T) -> T {
+        let mut hold = self.hold.lock();
+        let before = hold.deadline();
+        let result = edit(&mut hold);
+        let sooner = hold
+            .deadline()
+            .is_some_and(|after| before.is_none_or(|before| after < before));
+        self.holding.store(!hold.is_empty(), Ordering::Release);
+        let newly_due = !self.due.swap(hold.is_due(), Ordering::AcqRel) && hold.is_due();
+        drop(hold);
+        if sooner {
+            self.waker.wake(Wake::Work);
+        }
+        if newly_due {
+            self.waker.wake(Wake::Released);
+        }
+        result
     }
 }

@@ -10,8 +10,7 @@ use bp_safe_bpsec::{Bundle, Refusal};
 use bp_safe_core::Notice;
 
 use super::Node;
-use super::parcel::{Parcel, Progress};
-use super::traffic::Custody;
+use super::parcel::{Custody, Parcel, Progress};
 use crate::error::Discard;
 use crate::sync::Lock;
 

@@ -17,6 +17,7 @@ pub(crate) mod traffic;
 pub(crate) mod trail;
 mod upgrade;
 mod wake;
+mod write_limit;
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -41,9 +42,9 @@ use self::pdu::{ByPeer, Fingerprint, Pdu};
 use self::record::{Kind, Records, Table};
 use self::sequence::Sequence;
 use self::stage::Host;
-use self::traffic::DiskRations;
 pub use self::wake::Wake;
 use self::wake::Waker;
+use self::write_limit::DiskRations;
 use crate::error::Error;
 use crate::event::Event;
 use crate::export::KeyExport;

@@ -174,6 +174,45 @@ pub(crate) struct Parcel {
     pub(crate) trail: Trail,
 }
 
+/// Whether a bundle that has to wait gets a record in the store.
+pub(crate) enum Custody {
+    /// It has a receipt already.
+    Taken(Receipt),
+    Durable,
+    /// Anyone could have made it, so it gets a record only within its peer's rate of writes.
+    Unverified,
+    /// Its sender will send it again.
+    Volatile,
+}
+
+/// A bundle between two stages, with all that goes with it.
+pub(crate) struct Carried {
+    pub(crate) bundle: Vec<u8>,
+    pub(crate) trail: Trail,
+    pub(crate) custody: Custody,
+}
+
+impl Carried {
+    /// A bundle to which nothing has been done yet.
+    pub(crate) fn new(bundle: Vec<u8>, custody: Custody) -> Self {
+        Self::with(bundle, Trail::default(), custody)
+    }
+
+    pub(crate) fn with(bundle: Vec<u8>, trail: Trail, custody: Custody) -> Self {
+        Self {
+            bundle,
+            trail,
+            custody,
+        }
+    }
+}
+
+impl From<Parcel> for Carried {
+    fn from(parcel: Parcel) -> Self {
+        Self::with(parcel.bundle, parcel.trail, Custody::Taken(parcel.receipt))
+    }
+}
+
 /// The stored form of a bundle that has yet to pass `stage`.
 #[derive(Encode, Decode)]
 pub(crate) struct HeldRecord<'a> {

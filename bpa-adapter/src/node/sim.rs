@@ -10,9 +10,10 @@ use bp_safe_core::sim::harness::{self as sim, Boot, Disk, Item, Stack, Style};
 use bp_safe_core::{Config, Engine, Now, Transmit};
 
 use super::Node;
+use super::parcel::{Carried, Custody};
 use super::record::Kind;
 use super::stage::{Host, Stage};
-use super::traffic::{Carried, Custody, Outcome};
+use super::traffic::Outcome;
 use crate::sync::Lock;
 use crate::{Change, Discard, Event, Options, Store, StoreError};
 
@@ -222,8 +223,7 @@ impl Stack for Simulated {
             Stage::Deliver => (sim::Stage::Deliver, false),
         };
         let (tag, is_daemon) = (number(&released.tag), self.style == Style::Daemon);
-        let mut carried = Carried::new(released.bundle, Custody::Unverified);
-        carried.trail = released.trail;
+        let mut carried = Carried::with(released.bundle, released.trail, Custody::Unverified);
         match is_daemon && is_outbound {
             true => carried.custody = Custody::Taken(released.receipt),
             false => released.receipt.done(),

@@ -1,22 +1,20 @@
 //! The calls that an agent makes for each bundle. None waits for the engine or the disk.
 
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, NodeId, Refusal};
 use bp_safe_core::Now;
 
 use super::hold::{Held, Hold, QueueKey};
 use super::ledger::Digest;
-use super::parcel::{HeldRecord, Life, Parcel, Receipt};
+use super::parcel::{Carried, Custody, HeldRecord, Life, Parcel, Receipt};
 use super::stage::{Host, Stage};
 use super::trail::Trail;
 use super::{Node, Wake};
 use crate::error::Discard;
-use crate::queue::{Budget, Charge, Ration};
+use crate::queue::{Budget, Charge};
 use crate::status::Wait;
 
 /// What became of a bundle given to [`Node::submit`].
@@ -57,72 +55,6 @@ impl fmt::Debug for Outcome {
 impl fmt::Debug for Released {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Released({:?}, {} bytes)", self.stage, self.bundle.len())
-    }
-}
-
-/// Whether a bundle that has to wait gets a record in the store.
-pub(crate) enum Custody {
-    /// It has a receipt already.
-    Taken(Receipt),
-    Durable,
-    /// Anyone could have made it, so it gets a record only within its peer's ration.
-    Unverified,
-    /// Its sender will send it again.
-    Volatile,
-}
-
-/// A bundle between two stages, with all that goes with it.
-pub(crate) struct Carried {
-    pub(crate) bundle: Vec<u8>,
-    pub(crate) trail: Trail,
-    pub(crate) custody: Custody,
-}
-
-impl Carried {
-    /// A bundle to which nothing has been done yet.
-    pub(crate) fn new(bundle: Vec<u8>, custody: Custody) -> Self {
-        Self {
-            bundle,
-            trail: Trail::default(),
-            custody,
-        }
-    }
-}
-
-impl From<Parcel> for Carried {
-    fn from(parcel: Parcel) -> Self {
-        Self {
-            bundle: parcel.bundle,
-            trail: parcel.trail,
-            custody: Custody::Taken(parcel.receipt),
-        }
-    }
-}
-
-/// Disk writes for unverified bundles. Peers share a fixed number of rations, by a keyed hash.
-#[derive(Default)]
-pub(super) struct DiskRations {
-    rations: [Ration; 16],
-    hasher: RandomState,
-}
-
-impl DiskRations {
-    const BYTES_PER_SECOND: u64 = 64 << 10;
-    const BURST: Duration = Duration::from_secs(128);
-    const COST_OF_A_WRITE: usize = 2048;
-
-    fn allow(&mut self, now: Now, peer: &NodeId, len: usize) -> bool {
-        let index = self.hasher.hash_one(peer) as usize % self.rations.len();
-        let ration = &mut self.rations[index];
-        let allowed = ration.ready_at(Self::BURST) <= now.elapsed;
-        if allowed {
-            ration.spend(
-                now.elapsed,
-                len + Self::COST_OF_A_WRITE,
-                Self::BYTES_PER_SECOND,
-            );
-        }
-        allowed
     }
 }
 
@@ -185,12 +117,7 @@ impl Node {
             Custody::Durable
         };
         let ((name, trail), is_first) = (self.trail_of(&stage, &bundle), stage.is_first());
-        let carried = Carried {
-            bundle,
-            trail,
-            custody,
-        };
-        let outcome = self.offer(now, stage, carried, tag);
+        let outcome = self.offer(now, stage, Carried::with(bundle, trail, custody), tag);
         self.forget(name);
         match outcome {
             Ok(Some(Carried { bundle, trail, .. })) => {
@@ -287,28 +214,25 @@ impl Node {
         if life.expires <= now.elapsed {
             return Err(self.abandon(Discard::Expired, &bundle, custody));
         }
-        if let Custody::Taken(receipt) = custody {
-            return Ok(Parcel {
-                bundle,
-                life,
-                receipt,
-                trail,
-            });
-        }
-        let Some(charge) = self.make_room(stage, peer, bundle.len()) else {
-            return Err(self.abandon(Discard::Full, &bundle, custody));
+        let receipt = match custody {
+            Custody::Taken(receipt) => receipt,
+            _ => {
+                let Some(charge) = self.make_room(stage, peer, bundle.len()) else {
+                    return Err(self.abandon(Discard::Full, &bundle, custody));
+                };
+                let durable = match custody {
+                    Custody::Durable => !trail.evidence.is_of_own_pdu(),
+                    Custody::Unverified => self.disk_rations.lock().allow(now, peer, bundle.len()),
+                    Custody::Taken(_) | Custody::Volatile => false,
+                };
+                let id = self.journal.next_id();
+                if durable {
+                    let record = HeldRecord::new(now, stage, peer, tag, &bundle);
+                    self.journal.write(record.with(&trail.evidence).put(id));
+                }
+                Receipt::new(id, charge, durable.then(|| Arc::clone(&self.journal)))
+            }
         };
-        let durable = match custody {
-            Custody::Durable => !trail.evidence.is_of_own_pdu(),
-            Custody::Unverified => self.disk_rations.lock().allow(now, peer, bundle.len()),
-            Custody::Taken(_) | Custody::Volatile => false,
-        };
-        let id = self.journal.next_id();
-        if durable {
-            let record = HeldRecord::new(now, stage, peer, tag, &bundle).with(&trail.evidence);
-            self.journal.write(record.put(id));
-        }
-        let receipt = Receipt::new(id, charge, durable.then(|| Arc::clone(&self.journal)));
         Ok(Parcel {
             bundle,
             life,
@@ -414,25 +338,5 @@ impl Node {
             let oldest = self.edit_hold(|hold| hold.take_oldest(&victim))?;
             self.drop_parcel(Discard::Full, oldest.parcel);
         }
-    }
-
-    /// Changes the hold queues, and wakes whoever has something to do as a result.
-    pub(super) fn edit_hold<T>(&self, edit: impl FnOnce(&mut Hold) -> T) -> T {
-        let mut hold = self.hold.lock();
-        let before = hold.deadline();
-        let result = edit(&mut hold);
-        let sooner = hold
-            .deadline()
-            .is_some_and(|after| before.is_none_or(|before| after < before));
-        self.holding.store(!hold.is_empty(), Ordering::Release);
-        let newly_due = !self.due.swap(hold.is_due(), Ordering::AcqRel) && hold.is_due();
-        drop(hold);
-        if sooner {
-            self.waker.wake(Wake::Work);
-        }
-        if newly_due {
-            self.waker.wake(Wake::Released);
-        }
-        result
     }
 }

@@ -80,15 +80,8 @@ impl BundleBuilder {
 
     /// Adds an extension block, so `block_type` is neither 0 nor 1. Numbers count from 2.
     pub fn block(mut self, block_type: u64, flags: u64, data: &[u8]) -> Self {
-        let number = self.next_number();
-        self.blocks.push((
-            Header {
-                block_type,
-                number,
-                flags,
-            },
-            data.to_vec(),
-        ));
+        let header = Header::new(block_type, self.next_number(), flags);
+        self.blocks.push((header, data.to_vec()));
         self
     }
 
@@ -110,19 +103,11 @@ impl BundleBuilder {
             .iter()
             .any(|(header, _)| header.block_type == block_type::BUNDLE_AGE);
         if self.primary.timestamp.time.0 == 0 && !has_age {
-            let age = Header {
-                block_type: block_type::BUNDLE_AGE,
-                number: self.next_number(),
-                flags: 0,
-            };
+            let age = Header::new(block_type::BUNDLE_AGE, self.next_number(), 0);
             age.write_block(&mut head, self.block_crc, &[0]);
         }
         let start = head.len();
-        let header = Header {
-            block_type: block_type::PAYLOAD,
-            number: 1,
-            flags: 0,
-        };
+        let header = Header::new(block_type::PAYLOAD, 1, 0);
         header.begin_block(&mut head, self.block_crc, payload.len());
         let split = head.len();
         self.block_crc.reserve(&mut head);

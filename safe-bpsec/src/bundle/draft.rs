@@ -40,12 +40,8 @@ impl Scratch {
         thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
         SCRATCH.with_borrow_mut(|scratch| {
             let result = work(scratch);
-            let Self {
-                store,
-                input,
-                output,
-            } = scratch;
-            for vector in [&mut store.arena, &mut store.spare, input, output] {
+            let Store { arena, spare, .. } = &mut scratch.store;
+            for vector in [arena, spare, &mut scratch.input, &mut scratch.output] {
                 if vector.capacity() > MAX_KEPT {
                     *vector = Vec::new();
                 }
@@ -127,10 +123,14 @@ impl<'s> Draft<'s> {
 
     #[inline]
     pub(crate) fn slot(&self, number: u64) -> Option<&Slot> {
-        self.store
-            .slots
+        self.slots()
             .iter()
             .find(|slot| slot.header.number == number)
+    }
+
+    #[inline]
+    fn position(&self, number: u64) -> Option<usize> {
+        (self.slots().iter()).position(|slot| slot.header.number == number)
     }
 
     #[inline]
@@ -195,12 +195,7 @@ impl<'s> Draft<'s> {
     /// Removes an extension block.
     #[inline]
     pub(crate) fn remove(&mut self, number: u64) {
-        if let Some(at) = self
-            .store
-            .slots
-            .iter()
-            .position(|slot| slot.header.number == number)
-        {
+        if let Some(at) = self.position(number) {
             self.store.slots.remove(at);
         }
     }
@@ -213,12 +208,8 @@ impl<'s> Draft<'s> {
 
     #[inline]
     pub(crate) fn set_crc(&mut self, number: u64, change: impl FnOnce(Crc) -> Crc) {
-        if let Some(slot) = self
-            .store
-            .slots
-            .iter_mut()
-            .find(|slot| slot.header.number == number)
-        {
+        if let Some(at) = self.position(number) {
+            let slot = &mut self.store.slots[at];
             let crc = change(slot.crc);
             if crc != slot.crc {
                 (slot.crc, slot.encoded) = (crc, None);
@@ -228,12 +219,8 @@ impl<'s> Draft<'s> {
 
     #[inline]
     fn relocate(&mut self, number: u64, place: Place, data: Span) {
-        if let Some(slot) = self
-            .store
-            .slots
-            .iter_mut()
-            .find(|slot| slot.header.number == number)
-        {
+        if let Some(at) = self.position(number) {
+            let slot = &mut self.store.slots[at];
             (slot.place, slot.data, slot.encoded) = (place, data, None);
         }
     }

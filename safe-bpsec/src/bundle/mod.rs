@@ -94,6 +94,15 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    #[inline]
+    pub(crate) fn new(block_type: u64, number: u64, flags: u64) -> Self {
+        Self {
+            block_type,
+            number,
+            flags,
+        }
+    }
+
     /// Appends the three fields, unframed.
     #[inline]
     pub(crate) fn encode(self, out: &mut Vec<u8>) {

@@ -3,12 +3,8 @@
 use bp_safe_cbor::WriteCbor;
 use minicbor::Decoder;
 
-use crate::bundle::Cursor;
+use crate::bundle::{BEGIN, Cursor, END};
 use crate::{Bundle, BundleError, Crc, FragmentPosition};
-
-/// The head of an array of indefinite length, and the byte that ends it.
-const INDEFINITE: u8 = 0x9f;
-const BREAK: u8 = 0xff;
 
 /// The primary block of an unfragmented bundle, up to and including its lifetime, as encoded.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,7 +66,7 @@ impl PrimaryParts {
     /// Appends the block: that of a fragment at `position`, or else the original.
     pub(super) fn write(&self, out: &mut Vec<u8>, position: Option<FragmentPosition>) {
         let start = out.len();
-        let definite = self.bytes[0] != INDEFINITE;
+        let definite = self.bytes[0] != BEGIN;
         out.extend_from_slice(&self.bytes);
         if let Some(position) = position {
             out[start + self.flags_at] |= Bundle::IS_FRAGMENT as u8;
@@ -81,7 +77,7 @@ impl PrimaryParts {
         let crc = Crc::from_code(self.crc_code).unwrap_or(Crc::None);
         let value_at = out.len() - start - crc.width();
         if !definite {
-            out.push(BREAK);
+            out.push(END);
         }
         crc.fill_at(&mut out[start..], value_at);
     }

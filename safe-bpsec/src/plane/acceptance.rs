@@ -70,15 +70,11 @@ impl Job<'_> {
             .iter()
             .filter(|demand| !demand.policy.exported)
             .try_for_each(|demand| demand.check(self.layout))?;
-        let Scratch {
-            store,
-            input,
-            output,
-        } = scratch;
+        let (input, output) = (&mut scratch.input, &mut scratch.output);
         let mut acceptance = Acceptance {
             job: self,
             demands,
-            draft: Draft::new(buffer, self.layout, store),
+            draft: Draft::new(buffer, self.layout, &mut scratch.store),
             done: SmallVec::new(),
             sealed: Targets::new(),
             discarded: Targets::new(),
@@ -180,13 +176,8 @@ impl<'a> Acceptance<'a, '_> {
                 self.decrypt_one(bundle, input, place, demand)?;
             }
         }
-        if bcbs
-            .blocks
-            .iter()
-            .map(|found| found.block.targets().len())
-            .sum::<usize>()
-            > self.done.len()
-        {
+        let operations = bcbs.blocks.iter().map(|found| found.block.targets().len());
+        if operations.sum::<usize>() > self.done.len() {
             self.decrypt_rest(bundle, input, &bcbs)?;
         }
         Ok(())

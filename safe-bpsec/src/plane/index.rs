@@ -15,6 +15,12 @@ pub(super) struct Ends<'a> {
     pub(super) remote: &'a Eid,
 }
 
+impl<'a> Ends<'a> {
+    pub(crate) fn new(local: &'a Eid, remote: &'a Eid) -> Self {
+        Self { local, remote }
+    }
+}
+
 #[derive(Clone, PartialEq)]
 pub(super) struct Entry {
     pub(super) id: u32,

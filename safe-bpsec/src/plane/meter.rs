@@ -230,24 +230,16 @@ mod tests {
 
     use super::*;
 
+    fn usage(operations: u64, bytes: u64) -> Usage {
+        Usage { operations, bytes }
+    }
+
     #[test]
     fn runs_repeat_no_counter_pass_no_limit_and_do_not_go_stale() {
         let mut rng = ChaCha8Rng::seed_from_u64(5);
-        for allowed in [
-            Usage {
-                operations: 300_000,
-                bytes: u64::MAX,
-            },
-            Usage {
-                operations: u64::MAX,
-                bytes: 1 << 26,
-            },
-        ] {
+        for allowed in [usage(300_000, u64::MAX), usage(u64::MAX, 1 << 26)] {
             let (mut meter, runs) = (Meter::default(), Runs::default());
-            let report_at = Usage {
-                operations: allowed.operations / 2,
-                bytes: allowed.bytes / 2,
-            };
+            let report_at = usage(allowed.operations / 2, allowed.bytes / 2);
             meter.renew(Usage::default(), Usage::default(), allowed, report_at);
             let (mut seen, mut bytes, mut reports) = (HashSet::new(), 0, 0);
             for turn in 0.. {
@@ -257,10 +249,7 @@ mod tests {
                 } else {
                     rng.next_u32() as usize % 2
                 };
-                let wanted = Usage {
-                    operations: 1 + rng.next_u64() % 2,
-                    bytes: 1 << (rng.next_u32() % 16),
-                };
+                let wanted = usage(1 + rng.next_u64() % 2, 1 << (rng.next_u32() % 16));
                 let (first, report) = meter.reserve_in_run(&runs, shard, wanted);
                 let Some(first) = first else { break };
                 reports += u32::from(report.is_some());
@@ -282,16 +271,7 @@ mod tests {
 
     #[test]
     fn only_threads_that_take_turns_get_runs_and_a_renewal_ends_them() {
-        let (one, all) = (
-            Usage {
-                operations: 1,
-                bytes: 1,
-            },
-            Usage {
-                operations: u64::MAX,
-                bytes: u64::MAX,
-            },
-        );
+        let (one, all) = (usage(1, 1), usage(u64::MAX, u64::MAX));
         let mut meter = Meter::default();
         meter.renew(Usage::default(), Usage::default(), all, all);
         assert!(

@@ -248,24 +248,12 @@ impl DataPlane {
 
     /// Whether a policy applies at `point` to bundles that this node sends or forwards.
     pub fn covers_outbound(&self, point: Point<'_>, source: &Eid, destination: &Eid) -> bool {
-        self.covers(
-            point,
-            Ends {
-                local: source,
-                remote: destination,
-            },
-        )
+        self.covers(point, Ends::new(source, destination))
     }
 
     /// Whether a policy applies at `point` to bundles that this node receives.
     pub fn covers_inbound(&self, point: Point<'_>, source: &Eid, destination: &Eid) -> bool {
-        self.covers(
-            point,
-            Ends {
-                local: destination,
-                remote: source,
-            },
-        )
+        self.covers(point, Ends::new(destination, source))
     }
 
     fn covers(&self, point: Point<'_>, ends: Ends<'_>) -> bool {
@@ -278,13 +266,7 @@ impl DataPlane {
     /// Whether an application may send between these endpoints: a policy of either mode covers
     /// them, or uncovered bundles are allowed.
     pub fn may_send(&self, source: &Eid, destination: &Eid) -> bool {
-        let (tables, ends) = (
-            self.read(),
-            Ends {
-                local: source,
-                remote: destination,
-            },
-        );
+        let (tables, ends) = (self.read(), Ends::new(source, destination));
         tables.allow_uncovered
             || tables.policies.has_end_to_end(ends)
             || tables.policies.has_one_hop(ends)

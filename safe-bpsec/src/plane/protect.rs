@@ -59,12 +59,8 @@ impl<'a> Job<'a> {
                 return Ok(Verdict::Uncovered);
             }
         }
-        let Scratch {
-            store,
-            input,
-            output,
-        } = scratch;
-        let mut draft = Draft::new(buffer, self.layout, store);
+        let (input, output) = (&mut scratch.input, &mut scratch.output);
+        let mut draft = Draft::new(buffer, self.layout, &mut scratch.store);
         let mut steps = SmallVec::<[Step<'_>; 2]>::new();
         self.plan(&demands, &draft, buffer, &mut steps)?;
         let Some(main) = steps
@@ -243,11 +239,7 @@ impl<'a> Job<'a> {
                 }
                 Service::Confidentiality => (block_type::BCB, 0),
             };
-            let header = Header {
-                block_type,
-                number: work.draft.free_number(),
-                flags,
-            };
+            let header = Header::new(block_type, work.draft.free_number(), flags);
             signer.add_block(
                 (work.draft, work.bundle),
                 (work.input, work.output),

@@ -35,12 +35,8 @@ pub(super) fn write_result(out: &mut Vec<u8>, tag: &[u8]) {
 pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operation<'a>, Refusal> {
     let [iv, variant, wrapped_key, flags] =
         block.pick([IV, AES_VARIANT, WRAPPED_KEY, SCOPE_FLAGS])?;
-    let mut operation = Operation::new(operation::flagged(
-        GCM_CONTEXT,
-        variant,
-        DEFAULT_VARIANT,
-        flags,
-    )?);
+    let protection = operation::flagged(GCM_CONTEXT, variant, DEFAULT_VARIANT, flags)?;
+    let mut operation = Operation::new(protection);
     let iv = operation::bytes(iv.ok_or(Refusal::MalformedSecurity("the IV is missing"))?)?;
     operation.iv = iv
         .try_into()

@@ -40,12 +40,8 @@ pub(super) fn write_input(out: &mut Vec<u8>, site: &Site<'_>, flags: u8) -> Resu
 
 pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operation<'a>, Refusal> {
     let [variant, wrapped_key, flags] = block.pick([SHA_VARIANT, WRAPPED_KEY, SCOPE_FLAGS])?;
-    let mut operation = Operation::new(operation::flagged(
-        HMAC_CONTEXT,
-        variant,
-        DEFAULT_VARIANT,
-        flags,
-    )?);
+    let protection = operation::flagged(HMAC_CONTEXT, variant, DEFAULT_VARIANT, flags)?;
+    let mut operation = Operation::new(protection);
     operation.has_wrapped_key = wrapped_key.is_some();
     operation.read_tags(block.results(index), EXPECTED_HMAC)?;
     match operation.tags.is_empty() {

@@ -47,11 +47,7 @@ fn header(algorithm: Algorithm, number: u64, flags: u64) -> Header {
         Service::Integrity => block_type::BIB,
         Service::Confidentiality => block_type::BCB,
     };
-    Header {
-        block_type,
-        number,
-        flags,
-    }
+    Header::new(block_type, number, flags)
 }
 
 impl Example {
@@ -117,11 +113,7 @@ impl Example {
             key_id,
             kid_context: None,
         };
-        let Scratch {
-            store,
-            input,
-            output,
-        } = &mut Scratch::default();
+        let (store, input, output) = &mut Default::default();
         let mut draft = Draft::new(buffer, &Layout::parse(buffer).unwrap(), store);
         signer
             .add_block(
@@ -136,11 +128,7 @@ impl Example {
     }
 
     fn accept(&self, buffer: &mut Buffer) {
-        let Scratch {
-            store,
-            input,
-            output,
-        } = &mut Scratch::default();
+        let (store, input, output) = &mut Default::default();
         let mut draft = Draft::new(buffer, &Layout::parse(buffer).unwrap(), store);
         let (received, mut unused) = (buffer.to_vec(), Scratch::default());
         let untouched = Draft::new(

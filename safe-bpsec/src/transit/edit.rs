@@ -99,12 +99,7 @@ impl<'a> Edit<'a> {
         let mut count = 1 + self.added.len();
         let free = self.bundle.free_numbers();
         for ((block_type, data), number) in self.added.iter().zip(free) {
-            Header {
-                block_type: *block_type,
-                number,
-                flags: 0,
-            }
-            .write_block(&mut out, Crc::Crc32c, data);
+            Header::new(*block_type, number, 0).write_block(&mut out, Crc::Crc32c, data);
         }
         for block in self.bundle.blocks() {
             if block.block_type() == PAYLOAD || self.removed.contains(&block.number()) {

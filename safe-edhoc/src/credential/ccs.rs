@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bp_safe_crypto::{KeyType, PublicKey};
 
 use super::cbor::{self, Item};
-use super::error::Fault;
+use super::error::{Fault, check_size};
 use super::key;
 use super::time::{NO_EXPIRY, Period};
 
@@ -44,12 +44,7 @@ pub(super) struct Ccs {
 
 impl Ccs {
     pub(super) fn decode(bytes: &[u8]) -> Result<(Self, PublicKey), Fault> {
-        if bytes.len() > MAX_CCS_SIZE {
-            return Err(Fault::Unsupported(format!(
-                "it is larger than {} KiB",
-                MAX_CCS_SIZE >> 10
-            )));
-        }
+        check_size(bytes, MAX_CCS_SIZE)?;
         let claims = cbor::entries(bytes)?;
         let confirmation = cbor::entries(required(&claims, CLAIM_CONFIRMATION, "cnf claim")?)?;
         let cose_key = cbor::entries(required(&confirmation, CONFIRMATION_KEY, "COSE_Key")?)?;

@@ -8,7 +8,7 @@ use der::asn1::AnyRef;
 use der::{Decode, Encode, Tag, Tagged};
 
 use super::asn1::{self, BasicConstraints, Extension, Signed, TbsCertificate, oid};
-use super::error::{Fault, quote};
+use super::error::{Fault, check_size, quote};
 use super::file::{Content, Object};
 use super::time::{Period, Time};
 use super::{CredentialError, Profile, c509};
@@ -69,7 +69,7 @@ impl Certificate {
     /// Reads the CBOR sequence `~C509Certificate`.
     pub(super) fn from_c509(cbor: &[u8]) -> Result<Arc<Self>, CredentialError> {
         let decode = || {
-            check_size(cbor)?;
+            check_size(cbor, MAX_CERTIFICATE_SIZE)?;
             let (der, origin) = c509::to_x509(cbor)?;
             let c509 = OnceLock::from(Ok(cbor.to_vec()));
             Ok(Arc::new(Self {
@@ -82,7 +82,7 @@ impl Certificate {
     }
 
     fn decode(der: &[u8]) -> Result<Self, Fault> {
-        check_size(der)?;
+        check_size(der, MAX_CERTIFICATE_SIZE)?;
         let body: TbsCertificate<'_> = Signed::from_der(der)?.body.decode_as()?;
         let mut certificate = Self {
             der: der.to_vec(),
@@ -218,14 +218,6 @@ impl Certificate {
             _ => Ok(()),
         }
     }
-}
-
-fn check_size(encoded: &[u8]) -> Result<(), Fault> {
-    if encoded.len() > MAX_CERTIFICATE_SIZE {
-        let limit = MAX_CERTIFICATE_SIZE >> 10;
-        return Err(Fault::Unsupported(format!("it is larger than {limit} KiB")));
-    }
-    Ok(())
 }
 
 impl fmt::Display for Certificate {

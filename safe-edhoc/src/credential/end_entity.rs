@@ -200,10 +200,7 @@ impl Credential {
         let cred = self.cred(kind)?;
         let id_cred = self.reference(kind)?.into_id_cred(kind)?;
         let identity = Identity::new_unchecked(id_cred, cred, key);
-        Ok(match self.sole_use()? {
-            Some(key_use) => identity.only_for(key_use),
-            None => identity,
-        })
+        Ok(identity.only_for(self.sole_use()?))
     }
 
     /// The same certificate and chain, re-encoded as C509.
@@ -344,10 +341,7 @@ impl Credential {
         kind: CredentialKind,
     ) -> Result<PeerIdentity, CredentialError> {
         let identity = PeerIdentity::new(self.cred(kind)?, self.public_key().clone());
-        Ok(match self.sole_use()? {
-            Some(key_use) => identity.only_for(key_use),
-            None => identity,
-        })
+        Ok(identity.only_for(self.sole_use()?))
     }
 }
 

@@ -1,7 +1,5 @@
 //! Why a credential, key or revocation list is refused.
 
-use std::fmt::Write;
-
 use super::CredentialKind;
 use super::time::date;
 
@@ -131,6 +129,16 @@ impl From<minicbor::decode::Error> for Fault {
     }
 }
 
+/// Refuses input of more than `limit` bytes, which is a whole number of KiB or MiB.
+pub(super) fn check_size(bytes: &[u8], limit: usize) -> Result<(), Fault> {
+    let why = match limit >> 20 {
+        _ if bytes.len() <= limit => return Ok(()),
+        0 => format!("it is larger than {} KiB", limit >> 10),
+        mebibytes => format!("it is larger than {mebibytes} MiB"),
+    };
+    Err(Fault::Unsupported(why))
+}
+
 /// The characters of foreign text, or the bytes of a foreign identifier, that a message shows.
 const MAX_SHOWN: usize = 80;
 
@@ -143,9 +151,5 @@ pub(super) fn quote(text: &str) -> String {
 
 /// Shows a foreign identifier.
 pub(super) fn show_hex(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for byte in bytes.iter().take(MAX_SHOWN) {
-        let _infallible = write!(text, "{byte:02x}");
-    }
-    text
+    base16ct::lower::encode_string(&bytes[..bytes.len().min(MAX_SHOWN)])
 }

@@ -6,7 +6,7 @@ use der::{Decode, Encode, Tag, Tagged};
 use zeroize::Zeroizing;
 
 use super::cbor::{self, Item};
-use super::error::{Fault, quote};
+use super::error::{Fault, check_size, quote};
 use super::{CredentialError, asn1, c509};
 
 /// The largest key, certificate or CRL file: room for a CRL of 300,000 entries.
@@ -126,12 +126,7 @@ pub(super) fn read(
 }
 
 fn objects(file: &[u8]) -> Result<Vec<Object>, Fault> {
-    if file.len() > MAX_FILE_SIZE {
-        return Err(Fault::Unsupported(format!(
-            "it is larger than {} MiB",
-            MAX_FILE_SIZE >> 20
-        )));
-    }
+    check_size(file, MAX_FILE_SIZE)?;
     // Binary goes first: a field of a certificate may hold text that looks like PEM.
     let not_binary = match binary(file) {
         Ok(objects) => return Ok(objects),

@@ -6,7 +6,7 @@ use std::fmt;
 use bp_safe_crypto::{HashAlg, pkix};
 
 use super::cbor::{self, Item};
-use super::error::{Fault, quote, show_hex};
+use super::error::{Fault, check_size, quote, show_hex};
 use super::{CredentialError, CredentialKind};
 use crate::IdCred;
 
@@ -67,10 +67,7 @@ impl Reference {
         accepted: &[CredentialKind],
     ) -> Result<Vec<(CredentialKind, Self)>, CredentialError> {
         let in_id_cred = |fault: Fault| fault.within("ID_CRED");
-        if map.len() > MAX_ID_CRED_SIZE {
-            let why = format!("it is larger than {} KiB", MAX_ID_CRED_SIZE >> 10);
-            return Err(in_id_cred(Fault::Unsupported(why)));
-        }
+        check_size(map, MAX_ID_CRED_SIZE).map_err(in_id_cred)?;
         let entries = cbor::entries(map).map_err(in_id_cred)?;
         let mut references = Vec::new();
         for &kind in accepted {

@@ -25,7 +25,7 @@ const FILE_COST: u64 = 4 << 10;
 /// The file that is being appended to is not compacted for less than this.
 const MIN_GAIN: u64 = 32 << 10;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Queue {
     folder: PathBuf,
     segments: BTreeMap<u64, Segment>,
@@ -80,10 +80,7 @@ impl Queue {
     pub(super) fn new(folder: &Path) -> Self {
         Self {
             folder: folder.to_owned(),
-            segments: BTreeMap::new(),
-            head: None,
-            index: HashMap::new(),
-            stale: BTreeMap::new(),
+            ..Self::default()
         }
     }
 
