@@ -13,7 +13,7 @@ use tokio::sync::{Notify, oneshot, watch};
 
 use crate::error::{Discard, Error};
 use crate::event::{Event, Request};
-use crate::node::parcel::Life;
+use crate::node::queued::Life;
 use crate::node::record::Records;
 use crate::node::{Node, STORE_RETRY, Wake};
 use crate::options::{Clock, Options, os_rng};

@@ -44,8 +44,8 @@ pub mod udp;
 pub use driver::Driver;
 pub use error::{Discard, Error};
 pub use event::{Event, Request};
-pub use node::parcel::Receipt;
 pub use node::pdu::Pdu;
+pub use node::queued::Receipt;
 #[cfg(feature = "sim")]
 pub use node::sim::mixed_scenario;
 pub use node::stage::Stage;

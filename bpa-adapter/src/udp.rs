@@ -11,7 +11,7 @@ use crate::agent::Running;
 pub use crate::agent::{Delivery, MAX_PAYLOAD, PING_SIZES, SendError, Sending};
 use crate::link::udp::Udp;
 pub use crate::link::{Direction, Tap};
-pub use crate::node::parcel::Progress;
+pub use crate::node::queued::Progress;
 pub use crate::settings::{Route, Settings};
 use crate::{Error, Request, Status, Store};
 

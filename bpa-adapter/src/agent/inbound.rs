@@ -16,8 +16,8 @@ use super::{Dropped, Shared};
 use crate::error::Discard;
 use crate::link::Hop;
 use crate::node::Node;
-use crate::node::parcel::{Carried, Custody, edit};
-use crate::node::trail::Trail;
+use crate::node::history::Trail;
+use crate::node::queued::{Carried, Custody, edit};
 use crate::queue::Recent;
 use crate::{Pdu, Stage};
 

@@ -12,7 +12,7 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::node::Node;
 use crate::node::journal::{Batch, Journal};
-use crate::node::parcel::Since;
+use crate::node::queued::Since;
 use crate::node::record::{self, Kind, Table};
 use crate::queue::Charge;
 use crate::status::{Wait, Waiting};

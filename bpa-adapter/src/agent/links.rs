@@ -14,7 +14,7 @@ use super::routes::Routes;
 use super::wire::{Fate, Urgent, Wire};
 use crate::link::{Hop, Link};
 use crate::node::Node;
-use crate::node::parcel::{Life, Parcel};
+use crate::node::queued::{Life, Parcel};
 use crate::status::{Wait, Waiting};
 
 /// The least time between two searches for bundles whose lifetime has ended.

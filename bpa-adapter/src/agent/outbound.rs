@@ -8,7 +8,7 @@ use super::sender::{self, PDU_TAG};
 use super::{Dropped, Shared};
 use crate::Stage;
 use crate::error::Discard;
-use crate::node::parcel::{Carried, Custody, Parcel};
+use crate::node::queued::{Carried, Custody, Parcel};
 
 impl Shared {
     /// Takes a bundle from a local application.

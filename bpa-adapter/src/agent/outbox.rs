@@ -13,8 +13,8 @@ use bp_safe_core::Now;
 use super::datagrams::Datagrams;
 use crate::error::Discard;
 use crate::node::Node;
-use crate::node::parcel::{Custody, Life, Parcel, Progress, Receipt};
-use crate::node::trail::Trail;
+use crate::node::history::Trail;
+use crate::node::queued::{Custody, Life, Parcel, Progress, Receipt};
 
 /// More bundles are protected while fewer than this many, of fewer than this many bytes, are ready.
 const READY_BUNDLES: usize = 64;

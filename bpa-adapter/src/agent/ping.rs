@@ -15,8 +15,8 @@ use tokio::sync::{oneshot, watch};
 use super::Shared;
 use super::send::{MAX_PAYLOAD, SendError, Sending, own};
 use crate::error::Discard;
-use crate::node::parcel::{Parcel, Progress};
 use crate::node::pdu::ACKNOWLEDGEMENT_REQUESTED;
+use crate::node::queued::{Parcel, Progress};
 use crate::options::os_rng;
 use crate::sync::Lock;
 

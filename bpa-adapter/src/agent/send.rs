@@ -10,7 +10,7 @@ use super::Shared;
 use crate::error::Discard;
 use crate::node::Node;
 use crate::node::journal::{Batch, Journal};
-use crate::node::parcel::{HeldRecord, Life, Parcel, Progress, Receipt};
+use crate::node::queued::{HeldRecord, Life, Parcel, Progress, Receipt};
 use crate::node::stage::Stage;
 use crate::queue::Charge;
 use crate::store::StoreError;

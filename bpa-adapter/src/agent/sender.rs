@@ -16,7 +16,7 @@ use super::routes::Path;
 use super::wire::Urgent;
 use crate::error::Discard;
 use crate::event::Event;
-use crate::node::parcel::{Carried, Custody};
+use crate::node::queued::{Carried, Custody};
 use crate::{Stage, driver};
 
 /// The tag of a SAFE bundle that waits for a one-hop SA.

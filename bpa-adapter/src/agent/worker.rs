@@ -6,7 +6,7 @@ use super::seen::Seen;
 use super::sender::MAX_SLEEP;
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
-use crate::node::parcel::{Carried, Custody};
+use crate::node::queued::{Carried, Custody};
 use crate::{Released, Stage};
 
 /// How many bundles of one kind are handled before the others get a turn.

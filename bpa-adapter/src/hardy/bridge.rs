@@ -7,7 +7,7 @@ use tokio::sync::{broadcast, oneshot, watch};
 
 use super::links::Links;
 use super::ports::Ports;
-use crate::node::parcel::edit;
+use crate::node::queued::edit;
 use crate::node::stage::Host;
 use crate::sync::Lock;
 use crate::{Discard, Driver, Event, Node, Outcome, Released, Stage};

@@ -14,8 +14,8 @@ use hardy_bpa::cla::{Cla, ClaAddress, ForwardBundleResult};
 use tokio::sync::Notify;
 
 use super::bridge::Bridge;
-use crate::node::parcel::{Carried, Custody};
-use crate::node::trail::Trail;
+use crate::node::history::Trail;
+use crate::node::queued::{Carried, Custody};
 use crate::sync::Lock;
 use crate::{Discard, Receipt, Stage};
 

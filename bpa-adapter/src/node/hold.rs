@@ -7,7 +7,7 @@ use std::time::Duration;
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::Now;
 
-use super::parcel::Parcel;
+use super::queued::Parcel;
 use super::stage::Stage;
 use super::{Node, Wake};
 use crate::status::{Wait, Waiting};

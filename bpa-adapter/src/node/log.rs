@@ -10,7 +10,7 @@ use bp_safe_bpsec::{Bundle, Refusal};
 use bp_safe_core::Notice;
 
 use super::Node;
-use super::parcel::{Custody, Parcel, Progress};
+use super::queued::{Custody, Parcel, Progress};
 use crate::error::Discard;
 use crate::sync::Lock;
 

@@ -2,19 +2,19 @@
 
 mod clock;
 mod control;
+pub(crate) mod history;
 mod hold;
 pub(crate) mod journal;
 mod ledger;
 mod log;
-pub(crate) mod parcel;
 pub(crate) mod pdu;
+pub(crate) mod queued;
 pub(crate) mod record;
 mod sequence;
 #[cfg(feature = "sim")]
 pub(crate) mod sim;
 pub(crate) mod stage;
 pub(crate) mod traffic;
-pub(crate) mod trail;
 mod upgrade;
 mod wake;
 mod write_limit;
@@ -37,8 +37,8 @@ use self::hold::{Held, Hold};
 use self::journal::Journal;
 use self::ledger::Ledger;
 use self::log::Counters;
-use self::parcel::{HeldRecord, Life, Parcel, Receipt, Since};
 use self::pdu::{ByPeer, Fingerprint, Pdu};
+use self::queued::{HeldRecord, Life, Parcel, Receipt, Since};
 use self::record::{Kind, Records, Table};
 use self::sequence::Sequence;
 use self::stage::Host;

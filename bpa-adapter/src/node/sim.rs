@@ -10,7 +10,7 @@ use bp_safe_core::sim::harness::{self as sim, Boot, Disk, Item, Stack, Style};
 use bp_safe_core::{Config, Engine, Now, Transmit};
 
 use super::Node;
-use super::parcel::{Carried, Custody};
+use super::queued::{Carried, Custody};
 use super::record::Kind;
 use super::stage::{Host, Stage};
 use super::traffic::Outcome;

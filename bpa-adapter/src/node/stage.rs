@@ -5,8 +5,8 @@ use bp_safe_bpsec::{
 };
 use bp_safe_core::Now;
 
-use super::parcel::edit;
-use super::trail::Trail;
+use super::history::Trail;
+use super::queued::edit;
 use super::{Node, Wake};
 use crate::error::Discard;
 use crate::status::Wait;

@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering;
 use bp_safe_bpsec::{Bundle, NodeId, Refusal};
 use bp_safe_core::Now;
 
+use super::history::Trail;
 use super::hold::{Held, Hold, QueueKey};
 use super::ledger::Digest;
-use super::parcel::{Carried, Custody, HeldRecord, Life, Parcel, Receipt};
+use super::queued::{Carried, Custody, HeldRecord, Life, Parcel, Receipt};
 use super::stage::{Host, Stage};
-use super::trail::Trail;
 use super::{Node, Wake};
 use crate::error::Discard;
 use crate::queue::{Budget, Charge};

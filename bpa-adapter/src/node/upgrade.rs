@@ -6,7 +6,7 @@ use bp_safe_bpsec::Bundle;
 use bp_safe_core::Now;
 
 use super::Node;
-use super::parcel::HeldRecord;
+use super::queued::HeldRecord;
 
 impl Node {
     /// Gives such bundles their evidence, once the stored SAs are installed.

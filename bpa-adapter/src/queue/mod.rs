@@ -2,15 +2,15 @@
 
 mod budget;
 mod fair;
-mod ration;
 mod recent;
 mod shares;
+mod token_bucket;
 
 pub(crate) use budget::{Budget, Charge};
 pub(crate) use fair::FairQueue;
-pub(crate) use ration::Ration;
 pub(crate) use recent::Recent;
 pub(crate) use shares::Shares;
+pub(crate) use token_bucket::Ration;
 
 /// What a queued item is charged beyond its bytes, so that one limit bounds both size and number.
 const ITEM_OVERHEAD: usize = 512;

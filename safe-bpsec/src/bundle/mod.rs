@@ -4,7 +4,7 @@ mod buffer;
 mod builder;
 pub(crate) mod canonical;
 mod crc;
-mod draft;
+mod editor;
 mod parse;
 mod renumber;
 
@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 pub use buffer::Buffer;
 pub use builder::BundleBuilder;
 pub use crc::Crc;
-pub(crate) use draft::{Draft, Scratch};
+pub(crate) use editor::{Draft, Scratch};
 pub use parse::BundleError;
 pub(crate) use parse::Cursor;
 

@@ -9,8 +9,8 @@ mod gcm;
 mod hmac;
 mod key;
 mod operation;
+mod present;
 mod signer;
-mod survey;
 #[cfg(test)]
 mod vectors;
 
@@ -18,8 +18,8 @@ pub use asb::SecurityBlock;
 use bp_safe_cbor::{ARRAY, WriteCbor};
 pub(crate) use key::ScheduledKey;
 pub(crate) use operation::{Hint, Operation};
+pub(crate) use present::{Found, Survey, remove_operations, split_bib};
 pub(crate) use signer::{Signer, shortest};
-pub(crate) use survey::{Found, Survey, remove_operations, split_bib};
 
 use crate::bundle::{Draft, Header};
 use crate::scope::flag;

@@ -10,10 +10,10 @@ use bp_safe_bpsec::{
 use bp_safe_core::Now;
 use minicbor::{Decode, Encode};
 
+use super::history::Trail;
 use super::journal::{Batch, Journal};
 use super::record::{self, Kind};
 use super::stage::Stage;
-use super::trail::Trail;
 use crate::error::Discard;
 use crate::queue::Charge;
 use crate::store::StoreError;

@@ -6,7 +6,7 @@ use bp_safe_bpsec::{Evidence, NodeId, add_age};
 use bp_safe_core::Now;
 
 use super::Node;
-use super::parcel::{Parcel, edit};
+use super::queued::{Parcel, edit};
 
 /// What this node has done to a bundle, and the way to take back the protection that it has added.
 #[derive(Default)]
