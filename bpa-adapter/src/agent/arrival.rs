@@ -20,7 +20,7 @@ impl Receiver for Shared {
     fn arrived(&self, hop: Hop, bundle: &[u8]) {
         let item = (hop, bundle.to_vec());
         let dropped = self.ingress.lock().push(hop.remote, item, bundle.len());
-        let overruns = &self.tally.datagrams_overrun;
+        let overruns = &self.traffic.datagrams_overrun;
         overruns.fetch_add(dropped, Ordering::Relaxed);
         self.work.notify_one();
     }

@@ -11,13 +11,13 @@ use crc_fast::{CrcAlgorithm, Digest};
 
 use super::contacts::Proof;
 use super::routes::Path;
-use super::seen::{Seen, Sighting};
+use super::seen::{BundleId, Seen};
 use super::{Dropped, Shared};
 use crate::error::Discard;
 use crate::link::Hop;
 use crate::node::Node;
-use crate::node::history::Trail;
-use crate::node::queued::{Carried, Custody, edit};
+use crate::node::history::History;
+use crate::node::queued::{Staged, Storage, edit};
 use crate::queue::Recent;
 use crate::{Pdu, Stage};
 
@@ -53,13 +53,13 @@ impl<'a> Inbound<'a> {
     }
 
     pub(super) fn note_losses(&mut self) {
-        let tally = &self.shared.tally;
+        let traffic = &self.shared.traffic;
         let expired = self.reassembler.expire(self.shared.driver.now().elapsed) as u64;
         let evicted = self.reassembler.evicted()
-            - tally
+            - traffic
                 .reassembly_evicted
                 .swap(self.reassembler.evicted(), Ordering::Relaxed);
-        tally
+        traffic
             .reassembly_expired
             .fetch_add(expired, Ordering::Relaxed);
         if expired + evicted > 0 {
@@ -71,7 +71,7 @@ impl<'a> Inbound<'a> {
         }
         let unfinished = (self.reassembler.len(), self.reassembler.memory());
         *self.shared.reassembling.lock() = unfinished;
-        let overruns = tally.datagrams_overrun.load(Ordering::Relaxed);
+        let overruns = traffic.datagrams_overrun.load(Ordering::Relaxed);
         if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
             tracing::warn!(
                 reason = "overrun",
@@ -120,9 +120,9 @@ impl<'a> Inbound<'a> {
     }
 
     fn receive_whole(&mut self, now: Now, origin: Hop, bundle: Vec<u8>) -> Result<(), Dropped> {
-        let carried = Carried::new(bundle, Custody::Unverified);
-        match self.node.offer(now, Stage::Receive(None), carried, &[])? {
-            Some(passed) => self.dispatch(now, passed.bundle, passed.trail, Some(origin)),
+        let staged = Staged::new(bundle, Storage::Unverified);
+        match self.node.offer(now, Stage::Receive(None), staged, &[])? {
+            Some(passed) => self.dispatch(now, passed.bundle, passed.history, Some(origin)),
             None => Ok(()),
         }
     }
@@ -141,7 +141,7 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         mut bundle: Vec<u8>,
-        trail: Trail,
+        history: History,
         origin: Option<Hop>,
     ) -> Result<(), Dropped> {
         let node = self.node;
@@ -153,14 +153,14 @@ impl<'a> Inbound<'a> {
                 ..Pdu::from_bundle(&view)
             });
         }
-        let neighbour = trail.evidence.verified_peer(Mode::OneHop);
+        let neighbour = history.evidence.verified_peer(Mode::OneHop);
         if let Some((peer, hop)) = neighbour.zip(origin) {
             self.shared.verified(now, peer, &view, hop, Proof::OneHop);
         }
         if node.id().contains(view.destination()) {
-            let carried = Carried::with(bundle, trail, Custody::Unverified);
-            return match node.offer(now, Stage::Deliver, carried, &[])? {
-                Some(passed) => self.deliver(now, &passed.bundle, &passed.trail, origin),
+            let staged = Staged::with(bundle, history, Storage::Unverified);
+            return match node.offer(now, Stage::Deliver, staged, &[])? {
+                Some(passed) => self.deliver(now, &passed.bundle, &passed.history, origin),
                 None => Ok(()),
             };
         }
@@ -171,12 +171,12 @@ impl<'a> Inbound<'a> {
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
         edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
             .map_err(|error| node.discard(error.into(), &bundle))?;
-        let custody = match neighbour {
-            Some(_) => Custody::Durable,
-            None => Custody::Unverified,
+        let storage = match neighbour {
+            Some(_) => Storage::Durable,
+            None => Storage::Unverified,
         };
-        let carried = Carried::with(bundle, trail, custody);
-        self.shared.relay(now, destination, &path, carried)
+        let staged = Staged::with(bundle, history, storage);
+        self.shared.relay(now, destination, &path, staged)
     }
 
     /// Stores the payload of a bundle that has passed `Deliver`.
@@ -184,7 +184,7 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         bundle: &[u8],
-        trail: &Trail,
+        history: &History,
         origin: Option<Hop>,
     ) -> Result<(), Dropped> {
         let (node, view) = (self.node, self.check(now, bundle)?);
@@ -192,16 +192,16 @@ impl<'a> Inbound<'a> {
         if view.is_encrypted(1) {
             return Err(drop(Discard::Encrypted));
         }
-        let verified_peer = trail.evidence.verified_peer(Mode::EndToEnd).cloned();
-        let sighting = Sighting::of(&view, verified_peer.clone());
-        self.seen.check(&sighting).map_err(drop)?;
+        let verified_peer = history.evidence.verified_peer(Mode::EndToEnd).cloned();
+        let bundle_id = BundleId::of(&view, verified_peer.clone());
+        self.seen.check(&bundle_id).map_err(drop)?;
         if let Some((peer, hop)) = verified_peer.as_ref().zip(origin) {
             self.shared
                 .verified(now, peer, &view, hop, Proof::Delivered);
         }
         if self.shared.answers(view.destination()) {
             node.journal
-                .write(|batch| self.seen.insert(&sighting, now.dtn, batch));
+                .write(|batch| self.seen.insert(&bundle_id, now.dtn, batch));
             return self.shared.answer(now, &view).map_err(drop);
         }
         // Sources that nothing vouches for share one part of the limit, under our own name.
@@ -213,11 +213,11 @@ impl<'a> Inbound<'a> {
             .ok_or_else(|| drop(Discard::Full))?;
         let put = self.shared.inbox.put(now, &view, peer, charge);
         node.journal.write(|batch| {
-            self.seen.insert(&sighting, now.dtn, batch);
+            self.seen.insert(&bundle_id, now.dtn, batch);
             put(batch);
         });
         self.shared
-            .tally
+            .traffic
             .bundles_delivered
             .fetch_add(1, Ordering::Relaxed);
         Ok(())

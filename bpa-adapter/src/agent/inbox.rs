@@ -69,7 +69,7 @@ impl Inbox {
                 _charge: node
                     .budgets
                     .undelivered
-                    .overdraw(&peer, record.payload.len()),
+                    .charge_past_limit(&peer, record.payload.len()),
                 peer,
             });
         }

@@ -11,10 +11,10 @@ use bp_safe_core::{Now, Transmit};
 use super::addresses::{Addresses, Awaited};
 use super::outbox::Outbox;
 use super::routes::Routes;
-use super::wire::{Fate, Urgent, Wire};
+use super::wire::{Fate, QueuedPdu, Wire};
 use crate::link::{Hop, Link};
 use crate::node::Node;
-use crate::node::queued::{Life, Parcel};
+use crate::node::queued::{Life, Queued};
 use crate::status::{Wait, Waiting};
 
 /// The least time between two searches for bundles whose lifetime has ended.
@@ -101,15 +101,15 @@ impl Links {
     }
 
     /// Queues a bundle that has passed `Forward`.
-    pub(super) fn push(&mut self, destination: NodeId, parcel: Parcel) {
-        self.add(destination, parcel.life.expires, |outbox| {
-            outbox.push(parcel)
+    pub(super) fn push(&mut self, destination: NodeId, queued: Queued) {
+        self.add(destination, queued.life.expires, |outbox| {
+            outbox.push(queued)
         });
     }
 
-    pub(super) fn defer(&mut self, destination: NodeId, parcel: Parcel) {
-        self.add(destination, parcel.life.expires, |outbox| {
-            outbox.defer(parcel)
+    pub(super) fn defer(&mut self, destination: NodeId, queued: Queued) {
+        self.add(destination, queued.life.expires, |outbox| {
+            outbox.defer(queued)
         });
     }
 
@@ -118,7 +118,7 @@ impl Links {
     }
 
     /// The next deferred bundle whose turn is near.
-    pub(super) fn next_deferred(&mut self) -> Option<Parcel> {
+    pub(super) fn next_deferred(&mut self) -> Option<Queued> {
         while let Some(destination) = self.refills.pop_front() {
             let is_reachable = self.addresses.reach(&destination).is_ok();
             let Some(outbox) = self.outboxes.get_mut(&destination) else {
@@ -146,8 +146,8 @@ impl Links {
     }
 
     /// Queues a SAFE bundle ahead of all other traffic on `hop`, if there is room.
-    pub(super) fn push_urgent(&mut self, hop: Hop, urgent: Urgent) -> bool {
-        self.edit_wire(hop, |wire| wire.push_urgent(urgent))
+    pub(super) fn push_pdu(&mut self, hop: Hop, pdu: QueuedPdu) -> bool {
+        self.edit_wire(hop, |wire| wire.push_pdu(pdu))
     }
 
     /// When [`step`](Self::step) next has something to do.
@@ -168,8 +168,8 @@ impl Links {
         self.check(node, link, now, address, false);
         let wire = self.wires.get_mut(&address);
         if let Some(wire) = wire.filter(|wire| wire.is_ready(now.elapsed)) {
-            if wire.has_urgent() {
-                wire.send_urgent(node, link, now.elapsed);
+            if wire.has_pdus() {
+                wire.send_pdu(node, link, now.elapsed);
             } else if let Some(destination) = wire.turns.pop_front() {
                 self.serve(node, link, now, address, &destination);
                 self.place(destination);

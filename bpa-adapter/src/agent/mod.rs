@@ -80,12 +80,12 @@ pub(crate) struct Shared {
     pings: Pings,
     /// How many bundles lack some of their fragments, and their memory.
     reassembling: Lock<(usize, usize)>,
-    tally: Tally,
+    traffic: TrafficCounters,
 }
 
 /// The counters that ordinary traffic touches.
 #[derive(Default)]
-struct Tally {
+struct TrafficCounters {
     datagrams_overrun: AtomicU64,
     bundles_delivered: AtomicU64,
     reassembly_expired: AtomicU64,
@@ -137,7 +137,7 @@ impl Running {
             inbox,
             pings: Pings::default(),
             reassembling: Lock::default(),
-            tally: Tally::default(),
+            traffic: TrafficCounters::default(),
         };
         let agent = Self {
             shared: Arc::new(shared),

@@ -71,7 +71,7 @@ impl Names {
                 ..Entry::default()
             };
             self.entries.entry(Name::clone(name)).or_insert(fresh);
-            self.book(name, Duration::ZERO);
+            self.set_due(name, Duration::ZERO);
         }
     }
 
@@ -92,13 +92,13 @@ impl Names {
         let before = entry.heard.replace((from, now));
         if entry.silent_at().is_none() && before.is_none_or(|(it, _)| it.ip() != from.ip()) {
             entry.wait = Duration::ZERO;
-            self.hasten(name, FIRST_WAIT);
+            self.bring_forward(name, FIRST_WAIT);
         }
     }
 
     /// Notes that something is sent to the host, which makes it urgent to know where a silent one is.
     pub(super) fn used(&mut self, name: &Name) {
-        self.hasten(name, SILENCE);
+        self.bring_forward(name, SILENCE);
     }
 
     /// When [`next_due`](Self::next_due) next has a name.
@@ -116,7 +116,7 @@ impl Names {
             match entry.silent_at().filter(|at| *at > now) {
                 Some(at) => {
                     entry.wait = Duration::ZERO;
-                    self.book(&name, at);
+                    self.set_due(&name, at);
                 }
                 None => {
                     self.running += 1;
@@ -154,20 +154,20 @@ impl Names {
         };
         (entry.looked_up, entry.wait) = (now, (entry.wait * 2).clamp(FIRST_WAIT, limit));
         let (due, address) = (now + entry.wait, entry.address);
-        self.book(name, due);
+        self.set_due(name, due);
         address.filter(|_| address != before)
     }
 
     /// Brings the next lookup forward, to `pause` after the last.
-    fn hasten(&mut self, name: &Name, pause: Duration) {
+    fn bring_forward(&mut self, name: &Name, pause: Duration) {
         if let Some(entry) = self.entries.get(name)
             && entry.due.is_some_and(|due| due > entry.looked_up + pause)
         {
-            self.book(name, entry.looked_up + pause);
+            self.set_due(name, entry.looked_up + pause);
         }
     }
 
-    fn book(&mut self, name: &Name, due: Duration) {
+    fn set_due(&mut self, name: &Name, due: Duration) {
         if let Some(entry) = self.entries.get_mut(name) {
             if let Some(before) = entry.due.replace(due) {
                 self.schedule.remove(&(before, Name::clone(name)));

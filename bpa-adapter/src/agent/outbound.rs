@@ -8,19 +8,19 @@ use super::sender::{self, PDU_TAG};
 use super::{Dropped, Shared};
 use crate::Stage;
 use crate::error::Discard;
-use crate::node::queued::{Carried, Custody, Parcel};
+use crate::node::queued::{Queued, Staged, Storage};
 
 impl Shared {
     /// Takes a bundle from a local application.
-    pub(super) fn originate(&self, now: Now, parcel: Parcel) -> Result<(), Dropped> {
+    pub(super) fn originate(&self, now: Now, queued: Queued) -> Result<(), Dropped> {
         let plane = &self.driver.node().plane;
         // One that will be refused need not wait for its turn to learn so.
-        let view = Bundle::parse(&parcel.bundle).ok();
+        let view = Bundle::parse(&queued.bundle).ok();
         let covered = view.filter(|view| plane.may_send(view.source(), view.destination()));
         let destination = covered.and_then(|view| view.destination().node());
         match destination.filter(|destination| !self.links.lock().wants(destination)) {
-            Some(destination) => self.defer(destination, parcel),
-            None => self.protect(now, parcel),
+            Some(destination) => self.defer(destination, queued),
+            None => self.protect(now, queued),
         }
     }
 
@@ -31,28 +31,28 @@ impl Shared {
         now: Now,
         destination: NodeId,
         path: &Path,
-        mut carried: Carried,
+        mut staged: Staged,
     ) -> Result<(), Dropped> {
         if self.links.lock().wants(&destination) {
-            return self.forward(now, destination, path, carried);
+            return self.forward(now, destination, path, staged);
         }
-        carried.trail.start_over(now, &mut carried.bundle);
-        self.defer(destination, self.take_on(now, path, carried)?)
+        staged.history.start_over(now, &mut staged.bundle);
+        self.defer(destination, self.take_on(now, path, staged)?)
     }
 
     /// Takes a bundle whose turn is near through the outbound stages.
-    pub(super) fn protect(&self, now: Now, mut parcel: Parcel) -> Result<(), Dropped> {
+    pub(super) fn protect(&self, now: Now, mut queued: Queued) -> Result<(), Dropped> {
         let node = self.driver.node();
-        parcel.life.age(&mut parcel.bundle, now);
-        let mut carried = Carried::from(parcel);
-        if Bundle::parse(&carried.bundle).is_ok_and(|view| node.id().contains(view.source())) {
-            match node.offer(now, Stage::Transmit, carried, &[])? {
-                Some(passed) => carried = passed,
+        queued.life.age(&mut queued.bundle, now);
+        let mut staged = Staged::from(queued);
+        if Bundle::parse(&staged.bundle).is_ok_and(|view| node.id().contains(view.source())) {
+            match node.offer(now, Stage::Transmit, staged, &[])? {
+                Some(passed) => staged = passed,
                 None => return Ok(()),
             }
         }
-        let (destination, path, carried) = self.route(carried)?;
-        self.forward(now, destination, &path, carried)
+        let (destination, path, staged) = self.route(staged)?;
+        self.forward(now, destination, &path, staged)
     }
 
     /// Carries on with a bundle that was held at `Transmit` or `Forward`.
@@ -60,18 +60,18 @@ impl Shared {
         &self,
         now: Now,
         stage: &Stage,
-        carried: Carried,
+        staged: Staged,
         tag: &[u8],
     ) -> Result<(), Dropped> {
-        let (destination, path, carried) = self.route(carried)?;
+        let (destination, path, staged) = self.route(staged)?;
         if tag == PDU_TAG {
-            sender::queue_pdu(self, &path, carried.bundle, None);
+            sender::queue_pdu(self, &path, staged.bundle, None);
             self.links_changed.notify_one();
             return Ok(());
         }
         match stage {
-            Stage::Transmit => self.relay(now, destination, &path, carried),
-            _ => self.enqueue(now, destination, &path, carried),
+            Stage::Transmit => self.relay(now, destination, &path, staged),
+            _ => self.enqueue(now, destination, &path, staged),
         }
     }
 
@@ -81,14 +81,14 @@ impl Shared {
         Ok((destination, path))
     }
 
-    fn route(&self, carried: Carried) -> Result<(NodeId, Path, Carried), Dropped> {
+    fn route(&self, staged: Staged) -> Result<(NodeId, Path, Staged), Dropped> {
         let node = self.driver.node();
-        match Bundle::parse(&carried.bundle)
+        match Bundle::parse(&staged.bundle)
             .map_err(Discard::from)
             .and_then(|view| self.path_of(&view))
         {
-            Ok((destination, path)) => Ok((destination, path, carried)),
-            Err(discard) => Err(node.abandon(discard, &carried.bundle, carried.custody)),
+            Ok((destination, path)) => Ok((destination, path, staged)),
+            Err(discard) => Err(node.abandon(discard, &staged.bundle, staged.storage)),
         }
     }
 
@@ -97,17 +97,17 @@ impl Shared {
         now: Now,
         destination: NodeId,
         path: &Path,
-        carried: Carried,
+        staged: Staged,
     ) -> Result<(), Dropped> {
         let stage = Stage::Forward(path.next_hop.clone());
-        let Some(mut carried) = self.driver.node().offer(now, stage, carried, &[])? else {
+        let Some(mut staged) = self.driver.node().offer(now, stage, staged, &[])? else {
             return Ok(());
         };
         // It is about to leave, so it is not worth a record.
-        if !matches!(carried.custody, Custody::Taken(_)) {
-            carried.custody = Custody::Volatile;
+        if !matches!(staged.storage, Storage::Taken(_)) {
+            staged.storage = Storage::Volatile;
         }
-        self.enqueue(now, destination, path, carried)
+        self.enqueue(now, destination, path, staged)
     }
 
     fn enqueue(
@@ -115,22 +115,22 @@ impl Shared {
         now: Now,
         destination: NodeId,
         path: &Path,
-        carried: Carried,
+        staged: Staged,
     ) -> Result<(), Dropped> {
-        let parcel = self.take_on(now, path, carried)?;
-        self.links.lock().push(destination, parcel);
+        let queued = self.take_on(now, path, staged)?;
+        self.links.lock().push(destination, queued);
         self.links_changed.notify_one();
         Ok(())
     }
 
-    fn defer(&self, destination: NodeId, parcel: Parcel) -> Result<(), Dropped> {
-        self.links.lock().defer(destination, parcel);
+    fn defer(&self, destination: NodeId, queued: Queued) -> Result<(), Dropped> {
+        self.links.lock().defer(destination, queued);
         self.links_changed.notify_one();
         Ok(())
     }
 
-    fn take_on(&self, now: Now, path: &Path, carried: Carried) -> Result<Parcel, Dropped> {
+    fn take_on(&self, now: Now, path: &Path, staged: Staged) -> Result<Queued, Dropped> {
         let (node, stage) = (self.driver.node(), Stage::Forward(path.next_hop.clone()));
-        node.take_on(now, &stage, &path.next_hop, carried, &[])
+        node.take_on(now, &stage, &path.next_hop, staged, &[])
     }
 }

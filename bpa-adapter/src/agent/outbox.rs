@@ -13,8 +13,8 @@ use bp_safe_core::Now;
 use super::datagrams::Datagrams;
 use crate::error::Discard;
 use crate::node::Node;
-use crate::node::history::Trail;
-use crate::node::queued::{Custody, Life, Parcel, Progress, Receipt};
+use crate::node::history::History;
+use crate::node::queued::{Life, Progress, Queued, Receipt, Storage};
 
 /// More bundles are protected while fewer than this many, of fewer than this many bytes, are ready.
 const READY_BUNDLES: usize = 64;
@@ -25,17 +25,17 @@ pub(super) struct Transfer {
     pub(super) datagrams: Datagrams,
     pub(super) life: Life,
     receipt: Receipt,
-    trail: Trail,
+    history: History,
 }
 
 #[derive(Default)]
 pub(super) struct Outbox {
     /// Only the first is being sent. There are more once the host has lost some.
     transfers: VecDeque<Transfer>,
-    ready: VecDeque<Parcel>,
+    ready: VecDeque<Queued>,
     ready_bytes: usize,
     /// The bundles with no protection, by receipt number, which is the order of arrival.
-    deferred: BTreeMap<u64, Parcel>,
+    deferred: BTreeMap<u64, Queued>,
     /// Whether it is in a wire's turns, or parked.
     pub(super) is_placed: bool,
     /// Whether it is among those that want a deferred bundle protected.
@@ -55,17 +55,17 @@ impl Outbox {
         self.ready.len() < READY_BUNDLES && self.ready_bytes < READY_BYTES
     }
 
-    pub(super) fn push(&mut self, parcel: Parcel) {
-        self.ready_bytes += parcel.bundle.len();
-        self.ready.push_back(parcel);
+    pub(super) fn push(&mut self, queued: Queued) {
+        self.ready_bytes += queued.bundle.len();
+        self.ready.push_back(queued);
     }
 
-    pub(super) fn defer(&mut self, parcel: Parcel) {
-        self.deferred.insert(parcel.receipt.id, parcel);
+    pub(super) fn defer(&mut self, queued: Queued) {
+        self.deferred.insert(queued.receipt.id, queued);
     }
 
-    pub(super) fn take_deferred(&mut self) -> Option<Parcel> {
-        self.deferred.pop_first().map(|(_, parcel)| parcel)
+    pub(super) fn take_deferred(&mut self) -> Option<Queued> {
+        self.deferred.pop_first().map(|(_, queued)| queued)
     }
 
     /// Has `send` offer the next datagram to the link, and returns a bundle whose last that was.
@@ -77,12 +77,12 @@ impl Outbox {
         send: impl FnOnce(&mut Datagrams) -> Result<(), FragmentError>,
     ) -> Option<Transfer> {
         if self.transfers.is_empty() {
-            let parcel = self.ready.pop_front()?;
-            self.ready_bytes -= parcel.bundle.len();
-            self.transfers.extend(Transfer::begin(node, now, parcel));
+            let queued = self.ready.pop_front()?;
+            self.ready_bytes -= queued.bundle.len();
+            self.transfers.extend(Transfer::begin(node, now, queued));
         }
         let transfer = self.transfers.front_mut()?;
-        if !node.may_leave(next_hop, &mut transfer.trail) {
+        if !node.may_leave(next_hop, &mut transfer.history) {
             self.start_over(now);
             return None;
         }
@@ -114,17 +114,17 @@ impl Outbox {
     /// Defers the bundles that are leaving and, to keep their order, those that are ready.
     fn start_over(&mut self, now: Now) {
         let leaving = std::mem::take(&mut self.transfers).into_iter();
-        let leaving = leaving.map(|transfer| Parcel {
+        let leaving = leaving.map(|transfer| Queued {
             bundle: Vec::new(),
             life: transfer.life,
             receipt: transfer.receipt,
-            trail: transfer.trail,
+            history: transfer.history,
         });
         self.ready_bytes = 0;
-        for mut parcel in leaving.chain(std::mem::take(&mut self.ready)) {
-            parcel.start_over(now);
-            parcel.receipt.report(Progress::Waiting);
-            self.defer(parcel);
+        for mut queued in leaving.chain(std::mem::take(&mut self.ready)) {
+            queued.start_over(now);
+            queued.receipt.report(Progress::Waiting);
+            self.defer(queued);
         }
     }
 
@@ -135,8 +135,8 @@ impl Outbox {
             .transfers
             .iter()
             .map(move |it| (left(&it.datagrams), it.life));
-        let parcels = self.ready.iter().chain(self.deferred.values());
-        leaving.chain(parcels.map(|parcel| (parcel.bundle.len(), parcel.life)))
+        let bundles = self.ready.iter().chain(self.deferred.values());
+        leaving.chain(bundles.map(|queued| (queued.bundle.len(), queued.life)))
     }
 
     /// Drops the bundles whose lifetime has ended.
@@ -149,31 +149,31 @@ impl Outbox {
             }
         }
         self.ready_bytes = 0;
-        for parcel in std::mem::take(&mut self.ready) {
-            if parcel.life.expires <= now {
-                node.drop_parcel(Discard::Expired, parcel);
+        for queued in std::mem::take(&mut self.ready) {
+            if queued.life.expires <= now {
+                node.drop_queued(Discard::Expired, queued);
             } else {
-                self.push(parcel);
+                self.push(queued);
             }
         }
-        for (_, parcel) in self.deferred.extract_if(.., |_, it| it.life.expires <= now) {
-            node.drop_parcel(Discard::Expired, parcel);
+        for (_, queued) in self.deferred.extract_if(.., |_, it| it.life.expires <= now) {
+            node.drop_queued(Discard::Expired, queued);
         }
     }
 }
 
 impl Transfer {
-    fn begin(node: &Node, now: Now, mut parcel: Parcel) -> Option<Self> {
-        if parcel.life.expires <= now.elapsed {
-            node.drop_parcel(Discard::Expired, parcel);
+    fn begin(node: &Node, now: Now, mut queued: Queued) -> Option<Self> {
+        if queued.life.expires <= now.elapsed {
+            node.drop_queued(Discard::Expired, queued);
             return None;
         }
-        parcel.life.age(&mut parcel.bundle, now);
+        queued.life.age(&mut queued.bundle, now);
         Some(Self {
-            datagrams: Datagrams::new(parcel.bundle),
-            life: parcel.life,
-            receipt: parcel.receipt,
-            trail: parcel.trail,
+            datagrams: Datagrams::new(queued.bundle),
+            life: queued.life,
+            receipt: queued.receipt,
+            history: queued.history,
         })
     }
 
@@ -187,6 +187,6 @@ impl Transfer {
     }
 
     fn abandon(self, node: &Node, why: Discard) {
-        node.abandon(why, self.datagrams.bundle(), Custody::Taken(self.receipt));
+        node.abandon(why, self.datagrams.bundle(), Storage::Taken(self.receipt));
     }
 }

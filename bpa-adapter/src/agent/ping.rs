@@ -16,7 +16,7 @@ use super::Shared;
 use super::send::{MAX_PAYLOAD, SendError, Sending, own};
 use crate::error::Discard;
 use crate::node::pdu::ACKNOWLEDGEMENT_REQUESTED;
-use crate::node::queued::{Parcel, Progress};
+use crate::node::queued::{Progress, Queued};
 use crate::options::os_rng;
 use crate::sync::Lock;
 
@@ -83,7 +83,7 @@ impl Shared {
         let _awaiting = Awaiting(&self.pings, token);
         let (now, start) = (self.driver.now(), Instant::now());
         let lifetime = wait.saturating_add(CLOCK_SLACK).saturating_mul(2);
-        let mut parcel = self.volatile(
+        let mut queued = self.volatile(
             now,
             [&from, &to],
             lifetime,
@@ -91,8 +91,8 @@ impl Shared {
             &payload,
         )?;
         let (progress, sending) = watch::channel(Progress::Waiting);
-        parcel.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
-        self.fresh.lock().push_back((parcel, oneshot::channel().0));
+        queued.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
+        self.fresh.lock().push_back((queued, oneshot::channel().0));
         self.work.notify_one();
         tokio::select! {
             _ = answered => Ok(Some(start.elapsed())),
@@ -132,11 +132,11 @@ impl Shared {
         let flags = bundle.flags() & ACKNOWLEDGEMENT_REQUESTED;
         // Two echo services that are set on each other halve the lifetime until there is none.
         let lifetime = Duration::from_millis(bundle.lifetime() / 2);
-        let parcel = self.volatile(now, [local, asker], lifetime, flags, &reply);
+        let queued = self.volatile(now, [local, asker], lifetime, flags, &reply);
         // A refusal is logged there.
         let _ = self.originate(
             now,
-            parcel.map_err(|error| match error {
+            queued.map_err(|error| match error {
                 SendError::NoRoute(_) => Discard::NoRoute,
                 _ => Discard::Full,
             })?,
@@ -152,7 +152,7 @@ impl Shared {
         lifetime: Duration,
         flags: u64,
         payload: &[u8],
-    ) -> Result<Parcel, SendError> {
+    ) -> Result<Queued, SendError> {
         let node = self.driver.node();
         let peer = to
             .node()

@@ -33,14 +33,14 @@ type Stream = (Option<NodeId>, bool);
 type Id = (u64, u64, u64);
 
 /// One bundle, as it is remembered.
-pub(super) struct Sighting {
+pub(super) struct BundleId {
     stream: Stream,
     id: Id,
     /// From this DTN time on, a copy would be dropped as expired.
     expires: u64,
 }
 
-impl Sighting {
+impl BundleId {
     pub(super) fn of(bundle: &Bundle<'_>, verified_peer: Option<NodeId>) -> Self {
         let (DtnTime(time), sequence) = (bundle.timestamp().time, bundle.timestamp().sequence);
         let mut digest = Digest::new(CrcAlgorithm::Crc64Nvme);
@@ -71,12 +71,12 @@ impl Seen {
         Ok(Self(memory))
     }
 
-    pub(super) fn check(&self, sighting: &Sighting) -> Result<(), Discard> {
-        self.0.lock().check(sighting)
+    pub(super) fn check(&self, bundle_id: &BundleId) -> Result<(), Discard> {
+        self.0.lock().check(bundle_id)
     }
 
-    pub(super) fn insert(&mut self, sighting: &Sighting, now: Option<DtnTime>, batch: &mut Batch) {
-        self.0.lock().insert(sighting, now, batch);
+    pub(super) fn insert(&mut self, bundle_id: &BundleId, now: Option<DtnTime>, batch: &mut Batch) {
+        self.0.lock().insert(bundle_id, now, batch);
     }
 }
 
@@ -109,7 +109,7 @@ impl Memory {
                 record::number(&id[16..])?,
             );
             let peer = (!peer.is_empty()).then(|| record::node(peer)).transpose()?;
-            seen.remember(&Sighting {
+            seen.remember(&BundleId {
                 stream: (peer, id.0 != 0),
                 id,
                 expires: record::decode(&value)?,
@@ -122,20 +122,20 @@ impl Memory {
         Ok(seen)
     }
 
-    fn check(&self, sighting: &Sighting) -> Result<(), Discard> {
+    fn check(&self, bundle_id: &BundleId) -> Result<(), Discard> {
         if self
             .streams
-            .get(&sighting.stream)
-            .is_some_and(|ids| ids.contains_key(&sighting.id))
+            .get(&bundle_id.stream)
+            .is_some_and(|ids| ids.contains_key(&bundle_id.id))
         {
             return Err(Discard::Duplicate);
         }
-        match &sighting.stream {
+        match &bundle_id.stream {
             (Some(peer), true)
                 if self
                     .floors
                     .get(peer)
-                    .is_some_and(|floor| sighting.id <= *floor) =>
+                    .is_some_and(|floor| bundle_id.id <= *floor) =>
             {
                 Err(Discard::TooOld)
             }
@@ -143,22 +143,22 @@ impl Memory {
         }
     }
 
-    fn insert(&mut self, sighting: &Sighting, now: Option<DtnTime>, batch: &mut Batch) {
+    fn insert(&mut self, bundle_id: &BundleId, now: Option<DtnTime>, batch: &mut Batch) {
         self.now = now;
         // More leave than arrive, so expired ones drain away without a timer.
         for _ in 0..2 {
             let oldest = self
                 .streams
-                .get(&sighting.stream)
+                .get(&bundle_id.stream)
                 .and_then(BTreeMap::first_key_value);
             if oldest.is_some_and(|(_, expires)| self.has_expired(*expires)) {
-                self.forget_oldest(&sighting.stream, batch);
+                self.forget_oldest(&bundle_id.stream, batch);
             }
         }
-        self.remember(sighting);
+        self.remember(bundle_id);
         batch.put(
-            key(&sighting.stream, sighting.id),
-            record::encode(&sighting.expires),
+            key(&bundle_id.stream, bundle_id.id),
+            record::encode(&bundle_id.expires),
         );
 
         if self.counts.total() > self.limit {
@@ -198,12 +198,12 @@ impl Memory {
         self.now.is_some_and(|DtnTime(now)| expires < now)
     }
 
-    fn remember(&mut self, sighting: &Sighting) {
+    fn remember(&mut self, bundle_id: &BundleId) {
         self.streams
-            .entry(sighting.stream.clone())
+            .entry(bundle_id.stream.clone())
             .or_default()
-            .insert(sighting.id, sighting.expires);
-        self.counts.add(&sighting.stream, 1);
+            .insert(bundle_id.id, bundle_id.expires);
+        self.counts.add(&bundle_id.stream, 1);
     }
 
     fn forget_oldest(&mut self, stream: &Stream, batch: &mut Batch) -> Option<(Id, u64)> {
@@ -229,23 +229,23 @@ mod tests {
     use super::*;
     use crate::store::MemoryStore;
 
-    fn sighting(peer: &str, time: u64) -> Sighting {
-        Sighting {
+    fn bundle_id(peer: &str, time: u64) -> BundleId {
+        BundleId {
             stream: (peer.parse().ok(), time != 0),
             id: (time, 0, 0),
             expires: time + 1000,
         }
     }
 
-    fn stored(sightings: &[(Sighting, u64)]) -> Memory {
+    fn stored(deliveries: &[(BundleId, u64)]) -> Memory {
         let mut store = MemoryStore::new();
         let journal = Journal::new(Box::new(store.clone()), 0, Default::default());
         let mut seen = Memory {
             limit: 4,
             ..Memory::restore(&mut Records::default()).unwrap()
         };
-        for (sighting, now) in sightings {
-            journal.write(|batch| seen.insert(sighting, Some(DtnTime(*now)), batch));
+        for (bundle_id, now) in deliveries {
+            journal.write(|batch| seen.insert(bundle_id, Some(DtnTime(*now)), batch));
         }
         journal.flush().unwrap();
         Memory::restore(&mut Records::load(&mut store).unwrap()).unwrap()
@@ -253,42 +253,42 @@ mod tests {
 
     #[test]
     fn a_forgotten_bundle_is_still_refused_and_costs_no_other_peer() {
-        let mut sightings = vec![(sighting("ipn:2.0", 5), 10)];
-        sightings.extend((10..20).map(|time| (sighting("ipn:1.0", time), 20)));
-        let seen = stored(&sightings);
+        let mut deliveries = vec![(bundle_id("ipn:2.0", 5), 10)];
+        deliveries.extend((10..20).map(|time| (bundle_id("ipn:1.0", time), 20)));
+        let seen = stored(&deliveries);
         assert_eq!(seen.counts.total(), 4);
         assert!(matches!(
-            seen.check(&sighting("ipn:1.0", 10)),
+            seen.check(&bundle_id("ipn:1.0", 10)),
             Err(Discard::TooOld)
         ));
         assert!(matches!(
-            seen.check(&sighting("ipn:1.0", 19)),
+            seen.check(&bundle_id("ipn:1.0", 19)),
             Err(Discard::Duplicate)
         ));
         assert!(matches!(
-            seen.check(&sighting("ipn:2.0", 5)),
+            seen.check(&bundle_id("ipn:2.0", 5)),
             Err(Discard::Duplicate)
         ));
-        assert!(seen.check(&sighting("ipn:2.0", 4)).is_ok());
-        assert!(seen.check(&sighting("ipn:1.0", 0)).is_ok());
+        assert!(seen.check(&bundle_id("ipn:2.0", 4)).is_ok());
+        assert!(seen.check(&bundle_id("ipn:1.0", 0)).is_ok());
     }
 
     #[test]
     fn unverified_bundles_raise_no_floor() {
         let seen = stored(
             &(10..20)
-                .map(|time| (sighting("", time), 20))
+                .map(|time| (bundle_id("", time), 20))
                 .collect::<Vec<_>>(),
         );
-        assert!(seen.floors.is_empty() && seen.check(&sighting("", 5)).is_ok());
+        assert!(seen.floors.is_empty() && seen.check(&bundle_id("", 5)).is_ok());
     }
 
     #[test]
     fn expired_bundles_are_forgotten() {
         let seen = stored(&[
-            (sighting("ipn:1.0", 1), 1),
-            (sighting("ipn:1.0", 2), 2),
-            (sighting("ipn:1.0", 5000), 5000),
+            (bundle_id("ipn:1.0", 1), 1),
+            (bundle_id("ipn:1.0", 2), 2),
+            (bundle_id("ipn:1.0", 5000), 5000),
         ]);
         assert_eq!((seen.counts.total(), seen.floors.len()), (1, 0));
     }
@@ -298,14 +298,14 @@ mod tests {
         let mut seen = Memory::restore(&mut Records::default()).unwrap();
         let batch = &mut Batch::default();
         for time in 1..=3 * MIN_SEEN as u64 {
-            seen.insert(&sighting("ipn:1.0", time), None, batch);
+            seen.insert(&bundle_id("ipn:1.0", time), None, batch);
         }
         seen.make_room(1 << 20, batch);
         assert_eq!(seen.counts.total(), 3 * MIN_SEEN);
         (0..5).for_each(|_| seen.make_room(100, batch));
         assert_eq!(seen.counts.total(), MIN_SEEN);
         assert!(matches!(
-            seen.check(&sighting("ipn:1.0", 1)),
+            seen.check(&bundle_id("ipn:1.0", 1)),
             Err(Discard::TooOld)
         ));
     }

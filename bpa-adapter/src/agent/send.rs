@@ -10,7 +10,7 @@ use super::Shared;
 use crate::error::Discard;
 use crate::node::Node;
 use crate::node::journal::{Batch, Journal};
-use crate::node::queued::{HeldRecord, Life, Parcel, Progress, Receipt};
+use crate::node::queued::{HeldRecord, Life, Progress, Queued, Receipt};
 use crate::node::stage::Stage;
 use crate::queue::Charge;
 use crate::store::StoreError;
@@ -89,7 +89,7 @@ impl Sending {
 }
 
 /// A bundle that is on disk, with the way to tell its sender whether policy lets it go.
-pub(super) type Fresh = (Parcel, oneshot::Sender<Result<(), Discard>>);
+pub(super) type Fresh = (Queued, oneshot::Sender<Result<(), Discard>>);
 
 impl Shared {
     pub(crate) async fn send(
@@ -101,17 +101,17 @@ impl Shared {
         let (stored, is_stored) = oneshot::channel();
         let (admitted, is_admitted) = oneshot::channel();
         let (progress, sending) = watch::channel(Progress::Waiting);
-        let (mut parcel, put) = prepare(self, &from, &to, payload)?;
-        parcel.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
+        let (mut queued, put) = prepare(self, &from, &to, payload)?;
+        queued.receipt.watcher = Some(Box::new(move |news| drop(progress.send(news))));
         let agent = Arc::clone(self);
         self.driver.node().journal.write(|batch| {
             put(batch);
             batch.on_outcome(move |outcome| {
                 if outcome.is_ok() {
-                    agent.fresh.lock().push_back((parcel, admitted));
+                    agent.fresh.lock().push_back((queued, admitted));
                     agent.work.notify_one();
                 } else {
-                    parcel.receipt.done();
+                    queued.receipt.done();
                 }
                 let _ = stored.send(outcome);
             });
@@ -136,7 +136,7 @@ fn prepare(
     from: &Eid,
     to: &Eid,
     payload: Vec<u8>,
-) -> Result<(Parcel, impl FnOnce(&mut Batch) + use<>), SendError> {
+) -> Result<(Queued, impl FnOnce(&mut Batch) + use<>), SendError> {
     let (node, now, routes) = (shared.driver.node(), shared.driver.now(), shared.routes());
     if !node.id().contains(from) {
         return Err(SendError::NotLocal(from.clone()));
@@ -162,10 +162,10 @@ fn prepare(
         .build(&payload)
         .into_vec();
     drop(payload);
-    let parcel = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
-    let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &parcel.bundle);
-    let put = record.put(parcel.receipt.id);
-    Ok((parcel, put))
+    let queued = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
+    let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &queued.bundle);
+    let put = record.put(queued.receipt.id);
+    Ok((queued, put))
 }
 
 /// Takes on a bundle that this node has just built. `journal` is set if it is to have a record.
@@ -175,12 +175,12 @@ pub(super) fn own(
     bundle: Vec<u8>,
     charge: Charge,
     journal: Option<Arc<Journal>>,
-) -> Result<Parcel, SendError> {
+) -> Result<Queued, SendError> {
     let view = Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?;
-    Ok(Parcel {
+    Ok(Queued {
         life: Life::of(&view, now),
         bundle,
         receipt: Receipt::new(node.journal.next_id(), charge, journal),
-        trail: Default::default(),
+        history: Default::default(),
     })
 }

@@ -13,10 +13,10 @@ use super::contacts::Proof;
 use super::datagrams::Datagrams;
 use super::names::{self, Name};
 use super::routes::Path;
-use super::wire::Urgent;
+use super::wire::QueuedPdu;
 use crate::error::Discard;
 use crate::event::Event;
-use crate::node::queued::{Carried, Custody};
+use crate::node::queued::{Staged, Storage};
 use crate::{Stage, driver};
 
 /// The tag of a SAFE bundle that waits for a one-hop SA.
@@ -183,8 +183,8 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
     };
     // A refusal has been logged, and a bundle that is held comes back through the worker.
     let stage = Stage::Forward(path.next_hop.clone());
-    let carried = Carried::new(bundle, Custody::Volatile);
-    if let Ok(Some(Carried { bundle, .. })) = node.offer(now, stage, carried, PDU_TAG) {
+    let staged = Staged::new(bundle, Storage::Volatile);
+    if let Ok(Some(Staged { bundle, .. })) = node.offer(now, stage, staged, PDU_TAG) {
         queue_pdu(shared, &path, bundle, claimed);
     }
 }
@@ -225,12 +225,12 @@ pub(super) fn queue_pdu(
     // What forgers make us queue for addresses that cannot be reached is not kept.
     for (way, kept_until) in [(known, kept_until), (claimed, now)] {
         let Some((hop, path)) = way else { continue };
-        let urgent = Urgent {
+        let pdu = QueuedPdu {
             datagrams: Datagrams::new(bundle.clone()),
             path,
             kept_until,
         };
-        if !links.push_urgent(hop, urgent) {
+        if !links.push_pdu(hop, pdu) {
             node.discard(Discard::Full, &bundle);
         }
     }

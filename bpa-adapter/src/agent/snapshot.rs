@@ -23,12 +23,12 @@ impl Shared {
         (status.waiting).sort_by_key(|waiting| (waiting.peer.clone(), waiting.reason));
         status.reassembling = *self.reassembling.lock();
 
-        let tally = &self.tally;
+        let traffic = &self.traffic;
         let counters = [
-            ("datagrams_overrun", &tally.datagrams_overrun),
-            ("bundles_delivered", &tally.bundles_delivered),
-            ("reassembly_expired", &tally.reassembly_expired),
-            ("reassembly_evicted", &tally.reassembly_evicted),
+            ("datagrams_overrun", &traffic.datagrams_overrun),
+            ("bundles_delivered", &traffic.bundles_delivered),
+            ("reassembly_expired", &traffic.reassembly_expired),
+            ("reassembly_evicted", &traffic.reassembly_evicted),
         ];
         let counters = counters.map(|(name, count)| (name, count.load(Ordering::Relaxed)));
         let counters = counters.into_iter().chain(self.link.counters());

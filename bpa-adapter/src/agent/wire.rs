@@ -13,7 +13,7 @@ use super::outbox::Transfer;
 use super::routes::Path;
 use crate::link::{Hop, Link, Reach};
 use crate::node::Node;
-use crate::queue::Ration;
+use crate::queue::TokenBucket;
 
 /// 100 Mbit/s.
 const DEFAULT_RATE: u64 = 12_500_000;
@@ -43,7 +43,7 @@ const REPORTED_FAILURES: u32 = 8;
 const PDU_QUEUE: usize = 16 << 20;
 
 /// A SAFE bundle. These go ahead of all other traffic.
-pub(super) struct Urgent {
+pub(super) struct QueuedPdu {
     pub(super) datagrams: Datagrams,
     pub(super) path: Path,
     /// While the way is blocked it is kept until then, when the engine will have repeated it.
@@ -68,16 +68,16 @@ pub(super) struct Wire {
     pub(super) due: Duration,
     /// Why nothing leaves, once that has lasted long enough to tell the operator.
     pub(super) fault: Option<String>,
-    /// The first `urgent_sent` have been sent, and are not yet known to have left.
-    urgent: VecDeque<Urgent>,
-    urgent_sent: usize,
-    urgent_bytes: usize,
+    /// The first `pdus_sent` have been sent, and are not yet known to have left.
+    pdus: VecDeque<QueuedPdu>,
+    pdus_sent: usize,
+    pdu_bytes: usize,
     fits: usize,
     next_check: Duration,
     /// Whether the host knew a way, or was looking for one, at the last check.
     had_way: bool,
     failures: u32,
-    ration: Ration,
+    bucket: TokenBucket,
     paused_until: Duration,
 }
 
@@ -89,31 +89,31 @@ impl Wire {
             sent: Vec::new(),
             due: Duration::ZERO,
             fault: None,
-            urgent: VecDeque::new(),
-            urgent_sent: 0,
-            urgent_bytes: 0,
+            pdus: VecDeque::new(),
+            pdus_sent: 0,
+            pdu_bytes: 0,
             fits: 0,
             next_check: Duration::ZERO,
             had_way: false,
             failures: 0,
-            ration: Ration::default(),
+            bucket: TokenBucket::default(),
             paused_until: Duration::ZERO,
         }
     }
 
     /// Queues a SAFE bundle, if there is room.
-    pub(super) fn push_urgent(&mut self, urgent: Urgent) -> bool {
-        let len = urgent.datagrams.bundle().len();
-        let has_room = self.urgent_bytes + len <= PDU_QUEUE;
+    pub(super) fn push_pdu(&mut self, pdu: QueuedPdu) -> bool {
+        let len = pdu.datagrams.bundle().len();
+        let has_room = self.pdu_bytes + len <= PDU_QUEUE;
         if has_room {
-            self.urgent_bytes += len;
-            self.urgent.push_back(urgent);
+            self.pdu_bytes += len;
+            self.pdus.push_back(pdu);
         }
         has_room
     }
 
-    pub(super) fn has_urgent(&self) -> bool {
-        self.urgent.len() > self.urgent_sent
+    pub(super) fn has_pdus(&self) -> bool {
+        self.pdus.len() > self.pdus_sent
     }
 
     pub(super) fn is_ready(&self, now: Duration) -> bool {
@@ -121,19 +121,19 @@ impl Wire {
     }
 
     fn ready_at(&self) -> Duration {
-        self.ration.ready_at(BURST).max(self.paused_until)
+        self.bucket.ready_at(BURST).max(self.paused_until)
     }
 
     /// When there is next something to send or to check, if there is anything.
     pub(super) fn busy_at(&self) -> Option<Duration> {
-        let send = (self.has_urgent() || !self.turns.is_empty()).then(|| self.ready_at());
-        let check = (self.urgent_sent > 0 || !self.sent.is_empty()).then_some(self.next_check);
+        let send = (self.has_pdus() || !self.turns.is_empty()).then(|| self.ready_at());
+        let check = (self.pdus_sent > 0 || !self.sent.is_empty()).then_some(self.next_check);
         send.into_iter().chain(check).min()
     }
 
     /// When the wire will have earned what it has spent.
     pub(super) fn settled_at(&self) -> Duration {
-        self.ration.ready_at(Duration::ZERO)
+        self.bucket.ready_at(Duration::ZERO)
     }
 
     /// Asks the host what has become of the latest datagrams, if that is due or `is_last`.
@@ -179,10 +179,10 @@ impl Wire {
             }
         };
         match fate {
-            Fate::Left => self.forget_urgent(self.urgent_sent),
+            Fate::Left => self.forget_pdus(self.pdus_sent),
             Fate::Lost => {
-                self.urgent_sent = 0;
-                self.urgent.iter_mut().for_each(|it| it.datagrams.rewind());
+                self.pdus_sent = 0;
+                self.pdus.iter_mut().for_each(|it| it.datagrams.rewind());
                 self.drop_stale_urgent(node, now);
             }
             Fate::Unknown => {}
@@ -191,22 +191,22 @@ impl Wire {
     }
 
     /// Sends the next datagram of the oldest SAFE bundle.
-    pub(super) fn send_urgent(&mut self, node: &Node, link: &dyn Link, now: Duration) {
-        let Some(mut urgent) = self.urgent.remove(self.urgent_sent) else {
+    pub(super) fn send_pdu(&mut self, node: &Node, link: &dyn Link, now: Duration) {
+        let Some(mut pdu) = self.pdus.remove(self.pdus_sent) else {
             return;
         };
-        match self.send(node, link, now, &urgent.path, &mut urgent.datagrams) {
+        match self.send(node, link, now, &pdu.path, &mut pdu.datagrams) {
             Ok(()) => {
-                let is_sent = urgent.datagrams.is_sent();
-                self.urgent.insert(self.urgent_sent, urgent);
-                self.urgent_sent += usize::from(is_sent);
+                let is_sent = pdu.datagrams.is_sent();
+                self.pdus.insert(self.pdus_sent, pdu);
+                self.pdus_sent += usize::from(is_sent);
             }
             Err(error) => {
-                self.urgent_bytes -= urgent.datagrams.bundle().len();
-                node.discard(error.into(), urgent.datagrams.bundle());
+                self.pdu_bytes -= pdu.datagrams.bundle().len();
+                node.discard(error.into(), pdu.datagrams.bundle());
             }
         }
-        if self.fault.is_some() && self.urgent_sent == 0 {
+        if self.fault.is_some() && self.pdus_sent == 0 {
             self.drop_stale_urgent(node, now);
         }
     }
@@ -228,7 +228,7 @@ impl Wire {
                     None if path.is_direct => (DEFAULT_OVERHEAD, DEFAULT_RATE),
                     None => (DEFAULT_OVERHEAD, DEFAULT_RELAY_RATE),
                 };
-                self.ration.spend(now, datagram.len() + overhead, rate);
+                self.bucket.spend(now, datagram.len() + overhead, rate);
                 datagrams.sent(now);
                 // A datagram that only starts a search proves nothing yet.
                 if self.next_check > now && self.fault.take().is_some() {
@@ -267,21 +267,21 @@ impl Wire {
     }
 
     fn drop_stale_urgent(&mut self, node: &Node, now: Duration) {
-        let stale = self.urgent.iter().take_while(|it| it.kept_until <= now);
+        let stale = self.pdus.iter().take_while(|it| it.kept_until <= now);
         let count = stale.count();
         if count > 0 {
             node.counters
                 .add(["pdus_dropped", "no_route"], count as u64);
-            self.forget_urgent(count);
+            self.forget_pdus(count);
         }
     }
 
-    fn forget_urgent(&mut self, count: usize) {
+    fn forget_pdus(&mut self, count: usize) {
         let lens = self
-            .urgent
+            .pdus
             .drain(..count)
             .map(|it| it.datagrams.bundle().len());
-        self.urgent_bytes -= lens.sum::<usize>();
-        self.urgent_sent = 0;
+        self.pdu_bytes -= lens.sum::<usize>();
+        self.pdus_sent = 0;
     }
 }

@@ -6,7 +6,7 @@ use super::seen::Seen;
 use super::sender::MAX_SLEEP;
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
-use crate::node::queued::{Carried, Custody};
+use crate::node::queued::{Staged, Storage};
 use crate::{Released, Stage};
 
 /// How many bundles of one kind are handled before the others get a turn.
@@ -55,11 +55,11 @@ impl<'a> Worker<'a> {
         let mut done = some(released, |released| self.resume(released));
         done += some(
             || shared.links.lock().next_deferred(),
-            |parcel| drop(shared.protect(now(), parcel)),
+            |queued| drop(shared.protect(now(), queued)),
         );
         done += some(
             || shared.fresh.lock().pop_front(),
-            |(parcel, admitted)| drop(admitted.send(shared.originate(now(), parcel))),
+            |(queued, admitted)| drop(admitted.send(shared.originate(now(), queued))),
         );
         done += some(
             || shared.ingress.lock().pop(),
@@ -73,14 +73,14 @@ impl<'a> Worker<'a> {
 
     /// Carries on with a bundle that was held.
     fn resume(&mut self, released: Released) {
-        let (bundle, trail, receipt) = (released.bundle, released.trail, released.receipt);
+        let (bundle, history, receipt) = (released.bundle, released.history, released.receipt);
         let now = self.shared.driver.now();
         let _: Result<(), Dropped> = match &released.stage {
-            Stage::Receive(_) => self.inbound.dispatch(now, bundle, trail, None),
-            Stage::Deliver => self.inbound.deliver(now, &bundle, &trail, None),
+            Stage::Receive(_) => self.inbound.dispatch(now, bundle, history, None),
+            Stage::Deliver => self.inbound.deliver(now, &bundle, &history, None),
             stage @ (Stage::Transmit | Stage::Forward(_)) => {
-                let carried = Carried::with(bundle, trail, Custody::Taken(receipt));
-                return drop(self.shared.resume(now, stage, carried, &released.tag));
+                let staged = Staged::with(bundle, history, Storage::Taken(receipt));
+                return drop(self.shared.resume(now, stage, staged, &released.tag));
             }
         };
         // The record goes only after what takes its place has been noted.

@@ -38,23 +38,23 @@ pub(super) fn check(path: &Path) -> io::Result<()> {
 /// Replaces the file in one step, so that a reader sees the old set or the new one.
 pub(super) fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     check(path)?;
-    let draft = draft(path);
+    let temporary = temporary(path);
     // A crash may have left one. Creating it anew makes sure of its mode and owner.
-    remove_if_present(&draft)?;
+    remove_if_present(&temporary)?;
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let mut file = options.write(true).create_new(true).open(&draft)?;
+    let mut file = options.write(true).create_new(true).open(&temporary)?;
     file.write_all(contents)
         .and_then(|()| file.sync_all())
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        .and_then(|()| fs::rename(&temporary, path))
+        .inspect_err(|_| drop(fs::remove_file(&temporary)))?;
     File::open(folder(path))?.sync_all()
 }
 
 pub(super) fn remove(path: &Path) -> io::Result<()> {
     check(path)?;
-    remove_if_present(&draft(path))?;
+    remove_if_present(&temporary(path))?;
     remove_if_present(path)
 }
 
@@ -65,7 +65,7 @@ fn remove_if_present(path: &Path) -> io::Result<()> {
     }
 }
 
-fn draft(path: &Path) -> PathBuf {
+fn temporary(path: &Path) -> PathBuf {
     path.with_added_extension("bpsafe-new")
 }
 

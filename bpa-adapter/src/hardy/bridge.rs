@@ -144,16 +144,16 @@ impl Bridge {
     }
 
     async fn resume(self: &Arc<Self>, released: Released) {
-        let (bundle, trail, receipt) = (released.bundle, released.trail, released.receipt);
+        let (bundle, history, receipt) = (released.bundle, released.history, released.receipt);
         let inbound = match released.stage {
-            Stage::Forward(next_hop) => return self.send_to(next_hop, (bundle, trail, receipt)),
+            Stage::Forward(next_hop) => return self.send_to(next_hop, (bundle, history, receipt)),
             // Store format 1 has status reports at this stage, with their next hop as the tag.
             Stage::Transmit => {
                 let Ok(next_hop) = NodeId::from_cbor(&released.tag) else {
                     self.node().discard(Discard::NoRoute, &bundle);
                     return receipt.done();
                 };
-                return self.send_to(next_hop, (bundle, trail, receipt));
+                return self.send_to(next_hop, (bundle, history, receipt));
             }
             Stage::Receive(_) => self.received(bundle),
             Stage::Deliver => Some(bundle),

@@ -14,8 +14,8 @@ use hardy_bpa::cla::{Cla, ClaAddress, ForwardBundleResult};
 use tokio::sync::Notify;
 
 use super::bridge::Bridge;
-use crate::node::history::Trail;
-use crate::node::queued::{Carried, Custody};
+use crate::node::history::History;
+use crate::node::queued::{Staged, Storage};
 use crate::sync::Lock;
 use crate::{Discard, Receipt, Stage};
 
@@ -84,7 +84,7 @@ impl Link {
 }
 
 /// A protected bundle. Its receipt keeps it in the store, and counts it against the node's limits.
-type Outgoing = (Vec<u8>, Trail, Receipt);
+type Outgoing = (Vec<u8>, History, Receipt);
 
 #[derive(Default)]
 pub(super) struct Links {
@@ -148,12 +148,12 @@ impl Bridge {
     }
 
     async fn drain(&self, neighbour: &NodeId) {
-        while let Some((bundle, mut trail, receipt)) = self.links.next(neighbour) {
+        while let Some((bundle, mut history, receipt)) = self.links.next(neighbour) {
             let bundle = Bytes::from(bundle);
-            if self.persist(neighbour, &bundle, &mut trail).await {
+            if self.persist(neighbour, &bundle, &mut history).await {
                 receipt.done();
             } else if let Some(again) =
-                self.protect_again(neighbour, (bundle.into(), trail, receipt))
+                self.protect_again(neighbour, (bundle.into(), history, receipt))
                 && let Some(queue) = self.links.outgoing.lock().get_mut(neighbour)
             {
                 queue.push_front(again);
@@ -163,19 +163,19 @@ impl Bridge {
 
     /// Takes a bundle through the outbound stages from the start. `None` if it is held or refused.
     fn protect_again(&self, neighbour: &NodeId, outgoing: Outgoing) -> Option<Outgoing> {
-        let (now, (mut bundle, mut trail, receipt)) = (self.driver.now(), outgoing);
-        trail.start_over(now, &mut bundle);
-        let carried = Carried::with(bundle, trail, Custody::Taken(receipt));
+        let (now, (mut bundle, mut history, receipt)) = (self.driver.now(), outgoing);
+        history.start_over(now, &mut bundle);
+        let staged = Staged::with(bundle, history, Storage::Taken(receipt));
         let stage = Stage::Forward(neighbour.clone());
-        let passed = self.node().offer(now, stage, carried, &[]).ok()??;
-        match passed.custody {
-            Custody::Taken(receipt) => Some((passed.bundle, passed.trail, receipt)),
+        let passed = self.node().offer(now, stage, staged, &[]).ok()??;
+        match passed.storage {
+            Storage::Taken(receipt) => Some((passed.bundle, passed.history, receipt)),
             _ => None,
         }
     }
 
     /// Tries until the bundle has left or expired. False if its protection is out of date first.
-    async fn persist(&self, neighbour: &NodeId, bundle: &Bytes, trail: &mut Trail) -> bool {
+    async fn persist(&self, neighbour: &NodeId, bundle: &Bytes, history: &mut History) -> bool {
         let now = self.driver.now();
         let left = Bundle::parse(bundle).map(|view| {
             remaining_lifetime(&view, now.dtn).unwrap_or(Duration::from_millis(view.lifetime()))
@@ -184,7 +184,7 @@ impl Bridge {
         while self.driver.now().elapsed < expires {
             let mut changed = pin!(self.links.changed.notified());
             changed.as_mut().enable();
-            if !self.node().may_leave(neighbour, trail) {
+            if !self.node().may_leave(neighbour, history) {
                 return false;
             }
             if self.links.try_send(neighbour, bundle).await {

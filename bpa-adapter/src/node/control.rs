@@ -78,7 +78,7 @@ impl Node {
         }
 
         for held in self.edit_hold(|hold| hold.advance(now)) {
-            self.drop_parcel(Discard::Expired, held.parcel);
+            self.drop_queued(Discard::Expired, held.queued);
         }
 
         let more_pdus = (!self.pdus.lock().is_empty()).then_some(now.elapsed);

@@ -6,11 +6,11 @@ use bp_safe_bpsec::{Evidence, NodeId, add_age};
 use bp_safe_core::Now;
 
 use super::Node;
-use super::queued::{Parcel, edit};
+use super::queued::{Queued, edit};
 
 /// What this node has done to a bundle, and the way to take back the protection that it has added.
 #[derive(Default)]
-pub(crate) struct Trail {
+pub(crate) struct History {
     pub(crate) evidence: Evidence,
     original: Option<Box<Original>>,
 }
@@ -23,7 +23,7 @@ struct Original {
     kept_at: Duration,
 }
 
-impl From<Evidence> for Trail {
+impl From<Evidence> for History {
     fn from(evidence: Evidence) -> Self {
         Self {
             evidence,
@@ -32,7 +32,7 @@ impl From<Evidence> for Trail {
     }
 }
 
-impl Trail {
+impl History {
     /// Keeps a copy of a bundle that is about to be protected, unless an earlier one is kept.
     pub(super) fn keep(&mut self, now: Now, bundle: &[u8]) {
         self.original.get_or_insert_with(|| {
@@ -64,10 +64,10 @@ impl Trail {
     }
 }
 
-impl Parcel {
+impl Queued {
     /// Takes off the protection that has been added, so that the bundle can pass its stages again.
     pub(crate) fn start_over(&mut self, now: Now) {
-        if self.trail.start_over(now, &mut self.bundle) {
+        if self.history.start_over(now, &mut self.bundle) {
             self.life.mark_aged(now);
         }
     }
@@ -76,8 +76,8 @@ impl Parcel {
 impl Node {
     /// Whether a bundle that has passed `Forward` may go to `next_hop` at this moment. An agent
     /// that queues such bundles asks before each write, and starts over with those that may not.
-    pub(crate) fn may_leave(&self, next_hop: &NodeId, trail: &mut Trail) -> bool {
-        let Trail { evidence, original } = trail;
+    pub(crate) fn may_leave(&self, next_hop: &NodeId, history: &mut History) -> bool {
+        let History { evidence, original } = history;
         // A PDU protects itself.
         evidence.is_of_own_pdu()
             || (original.as_ref())

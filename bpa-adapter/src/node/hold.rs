@@ -7,7 +7,7 @@ use std::time::Duration;
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::Now;
 
-use super::queued::Parcel;
+use super::queued::Queued;
 use super::stage::Stage;
 use super::{Node, Wake};
 use crate::status::{Wait, Waiting};
@@ -18,7 +18,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(30);
 pub(super) type QueueKey = (Wait, NodeId);
 
 pub(super) struct Held {
-    pub(super) parcel: Parcel,
+    pub(super) queued: Queued,
     pub(super) stage: Stage,
     pub(super) tag: Vec<u8>,
     /// It had passed a stage when store format 1 recorded it.
@@ -69,9 +69,9 @@ impl Hold {
             self.next_retry
                 .get_or_insert(now.elapsed.saturating_add(RETRY_INTERVAL));
         }
-        let id = held.parcel.receipt.id;
+        let id = held.queued.receipt.id;
         self.expiries
-            .insert((held.parcel.life.expires, id), key.clone());
+            .insert((held.queued.life.expires, id), key.clone());
         self.queues.entry(key).or_default().bundles.insert(id, held);
     }
 
@@ -142,11 +142,11 @@ impl Hold {
         self.queues
             .iter()
             .filter_map(move |((reason, peer), queue)| {
-                let parcels = queue.bundles.values().map(|held| &held.parcel);
+                let bundles = queue.bundles.values().map(|held| &held.queued);
                 Waiting::of(
                     *reason,
                     peer,
-                    parcels.map(|parcel| (parcel.bundle.len(), parcel.life.since.waited(now))),
+                    bundles.map(|queued| (queued.bundle.len(), queued.life.since.waited(now))),
                 )
             })
     }
@@ -167,7 +167,7 @@ impl Hold {
     fn remove(&mut self, key: &QueueKey, id: u64) -> Option<Held> {
         let queue = self.queues.get_mut(key)?;
         let held = queue.bundles.remove(&id)?;
-        self.expiries.remove(&(held.parcel.life.expires, id));
+        self.expiries.remove(&(held.queued.life.expires, id));
         if queue.bundles.is_empty() && queue.cursor.is_none() {
             self.queues.remove(key);
         }

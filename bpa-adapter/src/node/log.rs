@@ -10,7 +10,7 @@ use bp_safe_bpsec::{Bundle, Refusal};
 use bp_safe_core::Notice;
 
 use super::Node;
-use super::queued::{Custody, Parcel, Progress};
+use super::queued::{Progress, Queued, Storage};
 use crate::error::Discard;
 use crate::sync::Lock;
 
@@ -84,15 +84,15 @@ impl Node {
     }
 
     /// Like [`discard`](Self::discard), for a bundle that may have a record and a waiting sender.
-    pub(crate) fn abandon(&self, discard: Discard, bundle: &[u8], custody: Custody) -> Discard {
-        if let Custody::Taken(receipt) = custody {
+    pub(crate) fn abandon(&self, discard: Discard, bundle: &[u8], storage: Storage) -> Discard {
+        if let Storage::Taken(receipt) = storage {
             receipt.finish(Progress::Dropped(discard.clone()));
         }
         self.discard(discard, bundle)
     }
 
-    pub(crate) fn drop_parcel(&self, discard: Discard, parcel: Parcel) {
-        self.abandon(discard, &parcel.bundle, Custody::Taken(parcel.receipt));
+    pub(crate) fn drop_queued(&self, discard: Discard, queued: Queued) {
+        self.abandon(discard, &queued.bundle, Storage::Taken(queued.receipt));
     }
 }
 
@@ -105,7 +105,7 @@ pub(super) fn notice(peer: &bp_safe_bpsec::NodeId, notice: &Notice) {
     }
 }
 
-/// Failures that anyone can provoke must not use up the log's allowance for the others.
+/// Failures that anyone can cause must not use up the log's allowance for the others.
 fn failure_label(failure: &bp_safe_core::Failure) -> &'static str {
     use bp_safe_core::Failure;
     match failure {

@@ -38,13 +38,13 @@ use self::journal::Journal;
 use self::ledger::Ledger;
 use self::log::Counters;
 use self::pdu::{ByPeer, Fingerprint, Pdu};
-use self::queued::{HeldRecord, Life, Parcel, Receipt, Since};
+use self::queued::{HeldRecord, Life, Queued, Receipt, Since};
 use self::record::{Kind, Records, Table};
 use self::sequence::Sequence;
 use self::stage::Host;
 pub use self::wake::Wake;
 use self::wake::Waker;
-use self::write_limit::DiskRations;
+use self::write_limit::WriteLimit;
 use crate::error::Error;
 use crate::event::Event;
 use crate::export::KeyExport;
@@ -79,7 +79,7 @@ pub struct Node {
     /// The date is earlier than one at which this node has run.
     clock_behind: AtomicBool,
     pub(crate) budgets: Budgets,
-    disk_rations: Lock<DiskRations>,
+    write_limit: Lock<WriteLimit>,
     hold: Lock<Hold>,
     /// Whether `hold` has bundles, and whether some are due for a retry, for a look without the lock.
     holding: AtomicBool,
@@ -96,7 +96,7 @@ pub struct Node {
     waker: Waker,
 }
 
-/// The peer that a PDU claims to be from, and its origin; `None` for those of strangers.
+/// The peer that a PDU claims to be from, and its origin; `None` for those of unknown nodes.
 type PduLine = Option<(NodeId, Option<SocketAddr>)>;
 
 #[derive(Default)]
@@ -158,7 +158,7 @@ impl Node {
             sequence,
             clock_behind: AtomicBool::new(false),
             budgets: Budgets::default(),
-            disk_rations: Lock::default(),
+            write_limit: Lock::default(),
             hold: Lock::default(),
             holding: AtomicBool::new(false),
             due: AtomicBool::new(false),
@@ -230,21 +230,23 @@ impl Node {
             let (stage, peer) = (record.stage()?, record.peer()?);
             let mut life = Life::of(&Bundle::parse(record.bundle).map_err(record::corrupt)?, now);
             life.since = Since::stored(now, record.stored_at);
-            let charge = self.budget(&stage).overdraw(&peer, record.bundle.len());
+            let charge = self
+                .budget(&stage)
+                .charge_past_limit(&peer, record.bundle.len());
             let receipt = Receipt::new(
                 record::number(&name)?,
                 charge,
                 Some(Arc::clone(&self.journal)),
             );
-            let parcel = Parcel {
+            let queued = Queued {
                 bundle: record.bundle.to_vec(),
                 life,
                 receipt,
-                trail: record.evidence()?.into(),
+                history: record.evidence()?.into(),
             };
             let key = (stage.wait(), peer);
             let held = Held {
-                parcel,
+                queued,
                 lacks_evidence: record.lacks_evidence() && !stage.is_first(),
                 stage,
                 tag: record.tag.to_vec(),

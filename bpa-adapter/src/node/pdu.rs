@@ -127,7 +127,7 @@ impl Node {
         let Some(source) = pdu.source.node().filter(|_| well_formed) else {
             return Err(self.discard(Discard::NotSafe, &[]));
         };
-        // Strangers share one line, however many names they use.
+        // Unknown nodes share one line, however many names they use.
         let line = self.round_trip(&source).map(|_| (source, pdu.origin));
         let len = pdu.data.len();
         let dropped = self.pdus.lock().push(line, pdu, len);

@@ -10,7 +10,7 @@ use bp_safe_bpsec::{
 use bp_safe_core::Now;
 use minicbor::{Decode, Encode};
 
-use super::history::Trail;
+use super::history::History;
 use super::journal::{Batch, Journal};
 use super::record::{self, Kind};
 use super::stage::Stage;
@@ -167,15 +167,15 @@ pub(crate) fn edit<T>(bundle: &mut Vec<u8>, edit: impl FnOnce(&mut Buffer) -> T)
 }
 
 /// A bundle in a queue.
-pub(crate) struct Parcel {
+pub(crate) struct Queued {
     pub(crate) bundle: Vec<u8>,
     pub(crate) life: Life,
     pub(crate) receipt: Receipt,
-    pub(crate) trail: Trail,
+    pub(crate) history: History,
 }
 
 /// Whether a bundle that has to wait gets a record in the store.
-pub(crate) enum Custody {
+pub(crate) enum Storage {
     /// It has a receipt already.
     Taken(Receipt),
     Durable,
@@ -186,30 +186,34 @@ pub(crate) enum Custody {
 }
 
 /// A bundle between two stages, with all that goes with it.
-pub(crate) struct Carried {
+pub(crate) struct Staged {
     pub(crate) bundle: Vec<u8>,
-    pub(crate) trail: Trail,
-    pub(crate) custody: Custody,
+    pub(crate) history: History,
+    pub(crate) storage: Storage,
 }
 
-impl Carried {
+impl Staged {
     /// A bundle to which nothing has been done yet.
-    pub(crate) fn new(bundle: Vec<u8>, custody: Custody) -> Self {
-        Self::with(bundle, Trail::default(), custody)
+    pub(crate) fn new(bundle: Vec<u8>, storage: Storage) -> Self {
+        Self::with(bundle, History::default(), storage)
     }
 
-    pub(crate) fn with(bundle: Vec<u8>, trail: Trail, custody: Custody) -> Self {
+    pub(crate) fn with(bundle: Vec<u8>, history: History, storage: Storage) -> Self {
         Self {
             bundle,
-            trail,
-            custody,
+            history,
+            storage,
         }
     }
 }
 
-impl From<Parcel> for Carried {
-    fn from(parcel: Parcel) -> Self {
-        Self::with(parcel.bundle, parcel.trail, Custody::Taken(parcel.receipt))
+impl From<Queued> for Staged {
+    fn from(queued: Queued) -> Self {
+        Self::with(
+            queued.bundle,
+            queued.history,
+            Storage::Taken(queued.receipt),
+        )
     }
 }
 

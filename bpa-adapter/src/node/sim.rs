@@ -10,7 +10,7 @@ use bp_safe_core::sim::harness::{self as sim, Boot, Disk, Item, Stack, Style};
 use bp_safe_core::{Config, Engine, Now, Transmit};
 
 use super::Node;
-use super::queued::{Carried, Custody};
+use super::queued::{Staged, Storage};
 use super::record::Kind;
 use super::stage::{Host, Stage};
 use super::traffic::Outcome;
@@ -100,30 +100,30 @@ impl Simulated {
     /// As the daemon's agent does it. `stage` is none for the write to the link.
     fn carry(&self, now: Now, stage: Option<Stage>, item: Item) -> Result<sim::Outcome, Discard> {
         let (node, tag) = (&self.node, item.tag.to_be_bytes());
-        let attached = item.attached.and_then(|it| it.downcast::<Carried>().ok());
-        let mut carried = match (attached, &stage) {
-            (Some(carried), _) => Carried {
+        let attached = item.attached.and_then(|it| it.downcast::<Staged>().ok());
+        let mut staged = match (attached, &stage) {
+            (Some(staged), _) => Staged {
                 bundle: item.bytes,
-                ..*carried
+                ..*staged
             },
             (None, Some(stage @ Stage::Transmit)) => {
-                let fresh = Carried::new(item.bytes, Custody::Durable);
+                let fresh = Staged::new(item.bytes, Storage::Durable);
                 node.take_on(now, stage, &self.peer, fresh, &tag)?.into()
             }
-            (None, _) => Carried::new(item.bytes, Custody::Unverified),
+            (None, _) => Staged::new(item.bytes, Storage::Unverified),
         };
         let Some(stage) = stage else {
-            if !node.may_leave(&self.peer, &mut carried.trail) {
-                carried.trail.start_over(now, &mut carried.bundle);
-                return Ok(sim::Outcome::StartOver(attach(item.tag, carried)));
+            if !node.may_leave(&self.peer, &mut staged.history) {
+                staged.history.start_over(now, &mut staged.bundle);
+                return Ok(sim::Outcome::StartOver(attach(item.tag, staged)));
             }
-            if let Custody::Taken(receipt) = carried.custody {
+            if let Storage::Taken(receipt) = staged.storage {
                 receipt.done();
             }
-            return Ok(sim::Outcome::Passed(plain(item.tag, carried.bundle)));
+            return Ok(sim::Outcome::Passed(plain(item.tag, staged.bundle)));
         };
-        Ok(match node.offer(now, stage, carried, &tag)? {
-            Some(carried) => sim::Outcome::Passed(attach(item.tag, carried)),
+        Ok(match node.offer(now, stage, staged, &tag)? {
+            Some(staged) => sim::Outcome::Passed(attach(item.tag, staged)),
             None => sim::Outcome::Held,
         })
     }
@@ -137,11 +137,11 @@ fn plain(tag: u64, bytes: Vec<u8>) -> Item {
     }
 }
 
-fn attach(tag: u64, mut carried: Carried) -> Item {
+fn attach(tag: u64, mut staged: Staged) -> Item {
     Item {
         tag,
-        bytes: mem::take(&mut carried.bundle),
-        attached: Some(Box::new(carried)),
+        bytes: mem::take(&mut staged.bundle),
+        attached: Some(Box::new(staged)),
     }
 }
 
@@ -223,14 +223,14 @@ impl Stack for Simulated {
             Stage::Deliver => (sim::Stage::Deliver, false),
         };
         let (tag, is_daemon) = (number(&released.tag), self.style == Style::Daemon);
-        let mut carried = Carried::with(released.bundle, released.trail, Custody::Unverified);
+        let mut staged = Staged::with(released.bundle, released.history, Storage::Unverified);
         match is_daemon && is_outbound {
-            true => carried.custody = Custody::Taken(released.receipt),
+            true => staged.storage = Storage::Taken(released.receipt),
             false => released.receipt.done(),
         }
         Some(match is_daemon {
-            true => (stage, attach(tag, carried)),
-            false => (stage, plain(tag, carried.bundle)),
+            true => (stage, attach(tag, staged)),
+            false => (stage, plain(tag, staged.bundle)),
         })
     }
 
@@ -242,7 +242,7 @@ impl Stack for Simulated {
     fn expire(&mut self, now: Now) {
         let end_of_time = Now::new(Duration::MAX, now.dtn);
         for held in self.node.edit_hold(|hold| hold.advance(end_of_time)) {
-            self.node.drop_parcel(Discard::Expired, held.parcel);
+            self.node.drop_queued(Discard::Expired, held.queued);
         }
     }
 }

@@ -5,7 +5,7 @@ use bp_safe_bpsec::{
 };
 use bp_safe_core::Now;
 
-use super::history::Trail;
+use super::history::History;
 use super::queued::edit;
 use super::{Node, Wake};
 use crate::error::Discard;
@@ -65,7 +65,7 @@ pub(crate) enum Host {
     /// that those policies demand must be there whenever the node has the bundle.
     #[cfg_attr(not(feature = "hardy"), allow(dead_code))]
     Hardy,
-    /// It runs no BPSec of its own, and carries each bundle's [`Trail`] from stage to stage.
+    /// It runs no BPSec of its own, and carries each bundle's [`History`] from stage to stage.
     BuiltIn,
 }
 
@@ -89,25 +89,25 @@ impl Node {
         self.host.get().copied().unwrap_or(Host::Embedder)
     }
 
-    /// Passes `bundle` through `stage`, and through the stage before it as far as `trail` lacks
+    /// Passes `bundle` through `stage`, and through the stage before it as far as `history` lacks
     /// that. Logs nothing.
     pub(super) fn pass(
         &self,
         now: Now,
         stage: &Stage,
         bundle: &mut Vec<u8>,
-        trail: &mut Trail,
+        history: &mut History,
     ) -> Result<(), Discard> {
-        let evidence = &trail.evidence;
+        let evidence = &history.evidence;
         let protected_under = evidence.policy_version().filter(|_| evidence.has_added());
-        let mut outcome = self.attempt(now, stage, bundle, &mut trail.evidence);
+        let mut outcome = self.attempt(now, stage, bundle, &mut history.evidence);
         // What was added under other policies may be in the way, or more than the peer accepts.
         // Only the attempt itself can tell, without a race, which policies it has met.
-        if protected_under.is_some_and(|version| Some(version) != trail.evidence.policy_version())
-            && trail.start_over(now, bundle)
+        if protected_under.is_some_and(|version| Some(version) != history.evidence.policy_version())
+            && history.start_over(now, bundle)
         {
-            trail.keep(now, bundle);
-            outcome = self.attempt(now, stage, bundle, &mut trail.evidence);
+            history.keep(now, bundle);
+            outcome = self.attempt(now, stage, bundle, &mut history.evidence);
         }
         outcome
     }

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 use bp_safe_bpsec::{Bundle, NodeId, Refusal};
 use bp_safe_core::Now;
 
-use super::history::Trail;
+use super::history::History;
 use super::hold::{Held, Hold, QueueKey};
 use super::ledger::Digest;
-use super::queued::{Carried, Custody, HeldRecord, Life, Parcel, Receipt};
+use super::queued::{HeldRecord, Life, Queued, Receipt, Staged, Storage};
 use super::stage::{Host, Stage};
 use super::{Node, Wake};
 use crate::error::Discard;
@@ -39,7 +39,7 @@ pub struct Released {
     pub tag: Vec<u8>,
     /// To be marked as done once the agent has taken the bundle over.
     pub receipt: Receipt,
-    pub(crate) trail: Trail,
+    pub(crate) history: History,
 }
 
 impl fmt::Debug for Outcome {
@@ -80,15 +80,15 @@ impl Node {
         stage: &Stage,
         bundle: &mut Vec<u8>,
     ) -> Result<(), Discard> {
-        let (name, mut trail) = self.trail_of(stage, bundle);
-        let known = trail.evidence.peers().count();
-        let outcome = self.pass(now, stage, bundle, &mut trail);
+        let (name, mut history) = self.history_of(stage, bundle);
+        let known = history.evidence.peers().count();
+        let outcome = self.pass(now, stage, bundle, &mut history);
         match &outcome {
-            Ok(()) if stage.is_first() => self.remember(now, bundle, &trail.evidence),
+            Ok(()) if stage.is_first() => self.remember(now, bundle, &history.evidence),
             Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
-                if trail.evidence.peers().count() != known {
+                if history.evidence.peers().count() != known {
                     self.forget(name);
-                    self.remember(now, bundle, &trail.evidence);
+                    self.remember(now, bundle, &history.evidence);
                 }
             }
             _ => self.forget(name),
@@ -96,9 +96,9 @@ impl Node {
         outcome
     }
 
-    /// The trail of a bundle that the agent has kept since its previous stage, with its name in the
+    /// The history of a bundle that the agent has kept since its previous stage, with its name in the
     /// ledger if it has one.
-    fn trail_of(&self, stage: &Stage, bundle: &[u8]) -> (Option<Digest>, Trail) {
+    fn history_of(&self, stage: &Stage, bundle: &[u8]) -> (Option<Digest>, History) {
         let (name, evidence) = (!stage.is_first())
             .then(|| self.recall(bundle))
             .flatten()
@@ -111,18 +111,20 @@ impl Node {
     /// A held bundle is in the store after the next [`flush`](Self::flush), with the agent's own
     /// `tag`. It is not overtaken by later bundles to or from the same peer once its keys are here.
     pub fn submit(&self, now: Now, stage: Stage, bundle: Vec<u8>, tag: &[u8]) -> Outcome {
-        let custody = if stage.wait() == Wait::Key {
-            Custody::Unverified
+        let storage = if stage.wait() == Wait::Key {
+            Storage::Unverified
         } else {
-            Custody::Durable
+            Storage::Durable
         };
-        let ((name, trail), is_first) = (self.trail_of(&stage, &bundle), stage.is_first());
-        let outcome = self.offer(now, stage, Carried::with(bundle, trail, custody), tag);
+        let ((name, history), is_first) = (self.history_of(&stage, &bundle), stage.is_first());
+        let outcome = self.offer(now, stage, Staged::with(bundle, history, storage), tag);
         self.forget(name);
         match outcome {
-            Ok(Some(Carried { bundle, trail, .. })) => {
+            Ok(Some(Staged {
+                bundle, history, ..
+            })) => {
                 if is_first {
-                    self.remember(now, &bundle, &trail.evidence);
+                    self.remember(now, &bundle, &history.evidence);
                 }
                 Outcome::Ready(bundle)
             }
@@ -142,45 +144,45 @@ impl Node {
         &self,
         now: Now,
         stage: Stage,
-        mut carried: Carried,
+        mut staged: Staged,
         tag: &[u8],
-    ) -> Result<Option<Carried>, Discard> {
+    ) -> Result<Option<Staged>, Discard> {
         let epoch = self.epoch.load(Ordering::Acquire);
         if stage.wait() == Wait::Sa && self.host() != Host::Embedder {
-            carried.trail.keep(now, &carried.bundle);
+            staged.history.keep(now, &staged.bundle);
         }
-        let outcome = self.pass(now, &stage, &mut carried.bundle, &mut carried.trail);
+        let outcome = self.pass(now, &stage, &mut staged.bundle, &mut staged.history);
         let has_passed = outcome.is_ok();
         let peer = match outcome {
             Ok(()) => {
-                let Some(peer) = self.would_overtake(&stage, &carried) else {
-                    return Ok(Some(carried));
+                let Some(peer) = self.would_overtake(&stage, &staged) else {
+                    return Ok(Some(staged));
                 };
                 // It waits only for older ones to be retried, so it is not worth a record.
-                if !matches!(carried.custody, Custody::Taken(_)) {
-                    let Some(charge) = self.budget(&stage).charge(&peer, carried.bundle.len())
+                if !matches!(staged.storage, Storage::Taken(_)) {
+                    let Some(charge) = self.budget(&stage).charge(&peer, staged.bundle.len())
                     else {
-                        return Ok(Some(carried));
+                        return Ok(Some(staged));
                     };
                     let receipt = Receipt::new(self.journal.next_id(), charge, None);
-                    carried.custody = Custody::Taken(receipt);
+                    staged.storage = Storage::Taken(receipt);
                 }
                 peer
             }
             Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
-                self.log_refusal(&refusal, &carried.bundle);
+                self.log_refusal(&refusal, &staged.bundle);
                 refusal.peer().unwrap_or(&self.id).clone()
             }
-            Err(discard) => return Err(self.abandon(discard, &carried.bundle, carried.custody)),
+            Err(discard) => return Err(self.abandon(discard, &staged.bundle, staged.storage)),
         };
-        carried.trail.trim();
-        let parcel = self.take_on(now, &stage, &peer, carried, tag)?;
+        staged.history.trim();
+        let queued = self.take_on(now, &stage, &peer, staged, tag)?;
         let key = (stage.wait(), peer);
         self.edit_hold(|hold| {
             let retry = has_passed || self.epoch.load(Ordering::Acquire) != epoch;
-            let resume = has_passed && hold.retries_before(&key, parcel.receipt.id);
+            let resume = has_passed && hold.retries_before(&key, queued.receipt.id);
             let held = Held {
-                parcel,
+                queued,
                 stage,
                 tag: tag.to_vec(),
                 lacks_evidence: false,
@@ -193,51 +195,51 @@ impl Node {
         Ok(None)
     }
 
-    /// Gives a bundle a receipt, if it has none, and a record as its custody says.
+    /// Gives a bundle a receipt, if it has none, and a record if its `storage` says so.
     pub(crate) fn take_on(
         &self,
         now: Now,
         stage: &Stage,
         peer: &NodeId,
-        carried: Carried,
+        staged: Staged,
         tag: &[u8],
-    ) -> Result<Parcel, Discard> {
-        let Carried {
+    ) -> Result<Queued, Discard> {
+        let Staged {
             bundle,
-            trail,
-            custody,
-        } = carried;
+            history,
+            storage,
+        } = staged;
         let life = match Bundle::parse(&bundle) {
             Ok(view) => Life::of(&view, now),
-            Err(error) => return Err(self.abandon(error.into(), &bundle, custody)),
+            Err(error) => return Err(self.abandon(error.into(), &bundle, storage)),
         };
         if life.expires <= now.elapsed {
-            return Err(self.abandon(Discard::Expired, &bundle, custody));
+            return Err(self.abandon(Discard::Expired, &bundle, storage));
         }
-        let receipt = match custody {
-            Custody::Taken(receipt) => receipt,
+        let receipt = match storage {
+            Storage::Taken(receipt) => receipt,
             _ => {
                 let Some(charge) = self.make_room(stage, peer, bundle.len()) else {
-                    return Err(self.abandon(Discard::Full, &bundle, custody));
+                    return Err(self.abandon(Discard::Full, &bundle, storage));
                 };
-                let durable = match custody {
-                    Custody::Durable => !trail.evidence.is_of_own_pdu(),
-                    Custody::Unverified => self.disk_rations.lock().allow(now, peer, bundle.len()),
-                    Custody::Taken(_) | Custody::Volatile => false,
+                let durable = match storage {
+                    Storage::Durable => !history.evidence.is_of_own_pdu(),
+                    Storage::Unverified => self.write_limit.lock().allow(now, peer, bundle.len()),
+                    Storage::Taken(_) | Storage::Volatile => false,
                 };
                 let id = self.journal.next_id();
                 if durable {
                     let record = HeldRecord::new(now, stage, peer, tag, &bundle);
-                    self.journal.write(record.with(&trail.evidence).put(id));
+                    self.journal.write(record.with(&history.evidence).put(id));
                 }
                 Receipt::new(id, charge, durable.then(|| Arc::clone(&self.journal)))
             }
         };
-        Ok(Parcel {
+        Ok(Queued {
             bundle,
             life,
             receipt,
-            trail,
+            history,
         })
     }
 
@@ -260,38 +262,38 @@ impl Node {
     }
 
     fn retry(&self, now: Now, key: QueueKey, mut held: Held, epoch: u64) -> Option<Released> {
-        let parcel = &mut held.parcel;
-        if parcel.life.expires <= now.elapsed {
-            self.drop_parcel(Discard::Expired, held.parcel);
+        let queued = &mut held.queued;
+        if queued.life.expires <= now.elapsed {
+            self.drop_queued(Discard::Expired, held.queued);
             return None;
         }
         if key.0 == Wait::Sa {
-            parcel.life.age(&mut parcel.bundle, now);
-            parcel.trail.keep(now, &parcel.bundle);
+            queued.life.age(&mut queued.bundle, now);
+            queued.history.keep(now, &queued.bundle);
         }
-        match self.pass(now, &held.stage, &mut parcel.bundle, &mut parcel.trail) {
+        match self.pass(now, &held.stage, &mut queued.bundle, &mut queued.history) {
             // Keys that came during this round may suit older bundles too.
-            Ok(()) if self.hold.lock().retries_before(&key, parcel.receipt.id) => {
+            Ok(()) if self.hold.lock().retries_before(&key, queued.receipt.id) => {
                 self.edit_hold(|hold| hold.insert(now, key, held));
             }
             Ok(()) => {
-                parcel.life.age(&mut parcel.bundle, now);
+                queued.life.age(&mut queued.bundle, now);
                 let Held {
-                    parcel, stage, tag, ..
+                    queued, stage, tag, ..
                 } = held;
                 if stage.is_first() && self.host() != Host::BuiltIn {
-                    self.remember(now, &parcel.bundle, &parcel.trail.evidence);
+                    self.remember(now, &queued.bundle, &queued.history.evidence);
                 }
                 return Some(Released {
                     stage,
-                    bundle: parcel.bundle,
+                    bundle: queued.bundle,
                     tag,
-                    receipt: parcel.receipt,
-                    trail: parcel.trail,
+                    receipt: queued.receipt,
+                    history: queued.history,
                 });
             }
             Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
-                parcel.trail.trim();
+                queued.history.trim();
                 self.edit_hold(|hold| {
                     let new_key = (key.0, refusal.peer().unwrap_or(&self.id).clone());
                     hold.insert(now, new_key.clone(), held);
@@ -300,21 +302,21 @@ impl Node {
                     }
                 });
             }
-            Err(discard) => self.drop_parcel(discard, held.parcel),
+            Err(discard) => self.drop_queued(discard, held.queued),
         }
         None
     }
 
     /// A peer under whose SA the bundle has passed, and for whom older ones are about to be tried.
-    fn would_overtake(&self, stage: &Stage, carried: &Carried) -> Option<NodeId> {
+    fn would_overtake(&self, stage: &Stage, staged: &Staged) -> Option<NodeId> {
         if !self.holding.load(Ordering::Acquire) {
             return None;
         }
-        let id = match &carried.custody {
-            Custody::Taken(receipt) => receipt.id,
+        let id = match &staged.storage {
+            Storage::Taken(receipt) => receipt.id,
             _ => u64::MAX,
         };
-        let (hold, mut peers) = (self.hold.lock(), carried.trail.evidence.peers().cloned());
+        let (hold, mut peers) = (self.hold.lock(), staged.history.evidence.peers().cloned());
         peers.find(|peer| hold.retries_before(&(stage.wait(), peer.clone()), id))
     }
 
@@ -336,7 +338,7 @@ impl Node {
             }
             let victim = (Wait::Key, budget.victim(peer, len)?);
             let oldest = self.edit_hold(|hold| hold.take_oldest(&victim))?;
-            self.drop_parcel(Discard::Full, oldest.parcel);
+            self.drop_queued(Discard::Full, oldest.queued);
         }
     }
 }

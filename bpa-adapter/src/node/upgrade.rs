@@ -16,18 +16,18 @@ impl Node {
     pub(super) fn upgrade_held(&self, now: Now) {
         let mut by_ends = HashMap::new();
         for (peer, held) in self.hold.lock().lacking_evidence() {
-            let parcel = &mut held.parcel;
-            let view = Bundle::parse(&parcel.bundle).ok();
+            let queued = &mut held.queued;
+            let view = Bundle::parse(&queued.bundle).ok();
             let Some(view) = view.filter(|view| !self.id.contains(view.source())) else {
                 continue;
             };
             let ends = (view.source().clone(), view.destination().clone());
             let evidence = (by_ends.entry(ends))
                 .or_insert_with_key(|(from, to)| self.plane.presume_received(from, to));
-            parcel.trail.evidence = evidence.clone();
-            let record = HeldRecord::new(now, &held.stage, peer, &held.tag, &parcel.bundle);
-            let record = record.with(evidence).waited(parcel.life.since.waited(now));
-            self.journal.write(record.put(parcel.receipt.id));
+            queued.history.evidence = evidence.clone();
+            let record = HeldRecord::new(now, &held.stage, peer, &held.tag, &queued.bundle);
+            let record = record.with(evidence).waited(queued.life.since.waited(now));
+            self.journal.write(record.put(queued.receipt.id));
         }
     }
 }

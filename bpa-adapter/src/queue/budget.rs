@@ -12,10 +12,10 @@ const GUARANTEED: usize = 1 << 20;
 
 /// A number of bytes, of which no one peer gets more than half.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Budget(Arc<Lock<Ledger>>);
+pub(crate) struct Budget(Arc<Lock<Account>>);
 
 #[derive(Debug, Default)]
-struct Ledger {
+struct Account {
     limit: usize,
     shares: Shares<NodeId>,
 }
@@ -34,27 +34,27 @@ impl Budget {
     }
 
     pub(crate) fn charge(&self, peer: &NodeId, len: usize) -> Option<Charge> {
-        let mut ledger = self.0.lock();
-        let fits = ledger.shares.of(peer) + cost(len) <= ledger.limit / 2
-            && ledger.shares.total() + cost(len) <= ledger.limit;
-        fits.then(|| self.enter(&mut ledger, peer, len))
+        let mut account = self.0.lock();
+        let fits = account.shares.of(peer) + cost(len) <= account.limit / 2
+            && account.shares.total() + cost(len) <= account.limit;
+        fits.then(|| self.enter(&mut account, peer, len))
     }
 
     /// Charges past the limit, for a bundle that an earlier run took on.
-    pub(crate) fn overdraw(&self, peer: &NodeId, len: usize) -> Charge {
+    pub(crate) fn charge_past_limit(&self, peer: &NodeId, len: usize) -> Charge {
         self.enter(&mut self.0.lock(), peer, len)
     }
 
     /// Whose bundles should go so that one of `len` bytes from `peer` fits; none if it never will.
     pub(crate) fn victim(&self, peer: &NodeId, len: usize) -> Option<NodeId> {
-        let ledger = self.0.lock();
-        if cost(len) > ledger.limit / 2 {
+        let account = self.0.lock();
+        if cost(len) > account.limit / 2 {
             return None;
         }
-        let wanted = ledger.shares.of(peer) + cost(len);
-        let larger = |other: &&NodeId| ledger.shares.of(other) > wanted.max(GUARANTEED);
+        let wanted = account.shares.of(peer) + cost(len);
+        let larger = |other: &&NodeId| account.shares.of(other) > wanted.max(GUARANTEED);
         Some(
-            ledger
+            account
                 .shares
                 .largest()
                 .filter(larger)
@@ -63,8 +63,8 @@ impl Budget {
         )
     }
 
-    fn enter(&self, ledger: &mut Ledger, peer: &NodeId, len: usize) -> Charge {
-        ledger.shares.add(peer, cost(len));
+    fn enter(&self, account: &mut Account, peer: &NodeId, len: usize) -> Charge {
+        account.shares.add(peer, cost(len));
         Charge {
             budget: self.clone(),
             peer: peer.clone(),

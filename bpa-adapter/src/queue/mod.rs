@@ -10,7 +10,7 @@ pub(crate) use budget::{Budget, Charge};
 pub(crate) use fair::FairQueue;
 pub(crate) use recent::Recent;
 pub(crate) use shares::Shares;
-pub(crate) use token_bucket::Ration;
+pub(crate) use token_bucket::TokenBucket;
 
 /// What a queued item is charged beyond its bytes, so that one limit bounds both size and number.
 const ITEM_OVERHEAD: usize = 512;

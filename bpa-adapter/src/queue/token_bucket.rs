@@ -4,12 +4,12 @@ use std::time::Duration;
 
 /// A token bucket that may go into debt, so that an item larger than the burst can still pass.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Ration {
+pub(crate) struct TokenBucket {
     /// When everything spent so far will have been earned.
     settled: Duration,
 }
 
-impl Ration {
+impl TokenBucket {
     /// When the next item may pass, if `burst` worth of the rate may be spent in advance.
     pub(crate) fn ready_at(self, burst: Duration) -> Duration {
         self.settled.saturating_sub(burst)
@@ -30,12 +30,12 @@ mod tests {
 
     #[test]
     fn idle_time_earns_no_more_than_the_burst() {
-        let mut ration = Ration::default();
+        let mut bucket = TokenBucket::default();
         let mut passed_at = |seconds| {
             let now = Duration::from_secs(seconds);
             let mut passed = 0;
-            while ration.ready_at(Duration::from_secs(2)) <= now {
-                ration.spend(now, 100, 100);
+            while bucket.ready_at(Duration::from_secs(2)) <= now {
+                bucket.spend(now, 100, 100);
                 passed += 1;
             }
             passed

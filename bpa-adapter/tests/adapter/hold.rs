@@ -7,7 +7,7 @@ use bp_safe_adapter::{Options, Request, Stage, Wait};
 use bp_safe_bpsec::{Bundle, block_type};
 use bp_safe_core::Now;
 
-use crate::pair::{Host, at, connected, exchange, label, strangers};
+use crate::pair::{Host, at, connected, exchange, label, unconnected};
 use crate::support::{TestStore, app, config, counter, id, payload, security, waiting};
 
 fn numbered(count: u8) -> Vec<Vec<u8>> {
@@ -27,7 +27,7 @@ fn forger(source: u8) -> Host {
 
 #[test]
 fn outbound_bundles_start_a_handshake_and_leave_in_order() {
-    let (a, b) = strangers();
+    let (a, b) = unconnected();
     for payload in numbered(5) {
         assert_eq!(
             label(a.submit(Stage::Transmit, a.bundle(2, &payload))),
@@ -56,7 +56,7 @@ fn outbound_bundles_start_a_handshake_and_leave_in_order() {
 
 #[test]
 fn a_held_bundle_survives_crashes_until_its_receipt_is_done() {
-    let (a, b) = strangers();
+    let (a, b) = unconnected();
     assert_eq!(
         label(a.submit(Stage::Transmit, a.bundle(2, b"kept"))),
         "held"
@@ -128,7 +128,7 @@ fn new_keys_retry_only_their_own_peers_queue() {
 
 #[test]
 fn a_bundle_that_can_never_pass_blocks_no_other() {
-    let (a, b) = strangers();
+    let (a, b) = unconnected();
     let forged = forger(2).protect(1, b"forged");
     assert_eq!(label(a.submit(Stage::Deliver, forged)), "held");
     exchange(&a, &b);
@@ -138,7 +138,7 @@ fn a_bundle_that_can_never_pass_blocks_no_other() {
 
 #[test]
 fn a_held_bundle_goes_when_its_lifetime_ends() {
-    let (mut a, _) = strangers();
+    let (mut a, _) = unconnected();
     a.node.set_link(a.now, &id(2), false);
     let brief = a
         .builder(app(1), app(2))

@@ -11,12 +11,12 @@ use bp_safe_adapter::{
 use bp_safe_bpsec::{Buffer, Bundle, Eid, block_type, set_previous_node};
 use bp_safe_core::{Now, RestoreError};
 
-use crate::pair::{Host, at, connected, exchange, label, ready, strangers};
+use crate::pair::{Host, at, connected, exchange, label, ready, unconnected};
 use crate::support::{TestStore, active_sas, app, config, id, one_hop, payload, safe, security};
 
 #[test]
 fn the_engines_bundles_are_exempt_but_a_safe_source_earns_nothing() {
-    let (a, b) = strangers();
+    let (a, b) = unconnected();
     a.connect(&b);
     let genuine = a.work().remove(0);
     for stage in [Stage::Transmit, Stage::Forward(id(2))] {
@@ -41,7 +41,7 @@ fn the_engines_bundles_are_exempt_but_a_safe_source_earns_nothing() {
 
 #[test]
 fn a_pdu_needs_a_singleton_source_and_our_endpoint() {
-    let (a, _) = strangers();
+    let (a, _) = unconnected();
     let group: Eid = "dtn://b/~all".parse().unwrap();
     let null: Eid = "dtn:none".parse().unwrap();
     for (source, destination) in [
@@ -101,7 +101,7 @@ fn a_pdu_gets_one_hop_protection_only_when_it_is_relayed() {
 
 #[test]
 fn a_failed_write_releases_nothing_until_the_store_recovers() {
-    let (mut a, b) = strangers();
+    let (mut a, b) = unconnected();
     a.connect(&b);
     b.take(&a.work());
     a.take(&b.work());

@@ -175,12 +175,12 @@ pub(crate) fn exchange(a: &Host, b: &Host) -> usize {
 }
 
 /// Nodes 1 and 2, with no SA yet.
-pub(crate) fn strangers() -> (Host, Host) {
+pub(crate) fn unconnected() -> (Host, Host) {
     (Host::new(config(1, &[2])), Host::new(config(2, &[1])))
 }
 
 pub(crate) fn connected() -> (Host, Host) {
-    let (a, b) = strangers();
+    let (a, b) = unconnected();
     a.connect(&b);
     exchange(&a, &b);
     (a, b)

@@ -1,7 +1,7 @@
 //! Editing a bundle's blocks without moving its payload.
 //!
-//! Edits gather beside the bundle, and reach it only in [`Draft::commit`]: so a draft that is
-//! dropped leaves the bundle as it was. The one exception is [`Draft::encrypt`] on the payload.
+//! Edits gather beside the bundle, and reach it only in [`Editor::commit`]: so an editor that is
+//! dropped leaves the bundle as it was. The one exception is [`Editor::encrypt`] on the payload.
 
 use std::cell::RefCell;
 
@@ -23,7 +23,7 @@ pub(crate) struct Scratch {
     pub(crate) output: Vec<u8>,
 }
 
-/// Holds a draft's blocks, and the data that it has changed.
+/// Holds an editor's blocks, and the data that it has changed.
 #[derive(Default)]
 pub(crate) struct Store {
     slots: Vec<Slot>,
@@ -58,7 +58,7 @@ enum Place {
     Spare,
 }
 
-/// A canonical block of a draft.
+/// A canonical block in an editor.
 #[derive(Clone, Copy)]
 pub(crate) struct Slot {
     pub(crate) header: Header,
@@ -70,7 +70,7 @@ pub(crate) struct Slot {
 }
 
 /// The blocks of a bundle that is being changed. Methods take the bundle's bytes as `bundle`.
-pub(crate) struct Draft<'s> {
+pub(crate) struct Editor<'s> {
     primary: Span,
     /// Where in the arena the primary block's canonical form is, if it was received in another.
     canonical_primary: Option<Span>,
@@ -79,7 +79,7 @@ pub(crate) struct Draft<'s> {
     store: &'s mut Store,
 }
 
-impl<'s> Draft<'s> {
+impl<'s> Editor<'s> {
     #[inline]
     pub(crate) fn new(bundle: &[u8], layout: &Layout, store: &'s mut Store) -> Self {
         store.arena.clear();

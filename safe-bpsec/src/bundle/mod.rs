@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 pub use buffer::Buffer;
 pub use builder::BundleBuilder;
 pub use crc::Crc;
-pub(crate) use editor::{Draft, Scratch};
+pub(crate) use editor::{Editor, Scratch};
 pub use parse::BundleError;
 pub(crate) use parse::Cursor;
 

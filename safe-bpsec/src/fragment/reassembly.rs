@@ -81,7 +81,7 @@ struct Unfinished {
     heads: Vec<Head>,
     payload: Extents,
     /// Fragments that disagree with `payload`.
-    rival: Extents,
+    conflicting: Extents,
     deadline: Duration,
     /// The tick at which it last grew.
     progress: u64,
@@ -244,7 +244,7 @@ impl Unfinished {
             + identity.primary.len()
             + heads
             + self.payload.memory()
-            + self.rival.memory()
+            + self.conflicting.memory()
     }
 
     fn add(&mut self, fragment: &Bundle<'_>, offset: usize) {
@@ -259,13 +259,13 @@ impl Unfinished {
             }
         }
         if !self.payload.add(offset, fragment.payload()) {
-            self.rival.add(offset, fragment.payload());
+            self.conflicting.add(offset, fragment.payload());
         }
     }
 
     /// The version that came first, then the one that disagreed with it, if any.
     fn finish(&self, identity: &Identity) -> Vec<Buffer> {
-        let disputed = self.heads.len() > 1 || self.rival.len() > 0;
+        let disputed = self.heads.len() > 1 || self.conflicting.len() > 0;
         let first = self
             .heads
             .first()
@@ -273,7 +273,7 @@ impl Unfinished {
         let second = self.heads.last().filter(|_| disputed);
         first
             .into_iter()
-            .chain(second.map(|head| self.join(identity, head, &self.rival)))
+            .chain(second.map(|head| self.join(identity, head, &self.conflicting)))
             .collect()
     }
 

@@ -30,7 +30,7 @@ impl Job<'_> {
         };
         if let Err(Refusal::UnknownKey(peer) | Refusal::Unverified(peer)) = &outcome {
             self.plane
-                .outbox
+                .feedback
                 .push(Feedback::UnknownKey { peer: peer.clone() });
         }
         outcome

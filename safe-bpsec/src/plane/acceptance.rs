@@ -10,15 +10,15 @@ use super::replay::Mark;
 use super::search::Match;
 use super::{Evidence, Job, PAYLOAD, Point, Verdict};
 use crate::algorithm::COSE_CONTEXT;
-use crate::bundle::{Draft, Scratch};
-use crate::security::{Found, Operation, Survey, remove_operations};
+use crate::bundle::{Editor, Scratch};
+use crate::security::{Operation, ParsedBlock, SecurityBlocks, remove_operations};
 use crate::{Block, Buffer, Crc, Refusal, Service, block_type};
 
 /// The most operations that no policy demands which may fail to decrypt before the rest are left.
 const MAX_SPARE_FAILURES: usize = 8;
 
 /// An operation that has verified.
-struct Done<'a> {
+struct Verified<'a> {
     /// The numbers of the security block and of its target.
     block: u64,
     target: u64,
@@ -38,8 +38,8 @@ struct Done<'a> {
 struct Acceptance<'a, 's> {
     job: &'a Job<'a>,
     demands: &'a [Demand<'a>],
-    draft: Draft<'s>,
-    done: SmallVec<[Done<'a>; 2]>,
+    editor: Editor<'s>,
+    done: SmallVec<[Verified<'a>; 2]>,
     /// The blocks that stay encrypted.
     sealed: Targets,
     /// The blocks that have no place in the accepted bundle.
@@ -74,14 +74,14 @@ impl Job<'_> {
         let mut acceptance = Acceptance {
             job: self,
             demands,
-            draft: Draft::new(buffer, self.layout, &mut scratch.store),
+            editor: Editor::new(buffer, self.layout, &mut scratch.store),
             done: SmallVec::new(),
             sealed: Targets::new(),
             discarded: Targets::new(),
         };
         // RFC 9172 section 5.1: BCBs first, then BIBs.
         acceptance.decrypt(buffer, input)?;
-        if acceptance.draft.has_type(block_type::BIB)
+        if acceptance.editor.has_type(block_type::BIB)
             || ours(demands, Service::Integrity).next().is_some()
         {
             acceptance.verify(buffer, input)?;
@@ -93,7 +93,7 @@ impl Job<'_> {
             acceptance.note(evidence);
         }
         acceptance.strip(buffer);
-        acceptance.draft.commit(buffer, output);
+        acceptance.editor.commit(buffer, output);
         Ok(verdict)
     }
 }
@@ -109,7 +109,7 @@ fn ours<'a>(demands: &'a [Demand<'a>], service: Service) -> impl Iterator<Item =
 /// The operation in `found` that should meet `demand`.
 #[inline]
 fn read<'b>(
-    found: &Found<'b>,
+    found: &ParsedBlock<'b>,
     index: usize,
     demand: &Demand<'_>,
 ) -> Result<Operation<'b>, Refusal> {
@@ -139,24 +139,24 @@ impl<'a> Acceptance<'a, '_> {
     fn record(
         &self,
         bundle: &[u8],
-        (found, index): (&Found<'_>, usize),
+        (found, index): (&ParsedBlock<'_>, usize),
         demand: &'a Demand<'a>,
         operation: &Operation<'_>,
         Match { sa, key, tag }: Match<'a, '_>,
-    ) -> Done<'a> {
+    ) -> Verified<'a> {
         let target = found.block.targets()[index];
         let mark = match operation.counter(key.generation) {
             Some(counter) => Mark::Counter(counter),
             None if operation.protection.scope.binds_primary() => Mark::Fingerprint(leading(tag)),
             // Two bundles with equal payloads then have equal MACs.
-            None => fingerprint(&[tag, self.draft.primary(bundle)]),
+            None => fingerprint(&[tag, self.editor.primary(bundle)]),
         };
-        Done {
+        Verified {
             block: found.header.number,
             target,
             is_alone: found.block.targets().len() == 1,
             lost_crc: found.block.context() != COSE_CONTEXT,
-            len: self.draft.target_data(bundle, target).len(),
+            len: self.editor.target_data(bundle, target).len(),
             demand,
             sa,
             key,
@@ -166,10 +166,10 @@ impl<'a> Acceptance<'a, '_> {
 
     #[inline]
     fn decrypt(&mut self, bundle: &[u8], input: &mut Vec<u8>) -> Result<(), Refusal> {
-        let mut bcbs = Survey::default();
-        bcbs.read_bcbs(&self.draft, bundle)?;
+        let mut bcbs = SecurityBlocks::default();
+        bcbs.read_bcbs(&self.editor, bundle)?;
         for demand in ours(self.demands, Service::Confidentiality) {
-            for &target in demand.targets(&self.draft).iter() {
+            for &target in demand.targets(&self.editor).iter() {
                 let place = bcbs
                     .find(target)
                     .ok_or(Refusal::MissingProtection(demand.service, target))?;
@@ -188,15 +188,15 @@ impl<'a> Acceptance<'a, '_> {
         &mut self,
         bundle: &'b [u8],
         input: &mut Vec<u8>,
-        (found, index): (&Found<'b>, usize),
+        (found, index): (&ParsedBlock<'b>, usize),
         demand: &'a Demand<'a>,
     ) -> Result<(), Refusal> {
         let target = found.block.targets()[index];
         let operation = read(found, index, demand)?;
-        operation.prepare(input, &self.draft, bundle, found.header, target)?;
-        let len = self.draft.target_data(bundle, target).len();
-        let draft = &mut self.draft;
-        let attempt = |key: &_| operation.decrypt(key, input, draft, bundle, target);
+        operation.prepare(input, &self.editor, bundle, found.header, target)?;
+        let len = self.editor.target_data(bundle, target).len();
+        let editor = &mut self.editor;
+        let attempt = |key: &_| operation.decrypt(key, input, editor, bundle, target);
         let matched = self.job.search(demand, &operation, len, attempt)?;
         self.done
             .push(self.record(bundle, (found, index), demand, &operation, matched));
@@ -209,7 +209,7 @@ impl<'a> Acceptance<'a, '_> {
         &mut self,
         bundle: &'b [u8],
         input: &mut Vec<u8>,
-        bcbs: &Survey<'b>,
+        bcbs: &SecurityBlocks<'b>,
     ) -> Result<(), Refusal> {
         let is_last = self.is_last_acceptor();
         for found in &bcbs.blocks {
@@ -218,7 +218,7 @@ impl<'a> Acceptance<'a, '_> {
                     continue;
                 }
                 let is_bib = self
-                    .draft
+                    .editor
                     .slot(target)
                     .is_some_and(|slot| slot.header.block_type == block_type::BIB);
                 let mut outcome = Err(Refusal::Undecryptable);
@@ -253,14 +253,14 @@ impl<'a> Acceptance<'a, '_> {
 
     #[inline]
     fn verify(&mut self, bundle: &[u8], input: &mut Vec<u8>) -> Result<(), Refusal> {
-        let mut bibs = Survey::default();
-        bibs.read_bibs(&self.draft, bundle, |number| self.sealed.contains(&number))?;
+        let mut bibs = SecurityBlocks::default();
+        bibs.read_bibs(&self.editor, bundle, |number| self.sealed.contains(&number))?;
         for demand in ours(self.demands, Service::Integrity) {
-            for &target in demand.targets(&self.draft).iter() {
+            for &target in demand.targets(&self.editor).iter() {
                 let Some((found, index)) = bibs.find(target) else {
-                    let garbled = bibs.garbled.first().map(|(_, reason)| reason.clone());
+                    let unreadable = bibs.unreadable.first().map(|(_, reason)| reason.clone());
                     return Err(
-                        garbled.unwrap_or(Refusal::MissingProtection(demand.service, target))
+                        unreadable.unwrap_or(Refusal::MissingProtection(demand.service, target))
                     );
                 };
                 if self.sealed.contains(&target) {
@@ -269,8 +269,8 @@ impl<'a> Acceptance<'a, '_> {
                     ));
                 }
                 let operation = read(found, index, demand)?;
-                operation.prepare(input, &self.draft, bundle, found.header, target)?;
-                let data = self.draft.target_data(bundle, target);
+                operation.prepare(input, &self.editor, bundle, found.header, target)?;
+                let data = self.editor.target_data(bundle, target);
                 let matched = self.job.search(demand, &operation, data.len(), |key| {
                     operation.verify(key, input, data)
                 })?;
@@ -279,7 +279,7 @@ impl<'a> Acceptance<'a, '_> {
             }
         }
         // RFC 9171 section 5.6: the flags of a block that cannot be processed decide its fate.
-        for (header, reason) in &bibs.garbled {
+        for (header, reason) in &bibs.unreadable {
             if header.flags & Block::DELETE_BUNDLE_IF_UNPROCESSED != 0 {
                 return Err(reason.clone());
             } else if header.flags & Block::DISCARD_IF_UNPROCESSED != 0 {
@@ -325,7 +325,7 @@ impl<'a> Acceptance<'a, '_> {
     }
 
     fn note(&self, evidence: &mut Evidence) {
-        let type_of = |number| self.draft.slot(number).map(|slot| slot.header.block_type);
+        let type_of = |number| self.editor.slot(number).map(|slot| slot.header.block_type);
         for demand in self.demands {
             let mut done = (self.done.iter()).filter(|done| std::ptr::eq(done.demand, demand));
             let all = done.clone();
@@ -349,17 +349,17 @@ impl<'a> Acceptance<'a, '_> {
     fn strip(&mut self, bundle: &[u8]) {
         let Self {
             job,
-            draft,
+            editor,
             done,
             discarded,
             ..
         } = self;
-        discarded.iter().for_each(|&number| draft.remove(number));
+        discarded.iter().for_each(|&number| editor.remove(number));
         for entry in &job.layout.blocks {
             let number = entry.header.number;
             let accepted = done.iter().filter(|done| done.block == number);
             if accepted.clone().any(|done| done.is_alone) {
-                draft.remove(number);
+                editor.remove(number);
             } else if matches!(entry.header.block_type, block_type::BIB | block_type::BCB)
                 && (accepted.clone().next().is_some() || !discarded.is_empty())
             {
@@ -367,13 +367,13 @@ impl<'a> Acceptance<'a, '_> {
                     discarded.contains(&target)
                         || accepted.clone().any(|done| done.target == target)
                 };
-                remove_operations(draft, bundle, number, is_gone);
+                remove_operations(editor, bundle, number, is_gone);
             }
         }
         // RFC 9173 sections 3.8.2 and 4.8.2: a block that travels on gets a CRC again.
         if job.point != Point::EndToEnd && !job.plane.node.contains(job.ends.local) {
             for done in done.iter().filter(|done| done.lost_crc) {
-                draft.set_crc(done.target, |crc| {
+                editor.set_crc(done.target, |crc| {
                     if crc == Crc::None { Crc::Crc32c } else { crc }
                 });
             }

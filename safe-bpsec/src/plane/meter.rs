@@ -28,14 +28,14 @@ pub(super) type Grant = (Option<u64>, Option<Usage>);
 
 #[derive(Default)]
 pub(super) struct Meter {
-    total: Box<Line>,
+    total: Box<CacheLine>,
     runs: OnceLock<Box<Runs>>,
 }
 
 /// Keeps what sending threads write in common on a cache line of its own.
 #[derive(Default)]
 #[repr(align(64))]
-struct Line(Mutex<Total>);
+struct CacheLine(Mutex<Total>);
 
 #[derive(Default)]
 struct Total {

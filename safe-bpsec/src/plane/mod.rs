@@ -29,7 +29,7 @@ pub use evidence::Evidence;
 use index::Ends;
 pub use passage::Passage;
 use policies::{Demands, Policies};
-use report::{Counters, Outbox};
+use report::{Counters, FeedbackQueue};
 
 /// The payload's block number.
 const PAYLOAD: u64 = 1;
@@ -111,7 +111,7 @@ pub struct DataPlane {
     source: Vec<u8>,
     /// A reader writes only to its own thread's shard of the lock.
     tables: ShardedLock<Tables>,
-    outbox: Outbox,
+    feedback: FeedbackQueue,
     counters: Counters,
 }
 
@@ -134,7 +134,7 @@ impl DataPlane {
             source: node.to_cbor(),
             node,
             tables: ShardedLock::default(),
-            outbox: Outbox::default(),
+            feedback: FeedbackQueue::default(),
             counters: Counters::default(),
         }
     }
@@ -186,7 +186,7 @@ impl DataPlane {
         associations::validate(&sa)?;
         let report = self.write().sas.install(&sa)?;
         if let (Some(usage), Some(tx)) = (report, &sa.tx) {
-            self.outbox.push(Feedback::Used {
+            self.feedback.push(Feedback::Used {
                 sai: sa.local_sai,
                 generation: tx.key.generation,
                 usage,
@@ -274,12 +274,12 @@ impl DataPlane {
 
     /// Whether [`Self::take_feedback`] has anything. This is one atomic load.
     pub fn has_feedback(&self) -> bool {
-        self.outbox.is_filled()
+        self.feedback.is_filled()
     }
 
     /// Takes what the control plane needs to hear, oldest first and without repeats.
     pub fn take_feedback(&self) -> Vec<Feedback> {
-        self.outbox.take()
+        self.feedback.take()
     }
 
     /// The work that an installed SA has done.

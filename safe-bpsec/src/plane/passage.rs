@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use super::evidence::{Evidence, Origin, Place};
 use super::policies::{Demand, Demands};
 use super::{DataPlane, Job, Point, Tables, Verdict};
-use crate::bundle::{Draft, Layout, Scratch};
-use crate::security::{Operation, Survey};
+use crate::bundle::{Editor, Layout, Scratch};
+use crate::security::{Operation, SecurityBlocks};
 use crate::{Buffer, DtnTime, Eid, Mode, NodeId, Protection, Refusal, Service, block_type};
 
 /// An interaction point together with its direction.
@@ -343,23 +343,23 @@ impl<'a> Job<'a> {
         bundle: &[u8],
         scratch: &mut Scratch,
     ) -> Result<Option<&'d Protection>, Refusal> {
-        let draft = Draft::new(bundle, self.layout, &mut scratch.store);
-        let (mut bcbs, mut bibs) = (Survey::default(), Survey::default());
-        bcbs.read_bcbs(&draft, bundle)?;
-        bibs.read_bibs(&draft, bundle, |number| bcbs.covers(number))?;
+        let editor = Editor::new(bundle, self.layout, &mut scratch.store);
+        let (mut bcbs, mut bibs) = (SecurityBlocks::default(), SecurityBlocks::default());
+        bcbs.read_bcbs(&editor, bundle)?;
+        bibs.read_bibs(&editor, bundle, |number| bcbs.covers(number))?;
         let has_hidden_bib =
-            (draft.of_type(block_type::BIB)).any(|it| bcbs.covers(it.header.number));
+            (editor.of_type(block_type::BIB)).any(|it| bcbs.covers(it.header.number));
         let source = match self.is_outbound {
             true => &self.plane.node,
             false => &demand.peer,
         };
         let mut targets: SmallVec<[u64; 2]> =
-            draft.of_type(wanted).map(|it| it.header.number).collect();
+            editor.of_type(wanted).map(|it| it.header.number).collect();
         targets.extend((wanted == block_type::PRIMARY).then_some(0));
         let (allowed, mut claimed) = (&demand.policy.protect, None);
         for target in targets {
-            let own = |survey: &Survey<'_>| {
-                let (found, index) = survey.find(target)?;
+            let own = |blocks: &SecurityBlocks<'_>| {
+                let (found, index) = blocks.find(target)?;
                 let operation = Operation::read(found, index).ok()?;
                 (source.contains(found.block.source())).then_some(operation.protection)
             };

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::Point;
 use super::index::{Ends, Entry, PairIndex};
-use crate::bundle::{Draft, Layout};
+use crate::bundle::{Editor, Layout};
 use crate::{EidPattern, Mode, NodeId, Peers, Policy, Protection, Refusal, Service, block_type};
 
 struct Rule {
@@ -54,7 +54,7 @@ pub(super) struct Demand<'a> {
     pub(super) peer: NodeId,
     pub(super) service: Service,
     /// A bit for each of the policy's targets that no earlier policy has claimed.
-    won: u32,
+    claimed: u32,
 }
 
 pub(super) type Demands<'a> = SmallVec<[Demand<'a>; 2]>;
@@ -212,19 +212,19 @@ impl Policies {
 #[inline]
 fn claim<'a>(demands: &mut Demands<'a>, rule: &'a Rule, peer: NodeId) {
     let (policy, service) = (&*rule.policy, rule.policy.service);
-    let mut won = 0;
+    let mut claimed = 0;
     for (bit, target) in (0..u32::BITS).zip(&policy.targets) {
         let is_taken = |earlier: &Demand<'_>| {
             earlier.service == service && earlier.policy.targets.contains(target)
         };
-        won |= u32::from(!demands.iter().any(is_taken)) << bit;
+        claimed |= u32::from(!demands.iter().any(is_taken)) << bit;
     }
-    if won != 0 || !policy.is_valid {
+    if claimed != 0 || !policy.is_valid {
         demands.push(Demand {
             policy,
             peer,
             service,
-            won,
+            claimed,
         });
     }
 }
@@ -239,18 +239,18 @@ impl Demand<'_> {
     /// The block types on which the demand is made.
     pub(super) fn block_types(&self) -> impl Iterator<Item = u64> {
         let targets = (0..u32::BITS).zip(&self.policy.targets);
-        targets.filter_map(|(bit, &target)| (self.won >> bit & 1 == 1).then_some(target))
+        targets.filter_map(|(bit, &target)| (self.claimed >> bit & 1 == 1).then_some(target))
     }
 
     /// Gives up the block types for which it `is_met`, and says whether there were any.
     pub(super) fn discount(&mut self, is_met: impl Fn(&Self, u64) -> bool) -> bool {
-        let before = self.won;
+        let before = self.claimed;
         for (bit, &target) in (0..u32::BITS).zip(&self.policy.targets) {
             if self.policy.is_valid && is_met(self, target) {
-                self.won &= !(1 << bit);
+                self.claimed &= !(1 << bit);
             }
         }
-        self.won != before
+        self.claimed != before
     }
 
     /// Whether the bundle has a block on which the demand is made.
@@ -277,20 +277,20 @@ impl Demand<'_> {
 
     /// The blocks to protect, in wire order.
     #[inline(always)]
-    pub(super) fn targets(&self, draft: &Draft<'_>) -> Targets {
+    pub(super) fn targets(&self, editor: &Editor<'_>) -> Targets {
         let is_won = |block_type: u64| {
             let place = self
                 .policy
                 .targets
                 .iter()
                 .position(|&listed| listed == block_type);
-            place.is_some_and(|bit| self.won >> bit & 1 == 1)
+            place.is_some_and(|bit| self.claimed >> bit & 1 == 1)
         };
         let mut targets = Targets::new();
         if is_won(block_type::PRIMARY) {
             targets.push(0);
         }
-        for slot in draft
+        for slot in editor
             .slots()
             .iter()
             .filter(|slot| is_won(slot.header.block_type))

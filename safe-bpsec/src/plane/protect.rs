@@ -7,8 +7,8 @@ use super::keys::SendKey;
 use super::policies::{Demand, Demands, Targets};
 use super::{Evidence, Job, PAYLOAD, Point, Verdict};
 use crate::algorithm::GCM_CONTEXT;
-use crate::bundle::{Draft, Header, Scratch};
-use crate::security::{Signer, Survey, shortest, split_bib};
+use crate::bundle::{Editor, Header, Scratch};
+use crate::security::{SecurityBlocks, Signer, shortest, split_bib};
 use crate::{Block, Buffer, Bundle, Feedback, Refusal, Scope, Service, Usage, block_type};
 
 /// A demand, with the key that will meet it.
@@ -30,7 +30,7 @@ impl Step<'_> {
 
 /// A bundle being edited, with the memory for it.
 struct Work<'a, 's> {
-    draft: &'a mut Draft<'s>,
+    editor: &'a mut Editor<'s>,
     bundle: &'a mut [u8],
     input: &'a mut Vec<u8>,
     output: &'a mut Vec<u8>,
@@ -60,9 +60,9 @@ impl<'a> Job<'a> {
             }
         }
         let (input, output) = (&mut scratch.input, &mut scratch.output);
-        let mut draft = Draft::new(buffer, self.layout, &mut scratch.store);
+        let mut editor = Editor::new(buffer, self.layout, &mut scratch.store);
         let mut steps = SmallVec::<[Step<'_>; 2]>::new();
-        self.plan(&demands, &draft, buffer, &mut steps)?;
+        self.plan(&demands, &editor, buffer, &mut steps)?;
         let Some(main) = steps
             .iter()
             .rfind(|step| step.targets.contains(&PAYLOAD))
@@ -78,13 +78,13 @@ impl<'a> Job<'a> {
         self.apply(
             &mut steps,
             &mut Work {
-                draft: &mut draft,
+                editor: &mut editor,
                 bundle: buffer,
                 input,
                 output,
             },
         )?;
-        draft.commit(buffer, output);
+        editor.commit(buffer, output);
         if let Some(evidence) = evidence {
             for step in &steps {
                 let (demand, protection) = (&demands[step.demand], &step.flow.terms.protection);
@@ -102,7 +102,7 @@ impl<'a> Job<'a> {
     fn plan(
         &self,
         demands: &[Demand<'_>],
-        draft: &Draft<'_>,
+        editor: &Editor<'_>,
         bundle: &[u8],
         steps: &mut SmallVec<[Step<'a>; 2]>,
     ) -> Result<(), Refusal> {
@@ -110,11 +110,11 @@ impl<'a> Job<'a> {
         let demands = demands.iter().enumerate();
         for (place, demand) in demands.filter(|(_, demand)| !demand.policy.exported) {
             demand.check(self.layout)?;
-            let targets = demand.targets(draft);
+            let targets = demand.targets(editor);
             if targets.is_empty() {
                 continue;
             }
-            check_free(draft, bundle, demand.service, &targets)?;
+            check_free(editor, bundle, demand.service, &targets)?;
             // Going on past a missing SA asks for all of them in one round trip.
             match self.select(demand) {
                 Ok((flow, sa, key)) => steps.push(Step {
@@ -160,7 +160,7 @@ impl<'a> Job<'a> {
         if time.is_none() && has_intervals {
             return Err(Refusal::NoClock(peer));
         }
-        self.plane.outbox.push(Feedback::NeedSa {
+        self.plane.feedback.push(Feedback::NeedSa {
             peer: peer.clone(),
             policy: demand.policy.name.clone(),
             local: self.ends.local.clone(),
@@ -184,8 +184,8 @@ impl<'a> Job<'a> {
             self.add_blocks(step, &open, apart, work)?;
             self.add_blocks(step, &hidden, false, work)?;
         }
-        if work.draft.has_type(block_type::BIB) {
-            adopt_bibs(encrypting, work)?;
+        if work.editor.has_type(block_type::BIB) {
+            add_bib_targets(encrypting, work)?;
         }
         for step in encrypting.iter() {
             if let Scope::Cose(scope) = &step.flow.terms.protection.scope
@@ -226,7 +226,7 @@ impl<'a> Job<'a> {
             kid_context: Some(step.sa.peer_sai.as_bytes()),
         };
         for group in targets.chunks(if apart { 1 } else { targets.len() }) {
-            if work.draft.slots().len() >= Bundle::MAX_BLOCKS {
+            if work.editor.slots().len() >= Bundle::MAX_BLOCKS {
                 return Err(Refusal::Conflict(
                     "the bundle would have more than 128 blocks",
                 ));
@@ -239,9 +239,9 @@ impl<'a> Job<'a> {
                 }
                 Service::Confidentiality => (block_type::BCB, 0),
             };
-            let header = Header::new(block_type, work.draft.free_number(), flags);
+            let header = Header::new(block_type, work.editor.free_number(), flags);
             signer.add_block(
-                (work.draft, work.bundle),
+                (work.editor, work.bundle),
                 (work.input, work.output),
                 header,
                 group,
@@ -262,7 +262,7 @@ impl<'a> Job<'a> {
     ) -> Result<u64, Refusal> {
         let bytes = targets
             .iter()
-            .map(|&target| work.draft.target_data(work.bundle, target).len() as u64)
+            .map(|&target| work.editor.target_data(work.bundle, target).len() as u64)
             .sum();
         let (first, report) = step.key.meter.reserve(Usage {
             operations: targets.len() as u64,
@@ -270,7 +270,7 @@ impl<'a> Job<'a> {
         });
         if let Some(usage) = report {
             let (sai, generation) = (step.sa.local_sai.clone(), step.key.generation);
-            self.plane.outbox.push(Feedback::Used {
+            self.plane.feedback.push(Feedback::Used {
                 sai,
                 generation,
                 usage,
@@ -283,17 +283,17 @@ impl<'a> Job<'a> {
 /// Refuses to add `service` where the bundle's security blocks forbid it (RFC 9172 sections 3.2, 3.9).
 #[inline]
 fn check_free(
-    draft: &Draft<'_>,
+    editor: &Editor<'_>,
     bundle: &[u8],
     service: Service,
     targets: &[u64],
 ) -> Result<(), Refusal> {
-    if !draft.has_type(block_type::BIB) && !draft.has_type(block_type::BCB) {
+    if !editor.has_type(block_type::BIB) && !editor.has_type(block_type::BCB) {
         return Ok(());
     }
-    let (mut bcbs, mut bibs) = (Survey::default(), Survey::default());
-    bcbs.read_bcbs(draft, bundle)?;
-    bibs.read_bibs(draft, bundle, |number| bcbs.covers(number))?;
+    let (mut bcbs, mut bibs) = (SecurityBlocks::default(), SecurityBlocks::default());
+    bcbs.read_bcbs(editor, bundle)?;
+    bibs.read_bibs(editor, bundle, |number| bcbs.covers(number))?;
     targets
         .iter()
         .try_for_each(|&target| match (service, bcbs.covers(target)) {
@@ -311,11 +311,11 @@ fn check_free(
 }
 
 /// Has each BIB encrypted along with its targets (RFC 9172 section 3.9).
-fn adopt_bibs(steps: &mut [Step<'_>], work: &mut Work<'_, '_>) -> Result<(), Refusal> {
+fn add_bib_targets(steps: &mut [Step<'_>], work: &mut Work<'_, '_>) -> Result<(), Refusal> {
     let bibs: SmallVec<[(Header, Targets); 2]> = {
-        let (mut bcbs, mut bibs) = (Survey::default(), Survey::default());
-        bcbs.read_bcbs(work.draft, work.bundle)?;
-        bibs.read_bibs(work.draft, work.bundle, |number| bcbs.covers(number))?;
+        let (mut bcbs, mut bibs) = (SecurityBlocks::default(), SecurityBlocks::default());
+        bcbs.read_bcbs(work.editor, work.bundle)?;
+        bibs.read_bibs(work.editor, work.bundle, |number| bcbs.covers(number))?;
         bibs.blocks
             .iter()
             .map(|found| (found.header, found.block.targets().into()))
@@ -329,7 +329,7 @@ fn adopt_bibs(steps: &mut [Step<'_>], work: &mut Work<'_, '_>) -> Result<(), Ref
         let is_encrypted = |target: u64| steps.iter().any(|step| step.encrypts(target));
         let number = match targets.iter().copied().all(is_encrypted) {
             true => header.number,
-            false => split_bib(work.draft, work.bundle, header, is_encrypted)?,
+            false => split_bib(work.editor, work.bundle, header, is_encrypted)?,
         };
         steps[place].targets.insert(0, number);
     }

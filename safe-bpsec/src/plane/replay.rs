@@ -5,7 +5,7 @@
 //! fingerprint, of which the latest are kept.
 //!
 //! A sender's counter jumps when it restarts, and after a restored backup it may land below where
-//! it was. So each stretch of 2^32 counters has a bitmap of its own, which gives up on its own.
+//! it was. So each range of 2^32 counters has a bitmap of its own, which gives up on its own.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -16,12 +16,12 @@ use foldhash::HashSet;
 const PAGE_WORDS: usize = 16;
 const PAGE_BITS: u64 = 64 * PAGE_WORDS as u64;
 
-/// A stretch is the counters that agree in all but this many bits.
-const STRETCH_BITS: u32 = 32;
-/// The most stretches of a key beside the first. Counters in any other serve as fingerprints.
+/// A range is the counters that agree in all but this many bits.
+const RANGE_BITS: u32 = 32;
+/// The most ranges of a key beside the first. Counters in any other serve as fingerprints.
 const MAX_STRETCHES: usize = 16;
 
-/// The pages of a stretch: a bundle may be overtaken by 16,384 x 1,024 later operations. Past that, the
+/// The pages of a range: a bundle may be overtaken by 16,384 x 1,024 later operations. Past that, the
 /// oldest page counts as seen.
 const PAGES: Quota = Quota {
     least: 16,
@@ -30,7 +30,7 @@ const PAGES: Quota = Quota {
     step_bytes: 160,
 };
 /// The fingerprints of a key. Past that, the oldest is forgotten.
-const PRINTS: Quota = Quota {
+const FINGERPRINTS: Quota = Quota {
     least: 1024,
     most: 262_144,
     step: 256,
@@ -61,16 +61,16 @@ pub(super) enum Mark {
 pub(super) struct Pool(Arc<AtomicUsize>);
 
 pub(super) struct Window {
-    first: Stretch,
+    first: CounterRange,
     /// By the upper bits of their counters.
-    others: Vec<(u64, Stretch)>,
-    prints: Option<Box<Prints>>,
+    others: Vec<(u64, CounterRange)>,
+    fingerprints: Option<Box<Fingerprints>>,
     pool: Pool,
     drawn: usize,
 }
 
 #[derive(Default)]
-struct Stretch {
+struct CounterRange {
     /// Every counter in the pages below this one counts as seen.
     floor: u64,
     pages: BTreeMap<u64, Box<[u64; PAGE_WORDS]>>,
@@ -78,7 +78,7 @@ struct Stretch {
 }
 
 #[derive(Default)]
-struct Prints {
+struct Fingerprints {
     set: HashSet<u64>,
     order: VecDeque<u64>,
     room: usize,
@@ -87,9 +87,9 @@ struct Prints {
 impl Window {
     pub(super) fn new(pool: Pool) -> Self {
         Self {
-            first: Stretch::default(),
+            first: CounterRange::default(),
             others: Vec::new(),
-            prints: None,
+            fingerprints: None,
             pool,
             drawn: 0,
         }
@@ -100,46 +100,46 @@ impl Window {
     pub(super) fn admit(&mut self, mark: Mark) -> bool {
         match mark {
             Mark::Counter(counter) => self.admit_counter(counter - 1),
-            Mark::Fingerprint(print) => self.admit_print(print),
+            Mark::Fingerprint(fingerprint) => self.admit_print(fingerprint),
         }
     }
 
     #[inline]
     fn admit_counter(&mut self, index: u64) -> bool {
-        let upper = index >> STRETCH_BITS;
-        let stretch = match self.others.iter().position(|(held, _)| *held == upper) {
+        let upper = index >> RANGE_BITS;
+        let range = match self.others.iter().position(|(held, _)| *held == upper) {
             Some(position) => &mut self.others[position].1,
             None if upper == 0 => &mut self.first,
             None if self.others.len() == MAX_STRETCHES => return self.admit_print(index),
             None => {
                 let position = self.others.len();
-                self.others.push((upper, Stretch::default()));
+                self.others.push((upper, CounterRange::default()));
                 &mut self.others[position].1
             }
         };
-        stretch.admit(index, &self.pool, &mut self.drawn)
+        range.admit(index, &self.pool, &mut self.drawn)
     }
 
-    fn admit_print(&mut self, print: u64) -> bool {
-        let prints = self.prints.get_or_insert_default();
-        if prints.set.contains(&print) {
+    fn admit_print(&mut self, fingerprint: u64) -> bool {
+        let fingerprints = self.fingerprints.get_or_insert_default();
+        if fingerprints.set.contains(&fingerprint) {
             return false;
         }
         if !self.pool.makes_room(
-            &PRINTS,
-            prints.order.len() + 1,
-            &mut prints.room,
+            &FINGERPRINTS,
+            fingerprints.order.len() + 1,
+            &mut fingerprints.room,
             &mut self.drawn,
-        ) && let Some(oldest) = prints.order.pop_front()
+        ) && let Some(oldest) = fingerprints.order.pop_front()
         {
-            prints.set.remove(&oldest);
+            fingerprints.set.remove(&oldest);
         }
-        prints.order.push_back(print);
-        prints.set.insert(print)
+        fingerprints.order.push_back(fingerprint);
+        fingerprints.set.insert(fingerprint)
     }
 }
 
-impl Stretch {
+impl CounterRange {
     #[inline]
     fn admit(&mut self, index: u64, pool: &Pool, drawn: &mut usize) -> bool {
         let number = index / PAGE_BITS;
@@ -256,12 +256,14 @@ mod tests {
 
     #[test]
     fn only_the_oldest_fingerprints_are_forgotten() {
-        for (in_pool, kept) in [(0, PRINTS.most), (MAX_POOL_BYTES, PRINTS.least)] {
+        for (in_pool, kept) in [(0, FINGERPRINTS.most), (MAX_POOL_BYTES, FINGERPRINTS.least)] {
             let mut window = Window::new(Pool(Arc::new(in_pool.into())));
-            assert!((0..=kept as u64).all(|print| window.admit(Mark::Fingerprint(print))));
+            assert!(
+                (0..=kept as u64).all(|fingerprint| window.admit(Mark::Fingerprint(fingerprint)))
+            );
             assert!(!window.admit(Mark::Fingerprint(1)));
             assert!(window.admit(Mark::Fingerprint(0)));
-            assert_eq!(window.prints.as_ref().unwrap().set.len(), kept);
+            assert_eq!(window.fingerprints.as_ref().unwrap().set.len(), kept);
         }
     }
 }

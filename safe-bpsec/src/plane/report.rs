@@ -18,7 +18,7 @@ const MAX_HINTS: usize = 1 << 16;
 const MAX_FEEDBACK: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(super) struct FeedbackQueue {
     queue: Mutex<Queue>,
     is_filled: AtomicBool,
 }
@@ -31,7 +31,7 @@ struct Queue {
     hints: usize,
 }
 
-impl Outbox {
+impl FeedbackQueue {
     /// Queues `feedback`, in place of any earlier item about the same thing.
     #[cold]
     pub(super) fn push(&self, feedback: Feedback) {

@@ -59,7 +59,7 @@ impl<'a> Job<'a> {
         {
             let (sai, generation) = (found.sa.local_sai.clone(), found.key.generation);
             self.plane
-                .outbox
+                .feedback
                 .push(Feedback::Verified { sai, generation });
         }
         Ok(found)
@@ -73,7 +73,7 @@ impl<'a> Job<'a> {
         attempt: &mut impl FnMut(&'a Association, &'a ReceiveKey) -> Option<T>,
     ) -> Option<T> {
         let hinted = match operation.hint {
-            Hint::Unsaid => None,
+            Hint::Absent => None,
             Hint::Likely(generation) => Some(generation),
             Hint::Exact(generation) => Some(generation?),
         };

@@ -150,18 +150,18 @@ fn write_external_aad(
             ));
         }
         if number == 0 {
-            out.extend_from_slice(site.draft.primary(site.bundle));
+            out.extend_from_slice(site.editor.primary(site.bundle));
         } else if key == CoseScope::SECURITY_BLOCK {
             site.block.encode(out);
         } else {
             let missing =
                 Refusal::Conflict("the AAD scope names a block that is not in the bundle");
-            let slot = site.draft.slot(number).ok_or(missing)?;
+            let slot = site.editor.slot(number).ok_or(missing)?;
             if has(CoseScope::METADATA) {
                 slot.header.encode(out);
             }
             if has(CoseScope::DATA) {
-                out.bytes(site.draft.data(site.bundle, slot));
+                out.bytes(site.editor.data(site.bundle, slot));
             }
         }
     }

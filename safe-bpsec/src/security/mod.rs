@@ -1,7 +1,7 @@
 //! Security blocks (RFC 9172) and the three contexts that fill them.
 //!
-//! This layer knows keys, but neither policies nor SAs. [`Signer`] adds a security block to a
-//! draft, and [`Operation`] is one target's share of a received block.
+//! This layer knows keys, but neither policies nor SAs. [`Signer`] adds a security block to an
+//! editor, and [`Operation`] is one target's share of a received block.
 
 mod asb;
 mod cose;
@@ -18,10 +18,10 @@ pub use asb::SecurityBlock;
 use bp_safe_cbor::{ARRAY, WriteCbor};
 pub(crate) use key::ScheduledKey;
 pub(crate) use operation::{Hint, Operation};
-pub(crate) use present::{Found, Survey, remove_operations, split_bib};
+pub(crate) use present::{ParsedBlock, SecurityBlocks, remove_operations, split_bib};
 pub(crate) use signer::{Signer, shortest};
 
-use crate::bundle::{Draft, Header};
+use crate::bundle::{Editor, Header};
 use crate::scope::flag;
 use crate::{Block, Refusal};
 
@@ -36,7 +36,7 @@ const NO_SUCH_TARGET: Refusal = Refusal::MalformedSecurity("a target is not in t
 /// Where a security operation sits in its bundle.
 #[derive(Clone, Copy)]
 struct Site<'a> {
-    draft: &'a Draft<'a>,
+    editor: &'a Editor<'a>,
     bundle: &'a [u8],
     /// The security block's header.
     block: Header,
@@ -56,10 +56,10 @@ impl Site<'_> {
         out.uint(flags.into());
         if self.target != 0 {
             if flags & flag::PRIMARY != 0 {
-                out.extend_from_slice(self.draft.primary(self.bundle));
+                out.extend_from_slice(self.editor.primary(self.bundle));
             }
             if flags & flag::TARGET_HEADER != 0 {
-                canonical(self.draft.slot(self.target).ok_or(NO_SUCH_TARGET)?.header).encode(out);
+                canonical(self.editor.slot(self.target).ok_or(NO_SUCH_TARGET)?.header).encode(out);
             }
         }
         if flags & flag::SECURITY_HEADER != 0 {
@@ -70,7 +70,7 @@ impl Site<'_> {
 
     #[inline]
     fn data(&self) -> &[u8] {
-        self.draft.target_data(self.bundle, self.target)
+        self.editor.target_data(self.bundle, self.target)
     }
 }
 

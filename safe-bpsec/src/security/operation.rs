@@ -5,9 +5,9 @@ use minicbor::Decoder;
 use smallvec::SmallVec;
 
 use super::key::{Cipher, split_iv};
-use super::{Found, NO_SUCH_TARGET, ScheduledKey, Site, cose, gcm, hmac};
+use super::{NO_SUCH_TARGET, ParsedBlock, ScheduledKey, Site, cose, gcm, hmac};
 use crate::algorithm::{COSE_CONTEXT, GCM_CONTEXT, HMAC_CONTEXT, NONCE_LEN};
-use crate::bundle::{Draft, Header};
+use crate::bundle::{Editor, Header};
 use crate::scope::flag;
 use crate::{Algorithm, Generation, Protection, Refusal, Scope, Service};
 
@@ -21,7 +21,7 @@ const WRONG_TYPE: Refusal =
 /// What a security block says about the generation of its key.
 #[derive(Clone, Copy)]
 pub(crate) enum Hint {
-    Unsaid,
+    Absent,
     /// Worth trying first.
     Likely(Generation),
     /// This and no other; none if the `kid` names no generation.
@@ -48,7 +48,7 @@ impl<'a> Operation<'a> {
         Self {
             protection,
             sai: None,
-            hint: Hint::Unsaid,
+            hint: Hint::Absent,
             has_wrapped_key: false,
             iv: [0; NONCE_LEN],
             tags: SmallVec::new(),
@@ -58,7 +58,7 @@ impl<'a> Operation<'a> {
 
     /// Reads the operation on the block's target at `index`.
     #[inline]
-    pub(crate) fn read(found: &Found<'a>, index: usize) -> Result<Self, Refusal> {
+    pub(crate) fn read(found: &ParsedBlock<'a>, index: usize) -> Result<Self, Refusal> {
         match (found.block.context(), found.service()) {
             (HMAC_CONTEXT, Service::Integrity) => hmac::read(&found.block, index),
             (GCM_CONTEXT, Service::Confidentiality) => gcm::read(&found.block, index),
@@ -92,7 +92,7 @@ impl<'a> Operation<'a> {
     pub(crate) fn prepare(
         &self,
         input: &mut Vec<u8>,
-        draft: &Draft<'_>,
+        editor: &Editor<'_>,
         bundle: &[u8],
         block: Header,
         target: u64,
@@ -100,7 +100,7 @@ impl<'a> Operation<'a> {
         write_input(
             input,
             &Site {
-                draft,
+                editor,
                 bundle,
                 block,
                 target,
@@ -122,24 +122,24 @@ impl<'a> Operation<'a> {
             .find(|tag| mac.verify(&[input, data], tag).is_ok())
     }
 
-    /// Gives `target` its plaintext in the draft, and returns the tag that verified. The bundle
+    /// Gives `target` its plaintext in the editor, and returns the tag that verified. The bundle
     /// keeps its ciphertext.
     #[inline]
     pub(crate) fn decrypt(
         &self,
         key: &ScheduledKey,
         input: &[u8],
-        draft: &mut Draft<'_>,
+        editor: &mut Editor<'_>,
         bundle: &'a [u8],
         target: u64,
     ) -> Option<&'a [u8]> {
         let Cipher::Aead(aead) = key.cipher()? else {
             return None;
         };
-        let slot = *draft.slot(target)?;
+        let slot = *editor.slot(target)?;
         let nonce = key.nonce(&self.iv);
         let mut open = |text: &[u8], tag: &[u8]| {
-            draft.decrypt(&slot, text.len(), |out| {
+            editor.decrypt(&slot, text.len(), |out| {
                 aead.open_into(&nonce, input, text, tag, out).is_ok()
             })
         };
@@ -161,7 +161,7 @@ pub(super) fn write_input(
     bound: cose::Bound<'_>,
 ) -> Result<(), Refusal> {
     out.clear();
-    if site.target != 0 && site.draft.slot(site.target).is_none() {
+    if site.target != 0 && site.editor.slot(site.target).is_none() {
         return Err(NO_SUCH_TARGET);
     }
     match (&protection.scope, protection.algorithm.service()) {

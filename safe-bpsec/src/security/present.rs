@@ -3,16 +3,16 @@
 use smallvec::SmallVec;
 
 use super::{NO_SUCH_TARGET, Operation, SecurityBlock};
-use crate::bundle::{Draft, Header};
+use crate::bundle::{Editor, Header};
 use crate::{Refusal, Service, block_type};
 
 /// A security block of a bundle.
-pub(crate) struct Found<'a> {
+pub(crate) struct ParsedBlock<'a> {
     pub(crate) header: Header,
     pub(crate) block: SecurityBlock<'a>,
 }
 
-impl<'a> Found<'a> {
+impl<'a> ParsedBlock<'a> {
     #[inline]
     fn empty(header: Header) -> Self {
         Self {
@@ -23,14 +23,14 @@ impl<'a> Found<'a> {
 
     /// Reads the block's data, and checks its targets against sections 3.6 to 3.8.
     #[inline]
-    fn read(&mut self, draft: &Draft<'_>, data: &'a [u8]) -> Result<(), Refusal> {
+    fn read(&mut self, editor: &Editor<'_>, data: &'a [u8]) -> Result<(), Refusal> {
         if self.block.read(data).is_err() {
             return Err(Refusal::MalformedSecurity(
                 "its data is not an abstract security block",
             ));
         }
         for &target in self.block.targets() {
-            let target_type = match draft.slot(target) {
+            let target_type = match editor.slot(target) {
                 Some(slot) => slot.header.block_type,
                 None if target == 0 => block_type::PRIMARY,
                 None => return Err(NO_SUCH_TARGET),
@@ -58,18 +58,22 @@ impl<'a> Found<'a> {
 
 /// The readable security blocks of one service. No two of them share a target.
 #[derive(Default)]
-pub(crate) struct Survey<'a> {
-    pub(crate) blocks: SmallVec<[Found<'a>; 1]>,
+pub(crate) struct SecurityBlocks<'a> {
+    pub(crate) blocks: SmallVec<[ParsedBlock<'a>; 1]>,
     /// The BIBs that cannot be processed, each with the reason.
-    pub(crate) garbled: Vec<(Header, Refusal)>,
+    pub(crate) unreadable: Vec<(Header, Refusal)>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> SecurityBlocks<'a> {
     /// Reads the BCBs. One that cannot be read is fatal: any block might be its ciphertext.
     #[inline]
-    pub(crate) fn read_bcbs(&mut self, draft: &Draft<'_>, bundle: &'a [u8]) -> Result<(), Refusal> {
-        for slot in draft.of_type(block_type::BCB) {
-            self.add(draft, slot.header, slot.received(bundle))?;
+    pub(crate) fn read_bcbs(
+        &mut self,
+        editor: &Editor<'_>,
+        bundle: &'a [u8],
+    ) -> Result<(), Refusal> {
+        for slot in editor.of_type(block_type::BCB) {
+            self.add(editor, slot.header, slot.received(bundle))?;
             self.check_newest()?;
         }
         Ok(())
@@ -79,27 +83,27 @@ impl<'a> Survey<'a> {
     #[inline]
     pub(crate) fn read_bibs(
         &mut self,
-        draft: &'a Draft<'_>,
+        editor: &'a Editor<'_>,
         bundle: &'a [u8],
         is_encrypted: impl Fn(u64) -> bool,
     ) -> Result<(), Refusal> {
-        for slot in draft
+        for slot in editor
             .of_type(block_type::BIB)
             .filter(|slot| !is_encrypted(slot.header.number))
         {
-            match self.add(draft, slot.header, draft.data(bundle, slot)) {
+            match self.add(editor, slot.header, editor.data(bundle, slot)) {
                 Ok(()) => self.check_newest()?,
-                Err(reason) => self.garbled.push((slot.header, reason)),
+                Err(reason) => self.unreadable.push((slot.header, reason)),
             }
         }
         Ok(())
     }
 
     #[inline]
-    fn add(&mut self, draft: &Draft<'_>, header: Header, data: &'a [u8]) -> Result<(), Refusal> {
+    fn add(&mut self, editor: &Editor<'_>, header: Header, data: &'a [u8]) -> Result<(), Refusal> {
         let place = self.blocks.len();
-        self.blocks.push(Found::empty(header));
-        let outcome = self.blocks[place].read(draft, data);
+        self.blocks.push(ParsedBlock::empty(header));
+        let outcome = self.blocks[place].read(editor, data);
         outcome.inspect_err(|_| self.blocks.truncate(place))
     }
 
@@ -120,8 +124,8 @@ impl<'a> Survey<'a> {
 
     /// The block that has an operation on `target`, and the target's place in it.
     #[inline]
-    pub(crate) fn find(&self, target: u64) -> Option<(&Found<'a>, usize)> {
-        let place = |found: &Found<'_>| {
+    pub(crate) fn find(&self, target: u64) -> Option<(&ParsedBlock<'a>, usize)> {
+        let place = |found: &ParsedBlock<'_>| {
             found
                 .block
                 .targets()
@@ -142,12 +146,12 @@ impl<'a> Survey<'a> {
 /// Takes the operations on the targets that `is_gone` out of the security block `number`, and
 /// removes the block if none is left (section 5.1).
 pub(crate) fn remove_operations(
-    draft: &mut Draft<'_>,
+    editor: &mut Editor<'_>,
     bundle: &[u8],
     number: u64,
     is_gone: impl Fn(u64) -> bool,
 ) {
-    let Ok(block) = SecurityBlock::parse(draft.target_data(bundle, number)) else {
+    let Ok(block) = SecurityBlock::parse(editor.target_data(bundle, number)) else {
         return;
     };
     let gone = block
@@ -159,8 +163,8 @@ pub(crate) fn remove_operations(
         (gone != block.targets().len()).then(|| block.encode_subset(|target| !is_gone(target)));
     drop(block);
     match rest {
-        None => draft.remove(number),
-        Some(rest) if gone > 0 => draft.replace(number, &rest),
+        None => editor.remove(number),
+        Some(rest) if gone > 0 => editor.replace(number, &rest),
         Some(_) => {}
     }
 }
@@ -168,14 +172,14 @@ pub(crate) fn remove_operations(
 /// Moves the operations on the targets that `moves` from a BIB to a new one, so that it can be
 /// encrypted with them (section 3.9). Returns the new block's number.
 pub(crate) fn split_bib(
-    draft: &mut Draft<'_>,
+    editor: &mut Editor<'_>,
     bundle: &[u8],
     header: Header,
     moves: impl Fn(u64) -> bool,
 ) -> Result<u64, Refusal> {
     let moved = {
-        let mut found = Found::empty(header);
-        found.read(draft, draft.target_data(bundle, header.number))?;
+        let mut found = ParsedBlock::empty(header);
+        found.read(editor, editor.target_data(bundle, header.number))?;
         // A result that authenticates its block's number would not verify in another block.
         let is_bound = |operation: Operation<'_>| {
             operation
@@ -190,8 +194,8 @@ pub(crate) fn split_bib(
         }
         found.block.encode_subset(&moves)
     };
-    let number = draft.free_number();
-    remove_operations(draft, bundle, header.number, moves);
-    draft.insert(Header { number, ..header }, &moved);
+    let number = editor.free_number();
+    remove_operations(editor, bundle, header.number, moves);
+    editor.insert(Header { number, ..header }, &moved);
     Ok(number)
 }

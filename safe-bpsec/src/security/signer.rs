@@ -7,7 +7,7 @@ use super::key::{Cipher, join_iv};
 use super::operation::write_input;
 use super::{NO_SUCH_TARGET, ScheduledKey, Site, asb, gcm, hmac};
 use crate::algorithm::GCM_CONTEXT;
-use crate::bundle::{Draft, Header};
+use crate::bundle::{Editor, Header};
 use crate::{Crc, Protection, Refusal, Scope, Service};
 
 /// A key, and all that its security blocks say about it.
@@ -27,7 +27,7 @@ impl Signer<'_> {
     #[inline]
     pub(crate) fn add_block(
         &self,
-        (draft, bundle): (&mut Draft<'_>, &mut [u8]),
+        (editor, bundle): (&mut Editor<'_>, &mut [u8]),
         (input, out): (&mut Vec<u8>, &mut Vec<u8>),
         header: Header,
         targets: &[u64],
@@ -80,10 +80,10 @@ impl Signer<'_> {
         {
             if !is_cose {
                 // RFC 9173 sections 3.8.1 and 4.8.1. The primary block is no slot, and keeps its CRC.
-                draft.set_crc(target, |_| Crc::None);
+                editor.set_crc(target, |_| Crc::None);
             }
             let site = Site {
-                draft,
+                editor,
                 bundle,
                 block: header,
                 target,
@@ -92,9 +92,9 @@ impl Signer<'_> {
             let tag = match cipher {
                 Cipher::Mac(mac) => mac.sign(&[input, site.data()]),
                 Cipher::Aead(aead) => {
-                    let slot = *draft.slot(target).ok_or(NO_SUCH_TARGET)?;
+                    let slot = *editor.slot(target).ok_or(NO_SUCH_TARGET)?;
                     let nonce = self.key.nonce(&iv(counter));
-                    let tag = draft.encrypt(bundle, slot, is_cose, |text| {
+                    let tag = editor.encrypt(bundle, slot, is_cose, |text| {
                         aead.seal(&nonce, input, text).ok()
                     });
                     tag.ok_or(Refusal::Unsupported(
@@ -104,7 +104,7 @@ impl Signer<'_> {
             };
             self.write_result(out, &protected, tag.as_ref(), counter);
         }
-        draft.insert(header, out);
+        editor.insert(header, out);
         Ok(())
     }
 

@@ -7,8 +7,8 @@ use bp_safe_cbor::WriteCbor;
 use serde_json::Value;
 
 use super::key::split_iv;
-use super::{Operation, ScheduledKey, Signer, Survey, remove_operations};
-use crate::bundle::{Draft, Header, Layout, Scratch};
+use super::{Operation, ScheduledKey, SecurityBlocks, Signer, remove_operations};
+use crate::bundle::{Editor, Header, Layout, Scratch};
 use crate::{Algorithm, Buffer, CoseScope, Eid, Protection, Scope, Service, block_type};
 
 /// One security block of an example.
@@ -114,52 +114,52 @@ impl Example {
             kid_context: None,
         };
         let (store, input, output) = &mut Default::default();
-        let mut draft = Draft::new(buffer, &Layout::parse(buffer).unwrap(), store);
+        let mut editor = Editor::new(buffer, &Layout::parse(buffer).unwrap(), store);
         signer
             .add_block(
-                (&mut draft, buffer),
+                (&mut editor, buffer),
                 (input, output),
                 self.header,
                 &self.targets,
                 self.counter,
             )
             .unwrap();
-        draft.commit(buffer, output);
+        editor.commit(buffer, output);
     }
 
     fn accept(&self, buffer: &mut Buffer) {
         let (store, input, output) = &mut Default::default();
-        let mut draft = Draft::new(buffer, &Layout::parse(buffer).unwrap(), store);
+        let mut editor = Editor::new(buffer, &Layout::parse(buffer).unwrap(), store);
         let (received, mut unused) = (buffer.to_vec(), Scratch::default());
-        let untouched = Draft::new(
+        let untouched = Editor::new(
             &received,
             &Layout::parse(&received).unwrap(),
             &mut unused.store,
         );
-        let mut survey = Survey::default();
+        let mut blocks = SecurityBlocks::default();
         match self.protection.algorithm.service() {
-            Service::Integrity => survey.read_bibs(&untouched, &received, |_| false).unwrap(),
-            Service::Confidentiality => survey.read_bcbs(&untouched, &received).unwrap(),
+            Service::Integrity => blocks.read_bibs(&untouched, &received, |_| false).unwrap(),
+            Service::Confidentiality => blocks.read_bcbs(&untouched, &received).unwrap(),
         }
         for &target in &self.targets {
-            let (found, index) = survey.find(target).unwrap();
+            let (found, index) = blocks.find(target).unwrap();
             let operation = Operation::read(found, index).unwrap();
             assert_eq!(operation.protection, self.protection);
             operation
-                .prepare(input, &draft, &received, found.header, target)
+                .prepare(input, &editor, &received, found.header, target)
                 .unwrap();
             let tag = match found.service() {
                 Service::Integrity => {
-                    operation.verify(&self.key, input, draft.target_data(&received, target))
+                    operation.verify(&self.key, input, editor.target_data(&received, target))
                 }
                 Service::Confidentiality => {
-                    operation.decrypt(&self.key, input, &mut draft, &received, target)
+                    operation.decrypt(&self.key, input, &mut editor, &received, target)
                 }
             };
             assert!(tag.is_some(), "target {target}");
         }
-        remove_operations(&mut draft, &received, self.header.number, |_| true);
-        draft.commit(buffer, output);
+        remove_operations(&mut editor, &received, self.header.number, |_| true);
+        editor.commit(buffer, output);
     }
 }
 

@@ -65,8 +65,8 @@ pub(super) struct TbsCertList<'a> {
     pub(super) version: Option<u8>,
     pub(super) algorithm: AnyRef<'a>,
     pub(super) issuer: AnyRef<'a>,
-    pub(super) this_update: Moment,
-    pub(super) next_update: Option<Moment>,
+    pub(super) this_update: Asn1Time,
+    pub(super) next_update: Option<Asn1Time>,
     pub(super) revoked: Option<Vec<RevokedCertificate<'a>>>,
     #[asn1(context_specific = "0", optional = "true")]
     pub(super) extensions: Option<Vec<Extension<'a>>>,
@@ -75,7 +75,7 @@ pub(super) struct TbsCertList<'a> {
 #[derive(Sequence)]
 pub(super) struct RevokedCertificate<'a> {
     pub(super) serial: AnyRef<'a>,
-    pub(super) date: Moment,
+    pub(super) date: Asn1Time,
     pub(super) extensions: Option<Vec<Extension<'a>>>,
 }
 
@@ -88,8 +88,8 @@ pub(super) struct KeyInfo<'a> {
 
 #[derive(Sequence)]
 pub(super) struct Validity {
-    pub(super) not_before: Moment,
-    pub(super) not_after: Moment,
+    pub(super) not_before: Asn1Time,
+    pub(super) not_after: Asn1Time,
 }
 
 #[derive(Sequence)]
@@ -115,14 +115,14 @@ pub(super) struct IntegerPair<'a> {
 }
 
 #[derive(Choice, Clone, Copy)]
-pub(super) enum Moment {
+pub(super) enum Asn1Time {
     #[asn1(type = "UTCTime")]
     Utc(UtcTime),
     #[asn1(type = "GeneralizedTime")]
     Generalized(GeneralizedTime),
 }
 
-impl Moment {
+impl Asn1Time {
     /// Picks the type that RFC 5280 section 4.1.2.5 demands for the year.
     pub(super) fn new(unix_seconds: u64) -> der::Result<Self> {
         let time = DateTime::from_unix_duration(Duration::from_secs(unix_seconds))?;

@@ -60,7 +60,7 @@ impl Crl {
         Ok(Self {
             authority_key_id: authority.and_then(|e| asn1::authority_key_id(e.value.as_bytes())),
             issuer: asn1::content(list.issuer, Tag::Sequence)?.to_vec(),
-            next_update: list.next_update.map(asn1::Moment::unix_seconds),
+            next_update: list.next_update.map(asn1::Asn1Time::unix_seconds),
             serials,
             body: signed.body.to_der()?,
             algorithm: list.algorithm.value().to_vec(),

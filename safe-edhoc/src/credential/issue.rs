@@ -8,7 +8,7 @@ use der::{Decode, Encode, Tag};
 use pki_types::{AlgorithmIdentifier, alg_id};
 
 use super::asn1::{
-    self, BasicConstraints, Extension, Moment, TbsCertificate, Validity, oid, usage,
+    self, Asn1Time, BasicConstraints, Extension, TbsCertificate, Validity, oid, usage,
 };
 use super::certificate::Certificate;
 use super::error::Fault;
@@ -163,8 +163,8 @@ impl<'a> Subject<'a> {
             algorithm: AnyRef::new(Tag::Sequence, &self.algorithm)?,
             issuer: name,
             validity: Validity {
-                not_before: Moment::new(*validity.start())?,
-                not_after: Moment::new(NO_EXPIRY.min(*validity.end()))?,
+                not_before: Asn1Time::new(*validity.start())?,
+                not_after: Asn1Time::new(NO_EXPIRY.min(*validity.end()))?,
             },
             subject: name,
             key: key::key_info(self.key.public_key())?,

@@ -9,7 +9,7 @@ use std::borrow::Cow;
 
 use der::{Decode, Encode};
 
-use super::asn1::{self, Moment, Signed, TbsCertificate, Validity};
+use super::asn1::{self, Asn1Time, Signed, TbsCertificate, Validity};
 use super::certificate::Certificate;
 use super::{NO_EXPIRY, Time};
 
@@ -29,8 +29,8 @@ impl<'a> StandIn<'a> {
         let (body, signature) = (signed.body.to_der()?, asn1::octets(signed.signature)?);
         let (der, shown_body) = if time == Time::Ignore {
             let validity = Validity {
-                not_before: Moment::new(0)?,
-                not_after: Moment::new(NO_EXPIRY)?,
+                not_before: Asn1Time::new(0)?,
+                not_after: Asn1Time::new(NO_EXPIRY)?,
             };
             let undated = TbsCertificate {
                 validity,

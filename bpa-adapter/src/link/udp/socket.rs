@@ -135,7 +135,7 @@ impl Socket {
         let mut netlink = self.netlink.lock();
         let reach = netlink.as_mut().and_then(|netlink| {
             let reach = netlink.reach(hop);
-            reach.inspect_err(warn_blind).ok()
+            reach.inspect_err(warn_no_netlink).ok()
         });
         reach.unwrap_or_else(|| {
             // An answer that was not read must not be taken for the next one.
@@ -169,10 +169,10 @@ pub(super) fn is_congestion(error: &io::Error) -> bool {
 fn open_netlink(udp: &UdpSocket) -> Option<Netlink> {
     let name = getsockopt(udp, sockopt::BindToDevice).unwrap_or_default();
     let device = if_nametoindex(name.as_os_str()).unwrap_or(0);
-    Netlink::open(device).inspect_err(warn_blind).ok()
+    Netlink::open(device).inspect_err(warn_no_netlink).ok()
 }
 
-fn warn_blind(error: &io::Error) {
+fn warn_no_netlink(error: &io::Error) {
     tracing::warn!(
         reason = "no_netlink",
         "cannot ask the kernel about routes and interfaces ({error}), so a bundle that is sent \

@@ -276,18 +276,18 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
 fn create(path: &Path) -> Result<(), StoreError> {
     // The journal of a store that was moved away must not be played into this one.
     files::remove(&path.with_extension("db-journal")).map_err(io_error(path))?;
-    let draft = path.with_extension("new");
-    let file = open_private(&draft).map_err(io_error(&draft))?;
-    file.set_len(0).map_err(io_error(&draft))?;
+    let temporary = path.with_extension("new");
+    let file = open_private(&temporary).map_err(io_error(&temporary))?;
+    file.set_len(0).map_err(io_error(&temporary))?;
     let layout = format!(
         "PRAGMA page_size = {PAGE_SIZE}; PRAGMA journal_mode = OFF; PRAGMA application_id = {APPLICATION_ID};
          PRAGMA user_version = {FORMAT_VERSION}; {SCHEMA};"
     );
-    Connection::open_with_flags(&draft, OpenFlags::SQLITE_OPEN_READ_WRITE)
+    Connection::open_with_flags(&temporary, OpenFlags::SQLITE_OPEN_READ_WRITE)
         .and_then(|connection| connection.execute_batch(&layout))
         .map_err(|error| StoreError::Failed(format!("cannot create {path:?}: {error}")))?;
     file.sync_all()
-        .and_then(|()| fs::rename(&draft, path))
+        .and_then(|()| fs::rename(&temporary, path))
         .and_then(|()| files::sync_folder(path))
         .map_err(io_error(path))
 }

@@ -136,7 +136,7 @@ impl Queue {
             let path = self.path(number);
             match head {
                 Some(_) => extend(&path, start..end, part),
-                None => create(&self.draft(), &path, end, part),
+                None => create(&self.temporary(), &path, end, part),
             }
             .map_err(io_error(&path))?;
 
@@ -214,7 +214,7 @@ impl Queue {
 
     /// Removes a file that a crash left half written.
     pub(super) fn remove_draft(&self) -> Result<(), StoreError> {
-        files::remove(&self.draft()).map_err(io_error(&self.draft()))
+        files::remove(&self.temporary()).map_err(io_error(&self.temporary()))
     }
 
     /// Moves a file's records to the head, from its end and a part at a time, and shortens the file
@@ -288,20 +288,20 @@ impl Queue {
         self.folder.join(format!("{PREFIX}{number}"))
     }
 
-    fn draft(&self) -> PathBuf {
+    fn temporary(&self) -> PathBuf {
         self.folder.join(format!("{PREFIX}new"))
     }
 }
 
 /// Builds the file under another name, so that one at `path` always has a header.
-fn create(draft: &Path, path: &Path, len: u64, puts: &[Change<'_>]) -> io::Result<()> {
-    let file = files::open_private(draft)?;
+fn create(temporary: &Path, path: &Path, len: u64, puts: &[Change<'_>]) -> io::Result<()> {
+    let file = files::open_private(temporary)?;
     file.set_len(0)
         .and_then(|()| write_at(&file, 0, &segment::header(len)))
         .and_then(|()| write_entries(&file, HEADER_LEN, puts))
-        .and_then(|()| fs::rename(draft, path))
+        .and_then(|()| fs::rename(temporary, path))
         .and_then(|()| files::sync_folder(path))
-        .inspect_err(|_| drop([draft, path].map(files::remove)))
+        .inspect_err(|_| drop([temporary, path].map(files::remove)))
 }
 
 fn extend(path: &Path, range: Range<u64>, puts: &[Change<'_>]) -> io::Result<()> {

@@ -11,7 +11,7 @@ use der::asn1::{AnyRef, BitStringRef, UintRef};
 use der::{Decode, Encode, Tag};
 
 use super::asn1::{
-    self, Extension, IntegerPair, KeyInfo, Moment, Signed, TbsCertificate, Validity,
+    self, Asn1Time, Extension, IntegerPair, KeyInfo, Signed, TbsCertificate, Validity,
 };
 use super::cbor::Item;
 use super::certificate::Origin;
@@ -70,7 +70,7 @@ pub(super) fn sign_natively(
 }
 
 fn encode_body(body: &TbsCertificate<'_>, form: Form) -> Result<Vec<u8>, Fault> {
-    let time = |moment: Moment| Item::Int(moment.unix_seconds().cast_signed());
+    let time = |time: Asn1Time| Item::Int(time.unix_seconds().cast_signed());
     let Validity {
         not_before,
         not_after,
@@ -144,8 +144,8 @@ pub(super) fn to_x509(cbor: &[u8]) -> Result<(Vec<u8>, Origin), Fault> {
         algorithm: AnyRef::new(Tag::Sequence, algorithm)?,
         issuer: AnyRef::from_der(&issuer)?,
         validity: Validity {
-            not_before: Moment::new(not_before.int()?)?,
-            not_after: Moment::new(not_after)?,
+            not_before: Asn1Time::new(not_before.int()?)?,
+            not_after: Asn1Time::new(not_after)?,
         },
         subject: AnyRef::from_der(&subject)?,
         key: KeyInfo {
