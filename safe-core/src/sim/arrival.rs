@@ -4,7 +4,7 @@ use bp_safe_bpsec::{Bundle, Mode, block_type};
 
 use super::harness::Checked;
 use super::pair::{Pair, Side};
-use super::stack::{Item, Stage};
+use super::stack::{Item, Stage, Style};
 
 /// The engine's limit on the generations of receive keys that one SA holds.
 const MAX_GENERATIONS: usize = 64;
@@ -18,6 +18,8 @@ pub(super) struct Arrival {
     /// It is the first intact copy, and has met no obstacle yet. With make before break, its key is
     /// there before it is sent, so it must be accepted without a wait.
     must_pass: bool,
+    /// How many restarts the run had had when it arrived.
+    restarts: u64,
 }
 
 impl Pair {
@@ -40,6 +42,7 @@ impl Pair {
             entry,
             intact,
             must_pass,
+            restarts: self.report.restarts,
         });
         self.carry(to, Stage::Receive, item)
     }
@@ -98,7 +101,14 @@ impl Pair {
         if !intact && !self.node(to).contains(view.destination()) {
             return Ok(());
         }
-        if let Some(why) = self.shortfall(to, entry) {
+        // An embedder's node takes two copies with one primary block and payload for the same.
+        let is_proven = |other: &Arrival| {
+            let is_same = self.ledger.bundles[other.entry].number == number;
+            is_same && parcel.is_recorded && self.shortfall(to, other.entry).is_none()
+        };
+        if let Some(why) = self.shortfall(to, entry)
+            && !(self.is_embedder(to) && self.arrivals.iter().any(is_proven))
+        {
             let detail = format_args!("{to:?} delivers bundle {number}, though {why}");
             return Err(self.violation("clear", detail));
         }
@@ -127,7 +137,7 @@ impl Pair {
         let is_copy = parcel.is_delivered || parcel.is_recorded && label == "replay";
         let mut excuse = "";
         if arrival.must_pass && !is_copy {
-            excuse = self.excuse(to, arrival.entry).ok_or_else(|| {
+            excuse = self.excuse(to, arrival).ok_or_else(|| {
                 self.violation(
                     "loss",
                     format_args!("{to:?} refuses bundle {number}: {why}"),
@@ -147,7 +157,12 @@ impl Pair {
         Ok(())
     }
 
-    fn excuse(&self, to: Side, entry: usize) -> Option<&'static str> {
+    fn is_embedder(&self, side: Side) -> bool {
+        (self.hosts[side].style).is_some_and(|style| style != Style::Daemon)
+    }
+
+    fn excuse(&self, to: Side, arrival: Arrival) -> Option<&'static str> {
+        let entry = arrival.entry;
         let (host, sealed) = (&self.hosts[to], &self.ledger.bundles[entry]);
         let parcel = self.offered.get(sealed.number);
         let policies = self.covering(to, parcel.flow);
@@ -163,8 +178,12 @@ impl Pair {
             .or(displaced.then_some("more rekeys overtook it than an SA holds generations"))
             .or(is_surplus.then_some("it has protection that the receiver does not demand"))
         });
-        (under_sa.or_else(|| self.shortfall(to, entry))).or(parcel
-            .is_overtaken
-            .then_some("its sender's policy changed while the agent kept it protected"))
+        let is_overtaken = parcel.is_overtaken || sealed.has_former_seal;
+        let is_forgotten = self.is_embedder(to)
+            && arrival.restarts < self.report.restarts
+            && (self.arrivals.iter()).any(|it| it.entry == entry && !it.intact);
+        (under_sa.or_else(|| self.shortfall(to, entry)))
+            .or(is_overtaken.then_some("its sender's policy changed while it was kept protected"))
+            .or(is_forgotten.then_some("a damaged copy took what the node remembered of it"))
     }
 }

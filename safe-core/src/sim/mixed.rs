@@ -320,13 +320,16 @@ impl Run<'_> {
             .map(|lane| setup.flow(lane, false))
             .collect();
         // Traffic cannot show a restored node that its peer has erased an SA, and a node carries
-        // no traffic that an exported policy covers. Then it takes an operator, as the manual says.
-        let policies = |side| &pair.config(side).peers[0].policies;
-        let exports =
-            (Side::BOTH.iter()).any(|it| policies(*it).iter().any(|it| it.traffic.exported));
+        // none that an exported policy covers, or that no policy does. Then it takes an operator.
+        let has_no_traffic = flows.iter().any(|flow| {
+            let policies = Side::BOTH.map(|side| pair.covering(side, *flow)).concat();
+            policies.iter().any(|it| it.exported) || policies.iter().all(|it| it.mode != flow.mode)
+        });
         let is_restored = self.restored_after.is_some();
         match pair.converge(&flows) {
-            Err(violation) if violation.check == "convergence" && (is_restored || exports) => {
+            Err(violation)
+                if violation.check == "convergence" && (is_restored || has_no_traffic) =>
+            {
                 (self.futile_pdus, pair.report.needed_operator) = (pair.report().pdus, 1);
                 for side in Side::BOTH {
                     if is_restored {
