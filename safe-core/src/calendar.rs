@@ -17,7 +17,9 @@ const MAX_MISSED_MS: u64 = 36_525 * 86_400_000;
 /// A date, and the engine's clock when the host showed it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reading {
+    /// What the host showed.
     pub(crate) date: DtnTime,
+    /// When it showed that.
     pub(crate) at: Tick,
 }
 
@@ -30,6 +32,7 @@ impl Reading {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Calendar {
+    /// The latest reading, against which the next is compared.
     pub(crate) last: Option<Reading>,
     /// While the date is earlier than one at which the node has run: that later one.
     pub(crate) later: Option<Reading>,

@@ -3,8 +3,8 @@
 use bp_safe_bpsec::NodeId;
 
 use crate::config::ConfigError;
-use crate::event::ActivityKind;
 use crate::wire::pdu::PduError;
+use crate::wire::step::ActivityKind;
 
 /// Why a PDU was dropped. A dropped PDU changes nothing that is established.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -11,7 +11,9 @@
 #![cfg_attr(not(all(feature = "replay", feature = "sim")), allow(dead_code))]
 
 mod activity;
+mod agenda;
 mod calendar;
+mod codec;
 mod config;
 mod context;
 mod digest;
@@ -36,11 +38,13 @@ mod wire;
 
 pub use config::{
     Authentication, Capabilities, Config, ConfigError, IdentifierLengths, Lifetime, PeerConfig,
-    SaPolicy, Start, Validity, Wire,
+    SaPolicy, Start, Validity,
 };
 pub use engine::Engine;
 pub use error::{Dropped, Failure, RequestError, RestoreError};
-pub use event::{ActivityKind, Event, Notice, Received, RequestId, Step, Summary, Transmit, Write};
+pub use event::{Event, Notice, Received, RequestId, Transmit, Write};
 pub use status::{ActivityStatus, PeerState, PeerStatus, PrimaryStatus, SaState, SaStatus, Status};
 pub use time::Now;
 pub use wire::pdu::{Pdu, PduError};
+pub use wire::proposal::Wire;
+pub use wire::step::{ActivityKind, Step, Summary};

@@ -13,41 +13,27 @@ use crate::wire::proposal::{AKE, Share};
 /// The EDHOC exporter label (TBA4).
 const EXPORTER_LABEL: u64 = 32768;
 
-/// The direction of traffic, in the roles of the activity that created the SA.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Direction {
-    InitiatorToResponder,
-    ResponderToInitiator,
+/// The role of the other side.
+pub(crate) fn opposite(role: Role) -> Role {
+    match role {
+        Role::Initiator => Role::Responder,
+        Role::Responder => Role::Initiator,
+    }
 }
 
-impl Direction {
-    pub(crate) fn sent_by(role: Role) -> Self {
-        match role {
-            Role::Initiator => Self::InitiatorToResponder,
-            Role::Responder => Self::ResponderToInitiator,
-        }
-    }
-
-    pub(crate) fn received_by(role: Role) -> Self {
-        match role {
-            Role::Initiator => Self::ResponderToInitiator,
-            Role::Responder => Self::InitiatorToResponder,
-        }
-    }
-
-    /// The KDF contexts of the key and of the Base IV.
-    fn contexts(self) -> (&'static [u8], &'static [u8]) {
-        match self {
-            Self::InitiatorToResponder => (b"key_ir", b"biv_ir"),
-            Self::ResponderToInitiator => (b"key_ri", b"biv_ri"),
-        }
+/// The KDF contexts of the key and of the Base IV with which `sender` sends. Its role is that in
+/// the activity that created the SA.
+fn contexts(sender: Role) -> (&'static [u8], &'static [u8]) {
+    match sender {
+        Role::Initiator => (b"key_ir", b"biv_ir"),
+        Role::Responder => (b"key_ri", b"biv_ri"),
     }
 }
 
 /// Figure 12: one direction's key for confidential PDUs.
-pub(crate) fn pdu_key(session: &Session, direction: Direction) -> Result<PduKey, Error> {
+pub(crate) fn pdu_key(session: &Session, sender: Role) -> Result<PduKey, Error> {
     let aead = session.suite().app_aead();
-    let (key, base_iv) = direction.contexts();
+    let (key, base_iv) = contexts(sender);
     Ok(PduKey {
         key: session.export(EXPORTER_LABEL, key, aead.key_len())?,
         base_iv: session.export(EXPORTER_LABEL, base_iv, aead.nonce_len())?,
@@ -56,17 +42,18 @@ pub(crate) fn pdu_key(session: &Session, direction: Direction) -> Result<PduKey,
 
 /// Figure 12: PRK_SA1.
 pub(crate) fn primary_prk(session: &Session) -> Result<Secret, Error> {
-    session.export(
-        EXPORTER_LABEL,
-        b"prk_sa1",
-        session.suite().app_hash().output_len(),
-    )
+    let len = session.suite().app_hash().output_len();
+    session.export(EXPORTER_LABEL, b"prk_sa1", len)
 }
 
-/// What both sides put into one SC or SR, in the roles of that activity.
+/// What both sides put into one SC or SR.
 pub(crate) struct Exchange<'a> {
-    initiator: &'a Share,
-    responder: &'a Share,
+    /// Our role in that activity.
+    pub(crate) role: Role,
+    /// Our share.
+    pub(crate) own: &'a Share,
+    /// The peer's share.
+    pub(crate) peer: &'a Share,
     /// G_XY; empty unless both sides sent AKE.
     shared: Secret,
 }
@@ -84,15 +71,20 @@ impl<'a> Exchange<'a> {
                 .map_err(|_| AKE.fault("is no valid public key on the suite's curve"))?,
             None => Secret::new(Vec::new()),
         };
-        let (initiator, responder) = match role {
-            Role::Initiator => (own, peer),
-            Role::Responder => (peer, own),
-        };
         Ok(Self {
-            initiator,
-            responder,
+            role,
+            own,
+            peer,
             shared,
         })
+    }
+
+    /// The initiator's share, and the responder's.
+    fn shares(&self) -> [&Share; 2] {
+        match self.role {
+            Role::Initiator => [self.own, self.peer],
+            Role::Responder => [self.peer, self.own],
+        }
     }
 
     /// Figure 13: the session of the next generation of a primary SA.
@@ -103,19 +95,16 @@ impl<'a> Exchange<'a> {
     /// Figure 14: PRK_SA2 from PRK_SA1 or, in a rekey, from the PRK_SA2 before it.
     pub(crate) fn secondary_prk(&self, hash: HashAlg, parent: &Secret) -> Result<Secret, Error> {
         let mut w = Writer::default();
-        w.bytes(self.initiator.sai.as_bytes())
-            .bytes(self.responder.sai.as_bytes());
-        kdf(
-            hash,
-            parent,
-            0,
-            self.context(&mut w).expose(),
-            hash.output_len(),
-        )
+        for share in self.shares() {
+            w.bytes(share.sai.as_bytes());
+        }
+        let context = self.context(&mut w);
+        kdf(hash, parent, 0, context.expose(), hash.output_len())
     }
 
     fn context(&self, w: &mut Writer) -> Secret {
-        w.bytes(&self.initiator.nonce).bytes(&self.responder.nonce);
+        let [initiator, responder] = self.shares();
+        w.bytes(&initiator.nonce).bytes(&responder.nonce);
         Secret::new(w.bytes(self.shared.expose()).finish())
     }
 }
@@ -125,20 +114,17 @@ pub(crate) fn traffic_key(
     hash: HashAlg,
     prk: &Secret,
     algorithm: Algorithm,
-    direction: Direction,
+    sender: Role,
     generation: Generation,
 ) -> Result<Key, Error> {
     let output = |context, len| match len {
         0 => Ok(Secret::new(Vec::new())),
         _ => kdf(hash, prk, algorithm.context(), context, len),
     };
-    let (key, base_iv) = direction.contexts();
+    let (key, base_iv) = contexts(sender);
     let key = output(key, algorithm.key_len())?;
-    Ok(Key::new(
-        generation,
-        key,
-        output(base_iv, algorithm.base_iv_len())?,
-    ))
+    let base_iv = output(base_iv, algorithm.base_iv_len())?;
+    Ok(Key::new(generation, key, base_iv))
 }
 
 /// A derivation fails only for lengths that no supported algorithm has; the step is refused.

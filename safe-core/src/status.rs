@@ -6,8 +6,8 @@ use std::time::Duration;
 use bp_safe_bpsec::{DtnTime, Generation, NodeId, Sai, Terms, Usage};
 
 use crate::error::Failure;
-use crate::event::Step;
 use crate::time::{LinkTick, Timer};
+use crate::wire::step::Step;
 
 /// Every peer, and the engine's counters.
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bp_safe_bpsec::DtnTime;
+use bp_safe_bpsec::{DtnTime, Interval};
 
 /// The host's two clocks at the moment of a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +31,15 @@ pub(crate) fn millis(duration: Duration) -> u64 {
 /// The DTN time of a date in a credential.
 pub(crate) fn from_unix_seconds(seconds: u64) -> DtnTime {
     DtnTime::from_unix_ms(seconds.saturating_mul(1000))
+}
+
+/// The interval that holds `time`, in a chain of SAs that each last one `period`.
+pub(crate) fn chain_interval(period: Duration, time: DtnTime) -> Interval {
+    let start = time.0 - time.0 % millis(period);
+    Interval::new(
+        DtnTime(start),
+        DtnTime(start.saturating_add(millis(period))),
+    )
 }
 
 macro_rules! clock {
@@ -62,13 +71,26 @@ clock! {
     LinkTick
 }
 
+/// Orders what happened with one peer. Unlike a clock, it never gives two events the same value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(pub(crate) u64);
+
+impl Moment {
+    pub(crate) fn advance(&mut self) -> Self {
+        self.0 += 1;
+        *self
+    }
+}
+
 /// The retransmission interval grows to this many times its first value.
 const MAX_BACKOFF: u64 = 8;
 
 /// The timer of a step that waits for its answer (draft §4.3).
 #[derive(Clone, Debug)]
 pub(crate) struct Timer {
+    /// When the step was made.
     pub(crate) started: LinkTick,
+    /// How often its deadline has passed.
     pub(crate) retransmissions: u32,
     /// When to send the step again; `None` while it waits for room in a PDU or for the link.
     pub(crate) deadline: Option<LinkTick>,
@@ -119,6 +141,7 @@ impl Timer {
 /// A rate limit with a burst allowance (the generic cell rate algorithm).
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Limiter {
+    /// When the whole burst is available again.
     drained_at: Tick,
 }
 
@@ -140,10 +163,15 @@ impl Limiter {
 /// cannot be checked in one place and forgotten in another.
 #[derive(Debug)]
 pub(crate) struct Clock {
+    /// The engine's clock, for ages and retention.
     pub(crate) now: Tick,
+    /// The link's clock, for retransmissions.
     pub(crate) link: LinkTick,
+    /// Whether the link's clock runs.
     pub(crate) link_up: bool,
+    /// The date, for validity intervals and credentials.
     pub(crate) dtn: Option<DtnTime>,
+    /// The earliest time that has been asked about and has not come.
     pub(crate) wake: Option<Tick>,
 }
 

@@ -5,7 +5,8 @@ use bp_safe_bpsec::{Interval, PatternBudget, Terms};
 use super::Conversation;
 use super::limits::MAX_PROPOSAL_STEPS;
 use super::narrow::{Mismatch, is_within, narrow};
-use crate::config::{Fingerprint, Rule, selector_digest};
+use crate::agenda::Basis;
+use crate::config::{Rule, selector_digest};
 use crate::wire::fault::Fault;
 use crate::wire::proposal::{Endpoints, Proposal};
 
@@ -21,9 +22,7 @@ impl<'c> Conversation<'_, 'c> {
         // An answer or an explanation spells out selectors, which may be long ones of our own.
         let spelled = match &found {
             Ok((_, terms, _)) => terms.local.size() + terms.remote.size(),
-            Err(Some((_, rule))) => {
-                rule.policy.traffic.local.size() + rule.policy.traffic.remote.size()
-            }
+            Err(Some((_, rule))) => rule.selector_size(),
             Err(None) => 0,
         };
         self.cx.count_steps(budget.spent() + spelled);
@@ -56,10 +55,8 @@ impl<'c> Conversation<'_, 'c> {
             for rule in rules.filter(|rule| (Some(rule.selectors) == mirror) == mirrors) {
                 match narrow(rule, offer, self.cx, budget) {
                     Ok((terms, answer)) => {
-                        if held
-                            .binary_search(&(rule.fingerprint, terms.validity))
-                            .is_err()
-                        {
+                        let wanted = (Basis::Policy(rule.fingerprint), terms.validity);
+                        if held.binary_search(&wanted).is_err() {
                             return Ok((rule, terms, answer));
                         }
                         served.get_or_insert((rule, terms, answer));
@@ -79,11 +76,11 @@ impl<'c> Conversation<'_, 'c> {
     }
 
     /// The policy and validity of each live SA that lies within `validity`, sorted.
-    fn held_within(&self, validity: Option<Interval>) -> Vec<(Fingerprint, Option<Interval>)> {
+    fn held_within(&self, validity: Option<Interval>) -> Vec<(Basis, Option<Interval>)> {
         let children = self.sas.children(&self.primary.local_sai);
         let mut held: Vec<_> = children
             .filter(|sa| sa.is_live() && is_within(sa.terms.validity, validity))
-            .map(|sa| (sa.fingerprint, sa.terms.validity))
+            .map(|sa| (sa.basis, sa.terms.validity))
             .collect();
         held.sort_unstable();
         held

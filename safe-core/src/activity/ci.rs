@@ -3,39 +3,19 @@
 use bp_safe_bpsec::Sai;
 use bp_safe_cbor::WriteCbor;
 
-use super::{Conversation, Reply, Setback, Work};
+use super::{Conversation, Refusal, Reply};
 use crate::config::Capabilities;
-use crate::event::ActivityKind;
+use crate::sa::{LEAST_CAS, PeerCapabilities, Work};
 use crate::wire::cbor::{read_array, read_nonempty, read_sai};
 use crate::wire::fault::Fault;
 use crate::wire::message::{Data, Item, Items};
+use crate::wire::step::ActivityKind;
 
 const CAS: Item = Item(1, "CAS");
 const ESS: Item = Item(2, "ESS");
 const BCS: Item = Item(3, "BCS");
 /// Private use: the sender's other primary SAs with this peer.
 const OTHER_PRIMARIES: Item = Item(-1, "list of primary SAs");
-
-/// The CAS that every implementation supports (§6.2).
-const LEAST_CAS: u16 = 2;
-
-/// What the peer has announced. A list that it left out restricts nothing.
-#[derive(Clone, Debug)]
-pub(crate) struct PeerCapabilities {
-    pub(crate) concurrent_activities: u16,
-    pub(crate) schemes: Option<Vec<u64>>,
-    pub(crate) contexts: Option<Vec<i64>>,
-}
-
-impl Default for PeerCapabilities {
-    fn default() -> Self {
-        Self {
-            concurrent_activities: LEAST_CAS,
-            schemes: None,
-            contexts: None,
-        }
-    }
-}
 
 /// Our data for step 0 or 1.
 pub(crate) fn announcement(capabilities: &Capabilities, other_primaries: &[Sai]) -> Data {
@@ -68,15 +48,15 @@ impl Conversation<'_, '_> {
         Ok(Some((data, Work::Capabilities)))
     }
 
-    pub(super) fn conclude_ci(&mut self, answer: Result<&Items<'_>, Setback>) -> Option<Setback> {
+    pub(super) fn conclude_ci(&mut self, answer: Result<&Items<'_>, Refusal>) -> Option<Refusal> {
         self.primary.announced = true;
-        let setback = answer
-            .and_then(|items| self.learn(items).map_err(Setback::Unacceptable))
+        let refusal = answer
+            .and_then(|items| self.learn(items).map_err(Refusal::ByUs))
             .err()?;
         // SAs can still be negotiated, one at a time.
         self.primary.capabilities.get_or_insert_default();
-        self.cx.fail(setback.failure(ActivityKind::Ci, None));
-        Some(setback)
+        self.cx.fail(refusal.failure(ActivityKind::Ci, None));
+        Some(refusal)
     }
 
     fn learn(&mut self, items: &Items<'_>) -> Result<(), Fault> {

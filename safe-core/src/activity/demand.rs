@@ -6,37 +6,21 @@
 
 use bp_safe_bpsec::{DtnTime, Eid, Interval, Selector, Terms};
 
-use super::narrow::{Reach, chain_slot};
-use super::{Asked, Conversation, Side, Slot};
+use super::Conversation;
+use super::narrow::Coverage;
+use crate::agenda::{Change, Flow, Part, Slot};
 use crate::config::{Rule, Validity};
-use crate::event::ActivityKind;
-use crate::time::LinkTick;
-
-/// The bundles of one policy and pair of endpoints that found no SA.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Flow {
-    pub(crate) policy: String,
-    pub(crate) local: Eid,
-    pub(crate) remote: Eid,
-}
-
-/// What is known of a [`Flow`] that waits.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Demand {
-    /// The earliest time at which the SA must be valid, if the node has a clock.
-    pub(crate) time: Option<DtnTime>,
-    pub(crate) proposed: bool,
-    /// When the rests end that the policy was taking as the demand was first looked at.
-    pub(crate) due: Option<LinkTick>,
-}
+use crate::sa::Side;
+use crate::time::chain_interval;
+use crate::wire::step::ActivityKind;
 
 /// What a flow lacks.
-pub(crate) enum Lack {
+enum Missing {
     Nothing,
     /// The policy's ordinary SA.
     Policy,
     /// An SA of its own.
-    Supplement(Reach),
+    Supplement(Coverage),
 }
 
 /// `eid` alone or, since no pattern names one dtn endpoint, its node.
@@ -51,7 +35,7 @@ fn narrowest(eid: &Eid, within: &Selector) -> Option<Selector> {
 fn pieces(whole: Option<Interval>, policy: Validity) -> impl Iterator<Item = Option<Interval>> {
     let from = move |start| match (whole, policy) {
         (Some(whole), Validity::Chain { period, .. }) => {
-            chain_slot(period, start).intersection(&whole)
+            chain_interval(period, start).intersection(&whole)
         }
         _ => whole.filter(|whole| whole.start == start),
     };
@@ -72,7 +56,23 @@ pub(super) fn serves(terms: &Terms, offered: &Terms) -> bool {
 }
 
 impl Conversation<'_, '_> {
-    pub(crate) fn lack(&self, rule: &Rule, flow: &Flow, time: Option<DtnTime>) -> Lack {
+    /// Turns each demand into one more proposal.
+    pub(crate) fn meet_demands(&mut self) {
+        for (flow, time) in self.cx.agenda.demands().collect::<Vec<_>>() {
+            let rule = self.cx.plan.rule(&flow.policy);
+            match rule.map(|rule| (rule, self.missing(rule, &flow, time))) {
+                None | Some((_, Missing::Nothing)) => self.cx.note(Change::DemandEnded(&flow)),
+                Some((rule, Missing::Policy)) => {
+                    self.cx.note(Change::NeedsPolicy(&flow, rule.fingerprint))
+                }
+                Some((rule, Missing::Supplement(coverage))) => {
+                    self.supplement(rule, coverage, &flow)
+                }
+            }
+        }
+    }
+
+    fn missing(&self, rule: &Rule, flow: &Flow, time: Option<DtnTime>) -> Missing {
         let children = self.sas.children(&self.primary.local_sai);
         let held = children.filter(|sa| sa.is_live() && sa.name == flow.policy);
         let (matching, others): (Vec<_>, Vec<_>) = held.map(|sa| &sa.terms).partition(|terms| {
@@ -82,14 +82,16 @@ impl Conversation<'_, '_> {
             validity.zip(time).is_none_or(|(v, time)| v.contains(time))
         };
         if matching.iter().any(|terms| is_valid(terms.validity)) {
-            return Lack::Nothing;
+            return Missing::Nothing;
         }
         let validity = match (rule.policy.validity, time) {
             (Validity::Chain { period, .. }, Some(time)) => {
-                Some(Interval::new(time, chain_slot(period, time).end))
+                Some(Interval::new(time, chain_interval(period, time).end))
             }
-            (Validity::Chain { .. }, None) => return Lack::Nothing,
-            (Validity::Interval(interval), _) if !is_valid(Some(interval)) => return Lack::Nothing,
+            (Validity::Chain { .. }, None) => return Missing::Nothing,
+            (Validity::Interval(interval), _) if !is_valid(Some(interval)) => {
+                return Missing::Nothing;
+            }
             (Validity::Interval(interval), _) => Some(interval),
             (Validity::Always, _) => None,
         };
@@ -100,62 +102,50 @@ impl Conversation<'_, '_> {
         let next = later
             .filter(|(start, _)| Some(*start) > time)
             .min_by_key(|(start, _)| *start);
-        let reach = match (next, time) {
-            (Some((end, terms)), Some(time)) => Some(Reach {
+        let coverage = match (next, time) {
+            (Some((end, terms)), Some(time)) => Some(Coverage {
                 local: terms.local.clone(),
                 remote: terms.remote.clone(),
                 validity: Some(Interval::new(time, end)),
             }),
             _ if others.is_empty() => None,
-            _ => Reach::of(rule, validity, self.cx).and_then(|whole| {
-                Some(Reach {
+            _ => Coverage::of(rule, validity, self.cx).and_then(|whole| {
+                Some(Coverage {
                     local: narrowest(&flow.local, &whole.local)?,
                     remote: narrowest(&flow.remote, &whole.remote)?,
                     validity,
                 })
             }),
         };
-        reach.map_or(Lack::Policy, Lack::Supplement)
+        coverage.map_or(Missing::Policy, Missing::Supplement)
     }
 
-    /// Proposes a supplement, for one flow of a policy at a time, and only when no other SC might bring
-    /// the SA. Says whether the demand still waits.
-    pub(crate) fn supplement(&mut self, rule: &Rule, reach: Reach, demand: &mut Demand) -> bool {
-        let slot = Slot::supplement(rule.fingerprint);
-        let group = match self.primary.asked.get(&slot) {
-            Some(Asked::Open) => return true,
-            Some(&Asked::Next(group)) => group,
-            _ if demand.proposed => return false,
-            Some(&Asked::Done(until)) if !self.cx.clock.link_reached(until) => return true,
-            _ => 0,
+    /// Proposes a supplement, for one flow of a policy at a time, and only when no other SC might
+    /// bring the SA.
+    fn supplement(&mut self, rule: &Rule, mut coverage: Coverage, flow: &Flow) {
+        let slot = Slot::new(rule.fingerprint, Part::Supplement);
+        let entry = (slot, self.primary.began);
+        self.cx.note(Change::NeedsSupplement(flow, entry));
+        let waiting = self.cx.agenda.is_waiting(flow).then_some(entry);
+        let Some(group) = waiting.and_then(|entry| self.cx.agenda.due(entry, &mut self.cx.clock))
+        else {
+            return;
         };
-        let is_underway = |slot: Slot| {
-            slot.fingerprint == rule.fingerprint
-                && (slot.is_supplement() || !self.is_future(slot.start))
-        };
+        let is_underway =
+            |other: Slot| other == slot || other.basis == slot.basis && !self.is_future(other.part);
         let activities = &self.primary.activities;
         let is_busy = activities.offers().any(|offer| is_underway(offer.slot))
             || activities.any_of(Side::Peer, ActivityKind::Sc);
-        if is_busy
-            || self.room() == 0
-            || self.primary.capabilities.is_none()
-            || !self.cx.clock.link_up
-        {
-            return true;
+        let can_begin = self.primary.capabilities.is_some() && self.cx.clock.link_up;
+        if is_busy || self.room() == 0 || !can_begin {
+            return;
         }
-        self.cx.intent.paused.remove(&rule.fingerprint);
-        demand.proposed = true;
-        let mut pieces = pieces(reach.validity, rule.policy.validity).take(self.room());
-        pieces.all(|validity| {
-            self.begin_sc(
-                rule,
-                slot,
-                Some(Reach {
-                    validity,
-                    ..reach.clone()
-                }),
-                group,
-            )
-        })
+        self.cx.note(Change::Supplemented(flow, rule.fingerprint));
+        for validity in pieces(coverage.validity, rule.policy.validity).take(self.room()) {
+            coverage.validity = validity;
+            if !self.begin_sc(rule, slot, Some(coverage.clone()), group) {
+                return self.cx.note(Change::DemandEnded(flow));
+            }
+        }
     }
 }

@@ -6,10 +6,10 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use bp_safe_bpsec::{PatternBudget, Selector, Terms};
 
-use super::{Activities, Activity, Conversation, Side};
+use super::Conversation;
 use crate::config::{Plan, Rule};
 use crate::context::Context;
-use crate::sa::Phase;
+use crate::sa::{Activities, Activity, Side};
 use crate::wire::fault::Fault;
 use crate::wire::message::{ActivityIndex, Message};
 
@@ -83,16 +83,20 @@ fn stored_len(activity: &Activity) -> usize {
 }
 
 /// What one PDU has used so far. A message past a limit is treated as lost, and comes again.
-pub(super) struct Intake {
+pub(super) struct PduBudget {
+    /// The messages read.
     messages: usize,
+    /// The activities that they have begun.
     begun: usize,
+    /// The count of selector steps when the PDU arrived.
     steps_before: u64,
-    /// The bytes of answers that wait under this primary SA, and the most for all of the peer's.
+    /// The bytes of answers that wait under this primary SA.
     answer_bytes: usize,
+    /// The most that may wait under all of the peer's, once that has been worked out.
     max_answer_bytes: Option<usize>,
 }
 
-impl Intake {
+impl PduBudget {
     pub(super) fn new(conversation: &Conversation<'_, '_>) -> Self {
         Self {
             messages: 0,
@@ -131,8 +135,7 @@ impl Intake {
     fn may_begin(&mut self, message: &Message<'_>, elsewhere: usize, plan: &Plan) -> bool {
         let bytes = self.answer_bytes + message.len;
         let limit = || {
-            let traffic = plan.rules.iter().map(|rule| &rule.policy.traffic);
-            let largest = traffic.map(|t| t.local.size() + t.remote.size()).max();
+            let largest = plan.rules.iter().map(Rule::selector_size).max();
             MAX_OPEN_BYTES + largest.unwrap_or(0) * BYTES_PER_OWN_INTERVAL
         };
         self.begun < MAX_BEGUN
@@ -163,19 +166,15 @@ impl Conversation<'_, '_> {
         for sa in self.sas.iter() {
             let intervals = peer_intervals(&sa.terms, || self.cx.plan.rule(&sa.name));
             total += intervals;
-            if intervals > 0 && (sa.phase == Phase::Retired || sa.expired.is_some()) {
+            if intervals > 0 && sa.is_spent() {
                 spent.push((Reverse(sa.born), intervals, &sa.local_sai));
             }
         }
         let (mut spent, mut evicted) = (BinaryHeap::from(spent), BTreeSet::new());
         while total > MAX_PEER_INTERVALS {
-            let (_, intervals, sai) = spent.pop().ok_or_else(|| {
-                Fault::mismatch(
-                    "intervals in the selectors of all SAs",
-                    total,
-                    MAX_PEER_INTERVALS,
-                )
-            })?;
+            let item = "intervals in the selectors of all SAs";
+            let too_many = || Fault::mismatch(item, total, MAX_PEER_INTERVALS);
+            let (_, intervals, sai) = spent.pop().ok_or_else(too_many)?;
             total -= intervals;
             evicted.insert(sai.clone());
         }

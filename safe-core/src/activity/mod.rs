@@ -7,48 +7,44 @@ mod choice;
 mod ci;
 mod demand;
 mod en;
-mod index_set;
 mod limits;
 mod narrow;
 mod sc;
 mod sr;
 mod st;
 mod start;
-mod table;
 
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_crypto::EphemeralKey;
 
-pub(crate) use ci::{PeerCapabilities, announcement};
-pub(crate) use demand::{Demand, Flow, Lack};
-pub(crate) use index_set::IndexSet;
+pub(crate) use ci::announcement;
 pub(crate) use narrow::admits;
-pub(crate) use sc::Offer;
-pub(crate) use sr::Rekey;
 pub(crate) use st::primary_teardown;
-pub(crate) use start::{Asked, Slot};
-pub(crate) use table::{Activities, Activity, Side, Target, Vehicle, Work};
 
 use crate::context::Context;
 use crate::digest::Digest;
 use crate::error::Failure;
-use crate::event::{ActivityKind, Step};
-use crate::sa::{End, Primary, Secondaries};
+use crate::sa::{Activity, End, MAX_OWN_GAPS, Primary, Secondaries, Side, Work};
 use crate::wire::fault::Fault;
 use crate::wire::message::{ActivityIndex, Body, Data, Items, Message};
 use crate::wire::proposal::Share;
+use crate::wire::step::{ActivityKind, Step};
 
-/// One primary SA with all that its activities may touch.
+/// The exchanges under one primary SA: that SA, and all that its activities may touch.
 pub(crate) struct Conversation<'a, 'c> {
+    /// The primary SA.
     pub(crate) primary: &'a mut Primary,
+    /// The peer's secondary SAs, also those of other primary SAs.
     pub(crate) sas: &'a mut Secondaries,
+    /// The index of our next activity, which all primary SAs with the peer share.
     pub(crate) next_index: &'a mut ActivityIndex,
     /// Our SAIs of the other primary SAs with this peer, held or in progress.
     pub(crate) others: Vec<Sai>,
     /// The bytes of our answers that wait under those.
     pub(crate) answers_elsewhere: usize,
+    /// The settings, the time and the output.
     pub(crate) cx: &'a mut Context<'c>,
-    /// The same list of the peer's, once a CI has brought it.
+    /// The peer's SAIs of its other primary SAs, once a CI has brought them.
     pub(crate) peer_holds: Option<Vec<Sai>>,
 }
 
@@ -56,29 +52,29 @@ pub(crate) struct Conversation<'a, 'c> {
 type Reply = Option<(Data, Work)>;
 
 /// Why a step of ours came to nothing.
-enum Setback {
+enum Refusal {
     /// The peer answered with this error.
-    Refused(Fault),
+    ByPeer(Fault),
     /// We cannot accept the peer's answer, and tell it so.
-    Unacceptable(Fault),
+    ByUs(Fault),
 }
 
-impl Setback {
+impl Refusal {
     fn fault(&self) -> &Fault {
-        let (Self::Refused(fault) | Self::Unacceptable(fault)) = self;
+        let (Self::ByPeer(fault) | Self::ByUs(fault)) = self;
         fault
     }
 
     fn failure(&self, activity: ActivityKind, name: Option<&str>) -> Failure {
         let Fault { code, reason } = self.fault().clone();
         match self {
-            Self::Refused(_) => Failure::RefusedByPeer {
+            Self::ByPeer(_) => Failure::RefusedByPeer {
                 activity,
                 name: name.map(str::to_owned),
                 code,
                 reason,
             },
-            Self::Unacceptable(_) => Failure::Refused {
+            Self::ByUs(_) => Failure::Refused {
                 activity,
                 code,
                 reason,
@@ -97,21 +93,14 @@ impl Conversation<'_, '_> {
         steps: &mut Vec<Step>,
     ) -> bool {
         // CI goes first wherever it stands, since the others depend on the peer's capabilities.
-        let is_ci = |message: &&Message<'_>| {
-            message
-                .body
-                .as_ref()
-                .is_some_and(|b| b.kind == ActivityKind::Ci)
-        };
-        let ordered = messages
-            .iter()
-            .filter(is_ci)
-            .chain(messages.iter().filter(|m| !is_ci(m)));
+        let is_ci = |m: &&Message<'_>| m.body.as_ref().is_some_and(|b| b.kind == ActivityKind::Ci);
+        let others = messages.iter().filter(|message| !is_ci(message));
+        let ordered = messages.iter().filter(is_ci).chain(others);
         steps.extend(messages.iter().map(|message| self.summarise(message)));
         let mut any_new = false;
-        let mut intake = limits::Intake::new(self);
+        let mut budget = limits::PduBudget::new(self);
         for message in ordered {
-            match intake.take(self, message, |c| {
+            match budget.take(self, message, |c| {
                 c.primary.end.is_none() && c.receive_one(message, carrier)
             }) {
                 Some(true) => any_new = true,
@@ -123,16 +112,11 @@ impl Conversation<'_, '_> {
     }
 
     fn summarise(&self, message: &Message<'_>) -> Step {
-        let step = message.summary();
-        let open = self
-            .primary
-            .activities
-            .open
-            .get(&(Side::sending(message.step + 1), message.index));
-        Step {
-            kind: step.kind.or(open.and_then(|activity| activity.step.kind)),
-            ..step
-        }
+        let mut step = message.summary();
+        let id = (Side::sending(message.step + 1), message.index);
+        let open = self.primary.activities.open.get(&id);
+        step.kind = step.kind.or(open.and_then(|activity| activity.step.kind));
+        step
     }
 
     fn receive_one(&mut self, message: &Message<'_>, carrier: Generation) -> bool {
@@ -140,7 +124,7 @@ impl Conversation<'_, '_> {
         let side = Side::sending(next_step);
         let activities = &mut self.primary.activities;
         if let Some(activity) = activities.unacknowledged.remove(&(side, index)) {
-            activities.insert(*activity);
+            activities.open.insert((side, index), activity);
         }
         if let Some(activity) = activities.open.get(&(side, index)) {
             // A waiting side ignores duplicates, and relies on its timer.
@@ -153,7 +137,7 @@ impl Conversation<'_, '_> {
             return true;
         }
         if message.step > 0 && !activities.has_begun(side, index) {
-            self.primary.doubt_if_restored();
+            self.primary.replace_if_restored();
             return false;
         }
         let Some(body) = &message.body else {
@@ -189,6 +173,7 @@ impl Conversation<'_, '_> {
     /// Answers a step 0.
     fn respond(&mut self, message: &Message<'_>, body: &Body<'_>) {
         let kind = body.kind;
+        let step = Step::new(Some(kind), message.index.0, 1);
         let reply = match &body.items {
             Err(fault) => Err(fault.clone()),
             Ok(_) if message.error().is_some() => Ok(None),
@@ -211,18 +196,12 @@ impl Conversation<'_, '_> {
                 });
                 reply
             }
-            Ok(None) => {
-                return self
-                    .primary
-                    .activities
-                    .acknowledge(kind, message.index, 1, self.cx);
-            }
+            Ok(None) => return self.primary.activities.acknowledge(step, self.cx),
             Err(fault) => {
                 let data = Data::error(&fault);
                 // These two are how crossed activities are meant to end.
                 if !matches!(fault.code, Fault::COLLISION | Fault::UNKNOWN_SA) {
-                    self.cx
-                        .fail(Setback::Unacceptable(fault).failure(kind, None));
+                    self.cx.fail(Refusal::ByUs(fault).failure(kind, None));
                 }
                 (data, Work::Nothing)
             }
@@ -232,30 +211,24 @@ impl Conversation<'_, '_> {
             self.name_generation(&mut data);
             in_ead
         });
-        let activity = Activity::new(kind, message.index, 1, &data, work, self.cx.clock.link);
-        self.primary
-            .activities
-            .insert(Activity { in_ead, ..activity });
+        let activities = &mut self.primary.activities;
+        activities.send(step, &data, work, self.cx).in_ead = in_ead;
     }
 
     /// Handles the step that `activity` waited for.
     fn proceed(&mut self, activity: Activity, message: &Message<'_>, carrier: Generation) {
         let kind = activity.step.kind.unwrap_or(ActivityKind::Ia);
-        let answer =
-            match (message.error(), &message.body) {
-                (Some(fault), _) => Err(Setback::Refused(fault)),
-                (None, None) => Ok(None),
-                (None, Some(body)) if body.kind != kind => Err(Setback::Unacceptable(
-                    Fault::mismatch("activity type", body.kind, kind),
-                )),
-                (None, Some(body)) => body
-                    .items
-                    .as_ref()
-                    .map(Some)
-                    .map_err(|f| Setback::Unacceptable(f.clone())),
-            };
+        let answer = match (message.error(), &message.body) {
+            (Some(fault), _) => Err(Refusal::ByPeer(fault)),
+            (None, None) => Ok(None),
+            (None, Some(body)) => match &body.items {
+                _ if body.kind != kind => Err(Fault::mismatch("activity type", body.kind, kind)),
+                items => items.as_ref().map(Some).map_err(Fault::clone),
+            }
+            .map_err(Refusal::ByUs),
+        };
         if kind == ActivityKind::Sc && Side::sending(activity.step.step) == Side::Peer {
-            self.primary.quiet_since = self.cx.clock.link;
+            self.primary.peer_sc_at = self.cx.clock.link;
         }
         if matches!(activity.work, Work::Offer(_) | Work::Rekey(_)) {
             let activities = &mut self.primary.activities;
@@ -265,35 +238,21 @@ impl Conversation<'_, '_> {
             .intent
             .resolve(|failure| activity.is_overdue && *failure == Failure::Unanswered(kind));
         let sent = &activity.message;
-        let objection = match (activity.work, message.step) {
+        let refusal = match (activity.work, message.step) {
             (Work::Capabilities, 1) => self.conclude_ci(required(answer)),
             (Work::Offer(offer), _) => self.conclude_sc(&offer, sent, required(answer), carrier),
             (Work::Rekey(rekey), _) => self.conclude_sr(&rekey, required(answer)),
             (work, _) => {
-                let refusal = answer
-                    .err()
-                    .filter(|setback| matches!(setback, Setback::Refused(_)));
-                self.finish(work, kind, message.index, refusal);
+                self.finish(work, kind, message.index, answer.err());
                 None
             }
         };
-        let (activities, step) = (&mut self.primary.activities, message.step + 1);
-        match objection {
-            Some(Setback::Unacceptable(fault)) => {
-                let data = Data::error(&fault);
-                activities.insert(Activity::new(
-                    kind,
-                    message.index,
-                    step,
-                    &data,
-                    Work::Nothing,
-                    self.cx.clock.link,
-                ));
-            }
-            _ if message.body.is_some() => {
-                activities.acknowledge(kind, message.index, step, self.cx)
-            }
-            _ => {}
+        let activities = &mut self.primary.activities;
+        let step = Step::new(Some(kind), message.index.0, message.step + 1);
+        if let Some(Refusal::ByUs(fault)) = refusal {
+            activities.send(step, &Data::error(&fault), Work::Nothing, self.cx);
+        } else if message.body.is_some() {
+            activities.acknowledge(step, self.cx);
         }
     }
 
@@ -303,9 +262,9 @@ impl Conversation<'_, '_> {
         work: Work,
         kind: ActivityKind,
         index: ActivityIndex,
-        refusal: Option<Setback>,
+        refusal: Option<Refusal>,
     ) {
-        match (work, refusal) {
+        match (work, refusal.filter(|r| matches!(r, Refusal::ByPeer(_)))) {
             (Work::Capabilities, _) => self.primary.announced = true,
             (Work::Proof(target, generation), None) => self.peer_uses(&target, generation),
             (Work::Proof(target, generation), Some(refusal)) => {
@@ -316,7 +275,7 @@ impl Conversation<'_, '_> {
             }
             // Whatever the peer answers, it no longer uses the SA.
             (Work::Teardown(target), _) => self.conclude_st(&target, index),
-            (Work::Farewell, _) => self.primary.end = Some(End::Acknowledged),
+            (Work::AnsweredTeardown, _) => self.primary.end = Some(End::Acknowledged),
             _ => {}
         }
     }
@@ -324,18 +283,12 @@ impl Conversation<'_, '_> {
     /// Sends step 0 of a new activity of ours.
     fn begin(&mut self, kind: ActivityKind, data: &Data, work: Work) -> ActivityIndex {
         let index = self.primary.activities.take_index(self.next_index);
-        if self.primary.activities.gaps >= index_set::MAX_OWN_GAPS {
+        if self.primary.activities.gaps >= MAX_OWN_GAPS {
             self.primary.activities.gaps = 0;
             self.primary.replace = Some("our activity indexes have too many gaps");
         }
-        self.primary.activities.insert(Activity::new(
-            kind,
-            index,
-            0,
-            data,
-            work,
-            self.cx.clock.link,
-        ));
+        let step = Step::new(Some(kind), index.0, 0);
+        self.primary.activities.send(step, data, work, self.cx);
         index
     }
 
@@ -345,14 +298,12 @@ impl Conversation<'_, '_> {
         let key = EphemeralKey::generate(self.primary.suite.curve(), &mut *self.cx.shared.rng)
             .map_err(|error| Fault::value(format_args!("AKE: {error}")))?;
         let public_key = Some(key.public().to_vec());
-        Ok((
-            Share {
-                sai,
-                public_key,
-                nonce,
-            },
-            key,
-        ))
+        let share = Share {
+            sai,
+            public_key,
+            nonce,
+        };
+        Ok((share, key))
     }
 }
 
@@ -365,7 +316,7 @@ fn share_digest(message: &Message<'_>) -> u64 {
 
 /// A step 1 must carry data.
 fn required<'a, 'm>(
-    answer: Result<Option<&'a Items<'m>>, Setback>,
-) -> Result<&'a Items<'m>, Setback> {
-    answer?.ok_or_else(|| Setback::Refused(Fault::value("the answer holds no data")))
+    answer: Result<Option<&'a Items<'m>>, Refusal>,
+) -> Result<&'a Items<'m>, Refusal> {
+    answer?.ok_or_else(|| Refusal::ByPeer(Fault::value("the answer holds no data")))
 }

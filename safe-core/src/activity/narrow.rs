@@ -2,35 +2,24 @@
 //! initiator checks the result. An SA never reaches beyond the local policy that it serves.
 
 use std::fmt::Display;
-use std::time::Duration;
 
 use bp_safe_bpsec::{
     DtnTime, EidPattern, Interval, NodeId, PatternBudget, Protection, Selector, Terms,
 };
 
-use super::PeerCapabilities;
-use crate::config::{Plan, Rule, Validity, Wire};
+use crate::config::{Plan, Rule, Validity};
 use crate::context::Context;
-use crate::time::millis;
+use crate::sa::PeerCapabilities;
+use crate::time::{chain_interval, millis};
 use crate::wire::fault::{Fault, either};
-use crate::wire::proposal::{Endpoints, Proposal};
+use crate::wire::proposal::{Endpoints, Proposal, Wire};
 
-const INITIATOR_ENDPOINTS: &str = "initiator endpoints (ESI)";
-const RESPONDER_ENDPOINTS: &str = "responder endpoints (ESR)";
+const ESI: &str = "initiator endpoints (ESI)";
+const ESR: &str = "responder endpoints (ESR)";
 const MODE: &str = "mode (SMS)";
 const TARGETS: &str = "target block types (SOS)";
 const PROTECTION: &str = "protection (KUS)";
 const VALIDITY: &str = "validity (NTI)";
-
-/// The interval of a chain that holds `time`.
-pub(super) fn chain_slot(period: Duration, time: DtnTime) -> Interval {
-    let period = millis(period);
-    let start = time.0 - time.0 % period;
-    Interval {
-        start: DtnTime(start),
-        end: DtnTime(start.saturating_add(period)),
-    }
-}
 
 /// The policy's protections in the groups that one KUS can hold, less the contexts that the peer
 /// lacks. The appendix form holds one algorithm.
@@ -40,11 +29,8 @@ pub(super) fn protection_groups(
     peer: &PeerCapabilities,
 ) -> Vec<Vec<Protection>> {
     let kind = |p: &Protection| (p.algorithm.context(), p.algorithm.service());
-    let supported = |p: &&Protection| {
-        peer.contexts
-            .as_ref()
-            .is_none_or(|c| c.contains(&p.algorithm.context()))
-    };
+    let contexts = peer.contexts.as_ref();
+    let supported = |p: &&Protection| contexts.is_none_or(|c| c.contains(&p.algorithm.context()));
     let mut groups: Vec<Vec<Protection>> = Vec::new();
     for protection in rule.policy.traffic.protect.iter().filter(supported) {
         let group = groups
@@ -60,11 +46,7 @@ pub(super) fn protection_groups(
 
 /// `selector` without the EID schemes that the peer has not announced.
 fn within_schemes(selector: Selector, peer: &PeerCapabilities) -> Option<Selector> {
-    let supports = |scheme| {
-        peer.schemes
-            .as_ref()
-            .is_none_or(|schemes| schemes.contains(&scheme))
-    };
+    let supports = |scheme| peer.schemes.as_ref().is_none_or(|s| s.contains(&scheme));
     let only = match (supports(1), supports(2)) {
         (true, true) => return Some(selector),
         (true, false) => "dtn:**",
@@ -76,13 +58,16 @@ fn within_schemes(selector: Selector, peer: &PeerCapabilities) -> Option<Selecto
 
 /// The bundles that an offer is for.
 #[derive(Clone)]
-pub(crate) struct Reach {
+pub(crate) struct Coverage {
+    /// The endpoints on our side.
     pub(super) local: Selector,
+    /// The endpoints on the peer's side.
     pub(super) remote: Selector,
+    /// When the bundles were created; `None` is all time.
     pub(super) validity: Option<Interval>,
 }
 
-impl Reach {
+impl Coverage {
     /// All that `rule` gives to the peer, if anything.
     pub(super) fn of(rule: &Rule, validity: Option<Interval>, cx: &Context<'_>) -> Option<Self> {
         Some(Self {
@@ -96,26 +81,19 @@ impl Reach {
 /// The offer for `rule` with the `group`th of its protection groups, or why there is none.
 pub(super) fn offer(
     rule: &Rule,
-    reach: Option<Reach>,
+    coverage: Option<Coverage>,
     group: usize,
     peer: &PeerCapabilities,
     cx: &Context<'_>,
 ) -> Result<Proposal, String> {
     let (traffic, form) = (&rule.policy.traffic, cx.plan.settings.wire);
-    let protections = protection_groups(rule, form, peer)
-        .into_iter()
-        .nth(group)
-        .unwrap_or_default();
-    let context = protections
-        .first()
-        .map(|p| p.algorithm.context())
-        .ok_or_else(|| {
-            let contexts = peer.contexts.as_deref().unwrap_or_default();
-            format!(
-                "the peer supports contexts {contexts:?} (BCS), but the policy needs {}",
-                either(&traffic.protect)
-            )
-        })?;
+    let Some(protections) = protection_groups(rule, form, peer).into_iter().nth(group) else {
+        let contexts = peer.contexts.as_deref().unwrap_or_default();
+        let needed = either(&traffic.protect);
+        return Err(format!(
+            "the peer supports contexts {contexts:?} (BCS), but the policy needs {needed}"
+        ));
+    };
     let endpoints = |selector: Selector, node| {
         let narrowed = within_schemes(selector.clone(), peer).ok_or_else(|| {
             let schemes = peer.schemes.as_deref().unwrap_or_default();
@@ -126,19 +104,15 @@ pub(super) fn offer(
         Endpoints::of(&narrowed, node, form == Wire::Appendix)
             .ok_or_else(|| format!("no EID pattern expresses {narrowed} on the side of {node}"))
     };
-    let Reach {
-        local,
-        remote,
-        validity,
-    } = reach.ok_or("the policy gives this node no endpoints")?;
+    let coverage = coverage.ok_or("the policy gives this node no endpoints")?;
     Ok(Proposal {
         form,
         mode: traffic.mode,
-        initiator: vec![endpoints(local, &cx.config().node)?],
-        responder: vec![endpoints(remote, cx.peer)?],
-        validity,
+        initiator: vec![endpoints(coverage.local, &cx.config().node)?],
+        responder: vec![endpoints(coverage.remote, cx.peer)?],
+        validity: coverage.validity,
         targets: traffic.targets.clone(),
-        context,
+        context: protections[0].algorithm.context(),
         protections,
     })
 }
@@ -160,21 +134,18 @@ impl Mismatch {
         let traffic = &rule.policy.traffic;
         let endpoints = |item, offered: &[Endpoints], node, allowed: Option<Selector>| {
             let offered = either(offered.iter().map(|offer| offer.selector(node)));
-            Fault::mismatch(
-                item,
-                offered,
-                allowed.map_or("none".to_owned(), |s| s.to_string()),
-            )
+            let allowed = allowed.map_or("none".to_owned(), |s| s.to_string());
+            Fault::mismatch(item, offered, allowed)
         };
         match (self, rule.policy.validity) {
             (Self::Mode, _) => Fault::mismatch(MODE, offer.mode, traffic.mode),
             (Self::Initiator, _) => {
                 let allowed = cx.plan.remote(rule, cx.peer);
-                endpoints(INITIATOR_ENDPOINTS, &offer.initiator, cx.peer, allowed)
+                endpoints(ESI, &offer.initiator, cx.peer, allowed)
             }
             (Self::Responder, _) => {
                 let (node, allowed) = (&cx.config().node, Some(traffic.local.clone()));
-                endpoints(RESPONDER_ENDPOINTS, &offer.responder, node, allowed)
+                endpoints(ESR, &offer.responder, node, allowed)
             }
             (Self::Targets, _) => {
                 let (offered, allowed) = (&offer.targets, &traffic.targets);
@@ -214,6 +185,10 @@ fn contains_all(these: &[u64], those: &[u64]) -> bool {
     those.iter().all(|target| these.contains(target))
 }
 
+fn is_same_set(these: &[u64], those: &[u64]) -> bool {
+    contains_all(these, those) && contains_all(those, these)
+}
+
 /// The first of the `offered` alternatives that overlaps `allowed`, cut down to it.
 fn narrow_endpoints(
     offered: &[Endpoints],
@@ -239,11 +214,9 @@ pub(super) fn narrow(
     if offer.mode != traffic.mode {
         return Err(Mismatch::Mode);
     }
-    let (remote, initiator) = cx
-        .plan
-        .remote(rule, cx.peer)
-        .and_then(|allowed| narrow_endpoints(&offer.initiator, cx.peer, &allowed, budget))
-        .ok_or(Mismatch::Initiator)?;
+    let allowed = cx.plan.remote(rule, cx.peer).ok_or(Mismatch::Initiator)?;
+    let (remote, initiator) =
+        narrow_endpoints(&offer.initiator, cx.peer, &allowed, budget).ok_or(Mismatch::Initiator)?;
     let (local, responder) =
         narrow_endpoints(&offer.responder, &cx.config().node, &traffic.local, budget)
             .ok_or(Mismatch::Responder)?;
@@ -264,9 +237,10 @@ pub(super) fn narrow(
             let end = DtnTime(offered.start.0.saturating_add(millis(period)));
             Some(Interval::new(offered.start, offered.end.min(end)))
         }
-        (Validity::Chain { period, .. }, None) => {
-            Some(chain_slot(period, cx.clock.dtn.ok_or(Mismatch::Validity)?))
-        }
+        (Validity::Chain { period, .. }, None) => Some(chain_interval(
+            period,
+            cx.clock.dtn.ok_or(Mismatch::Validity)?,
+        )),
         (_, offered) => offered,
     };
     let answer = Proposal {
@@ -277,15 +251,13 @@ pub(super) fn narrow(
         protections: vec![protection.clone()],
         ..*offer
     };
-    let terms = Terms::new(
-        offer.mode,
-        local,
-        remote,
-        traffic.targets.clone(),
-        protection.clone(),
-        validity,
-    );
-    Ok((terms, answer))
+    Ok((terms_of(&answer, local, remote, protection), answer))
+}
+
+/// The terms that `answer` states, with one choice among each of its alternatives.
+fn terms_of(answer: &Proposal, local: Selector, remote: Selector, chosen: &Protection) -> Terms {
+    let (targets, chosen) = (answer.targets.clone(), chosen.clone());
+    Terms::new(answer.mode, local, remote, targets, chosen, answer.validity)
 }
 
 /// As initiator: the terms of `answer`, if it lies within `offer` (§5.3).
@@ -311,54 +283,26 @@ pub(super) fn check_answer(
     if answer.mode != offer.mode {
         return Err(outside(MODE, &answer.mode, &offer.mode));
     }
-    let local = endpoints(
-        INITIATOR_ENDPOINTS,
-        &answer.initiator,
-        &offer.initiator,
-        &cx.config().node,
-    )?;
-    let remote = endpoints(
-        RESPONDER_ENDPOINTS,
-        &answer.responder,
-        &offer.responder,
-        cx.peer,
-    )?;
+    let (own, peer) = (&cx.config().node, cx.peer);
+    let local = endpoints(ESI, &answer.initiator, &offer.initiator, own)?;
+    let remote = endpoints(ESR, &answer.responder, &offer.responder, peer)?;
     // We offer just the targets that our policy demands, so none of them can go.
-    if !contains_all(&offer.targets, &answer.targets)
-        || !contains_all(&answer.targets, &offer.targets)
-    {
-        return Err(outside(
-            TARGETS,
-            &format!("{:?}", answer.targets),
-            &format!("{:?}", offer.targets),
-        ));
+    if !is_same_set(&offer.targets, &answer.targets) {
+        let [answered, offered] = [answer, offer].map(|p| format!("{:?}", p.targets));
+        return Err(outside(TARGETS, &answered, &offered));
     }
-    let protection = answer
-        .protections
-        .iter()
-        .find(|p| offer.protections.contains(p));
-    let protection = protection.ok_or_else(|| {
-        outside(
-            PROTECTION,
-            &describe_protections(answer),
-            &describe_protections(offer),
-        )
-    })?;
+    let mut protections = answer.protections.iter();
+    let Some(protection) = protections.find(|p| offer.protections.contains(p)) else {
+        let [answered, offered] = [answer, offer].map(describe_protections);
+        return Err(outside(PROTECTION, &answered, &offered));
+    };
     if !is_within(answer.validity, offer.validity) {
-        return Err(outside(
-            VALIDITY,
-            &describe_validity(answer.validity),
-            &describe_validity(offer.validity),
-        ));
+        let [answered, offered] = [answer.validity, offer.validity].map(describe_validity);
+        return Err(outside(VALIDITY, &answered, &offered));
     }
-    Ok(Terms::new(
-        offer.mode,
-        local,
-        remote,
-        offer.targets.clone(),
-        protection.clone(),
-        answer.validity,
-    ))
+    let mut terms = terms_of(offer, local, remote, protection);
+    terms.validity = answer.validity;
+    Ok(terms)
 }
 
 /// Whether one validity lies within another; `None` is all time.
@@ -378,8 +322,7 @@ pub(crate) fn admits(plan: &Plan, rule: &Rule, peer: &NodeId, terms: &Terms) -> 
     };
     terms.mode == traffic.mode
         && traffic.protect.contains(&terms.protection)
-        && contains_all(&terms.targets, &traffic.targets)
-        && contains_all(&traffic.targets, &terms.targets)
+        && is_same_set(&terms.targets, &traffic.targets)
         && is_timely
         && terms.local.is_subset(&traffic.local)
         && plan

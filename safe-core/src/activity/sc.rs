@@ -7,36 +7,18 @@ use bp_safe_edhoc::Role;
 
 use super::demand::serves;
 use super::limits::{MAX_COMPARISON_STEPS, MAX_PROPOSAL_STEPS};
-use super::narrow::{self, Reach, admits, has_endpoints_of, protection_groups, subsumes};
-use super::{Asked, Conversation, Reply, Setback, Slot, Target, Work};
-use crate::config::{Fingerprint, Rule};
+use super::narrow::{self, Coverage, admits, has_endpoints_of, protection_groups, subsumes};
+use super::{Conversation, Refusal, Reply};
+use crate::agenda::{Basis, Change, Part, Slot};
+use crate::config::Rule;
 use crate::error::Failure;
-use crate::event::ActivityKind;
-use crate::sa::{Manner, Parent, Phase, Secondary};
+use crate::sa::{Offer, Parent, Phase, Secondary, Target, Teardown, Work};
 use crate::schedule::Exchange;
 use crate::time::Tick;
 use crate::wire::fault::Fault;
 use crate::wire::message::{Data, Items, Message};
 use crate::wire::proposal::{GENERATION, Proposal, Share, read_generation};
-
-/// Retransmission intervals before traffic may ask again for an SA that was granted, or refused.
-const PAUSE_AFTER_SUCCESS: u64 = 2;
-const PAUSE_AFTER_REFUSAL: u64 = 8;
-
-/// What the initiator keeps beside its step 0, which holds the proposal itself.
-#[derive(Debug)]
-pub(crate) struct Offer {
-    pub(crate) share: Share,
-    pub(crate) key: EphemeralKey,
-    pub(crate) name: String,
-    pub(crate) slot: Slot,
-    /// Which of the policy's protection groups was offered.
-    pub(crate) group: u16,
-    /// The primary generation when the SC began; the answer names this one or a later one.
-    pub(crate) generation: Generation,
-    /// This process drew the share, and did not find it in the store.
-    pub(crate) is_fresh: bool,
-}
+use crate::wire::step::ActivityKind;
 
 impl<'c> Conversation<'_, 'c> {
     /// Proposes `rule`. False if it cannot be proposed.
@@ -44,24 +26,24 @@ impl<'c> Conversation<'_, 'c> {
         &mut self,
         rule: &Rule,
         slot: Slot,
-        reach: Option<Reach>,
+        coverage: Option<Coverage>,
         group: u16,
     ) -> bool {
         let peer = self.primary.capabilities.clone().unwrap_or_default();
-        let prepared = narrow::offer(rule, reach, group.into(), &peer, self.cx)
+        let prepared = narrow::offer(rule, coverage, group.into(), &peer, self.cx)
             .and_then(|proposal| Ok((proposal, self.new_share().map_err(|fault| fault.reason)?)));
-        let name = rule.name().to_owned();
+        let (name, entry) = (rule.name().to_owned(), (slot, self.primary.began));
         let (proposal, (share, key)) = match prepared {
             Ok(prepared) => prepared,
             Err(reason) => {
                 self.cx.fail(Failure::CannotPropose { name, reason });
-                self.rest(slot, PAUSE_AFTER_REFUSAL);
+                self.cx.note(Change::Refused(entry, None));
                 return false;
             }
         };
         let data = proposal.encode(&share);
         self.cx.claim(&share.sai);
-        self.primary.asked.insert(slot, Asked::Open);
+        self.cx.note(Change::Proposed(entry));
         let generation = self.primary.generation;
         let offer = Offer {
             share,
@@ -77,7 +59,7 @@ impl<'c> Conversation<'_, 'c> {
     }
 
     pub(super) fn answer_sc(&mut self, items: &Items<'_>) -> Result<Reply, Fault> {
-        self.primary.quiet_since = self.cx.clock.link;
+        self.primary.peer_sc_at = self.cx.clock.link;
         let offer = Proposal::decode(items, false)?;
         let theirs = Share::decode(items)?;
         self.check_can_create(&theirs.sai)?;
@@ -86,17 +68,11 @@ impl<'c> Conversation<'_, 'c> {
         let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
         let prk = self.derive(&exchange, self.primary.generation)?;
         let stands_in = self.leaves_out_a_stand_in(rule, &terms);
-        self.create(
-            Role::Responder,
-            rule,
-            terms,
-            [&ours.sai, &theirs.sai],
-            (prk, true),
-        )?;
+        self.create(rule, terms, &exchange, prk, true)?;
         if stands_in {
             self.mark_stand_in(&ours.sai);
         }
-        self.cx.intent.paused.remove(&rule.fingerprint);
+        self.cx.note(Change::Granted(rule.fingerprint));
         let work = Work::Proof(Target::Secondary(ours.sai.clone()), Generation(0));
         Ok(Some((answer.encode(&ours), work)))
     }
@@ -106,7 +82,7 @@ impl<'c> Conversation<'_, 'c> {
     fn leaves_out_a_stand_in(&mut self, rule: &Rule, terms: &Terms) -> bool {
         self.cx.within(MAX_COMPARISON_STEPS, |_, budget| {
             self.sas.children(&self.primary.local_sai).any(|sa| {
-                sa.fingerprint != rule.fingerprint
+                sa.basis != Basis::Policy(rule.fingerprint)
                     && sa.phase != Phase::Retired
                     && sa.name == rule.name()
                     && !has_endpoints_of(terms, &sa.terms, budget)
@@ -114,18 +90,16 @@ impl<'c> Conversation<'_, 'c> {
         })
     }
 
-    /// The policy `name`, if it is still the one that `slot` belongs to. Nothing may be noted for
-    /// any other slot, or its policy would count as proposed if it came back.
-    pub(super) fn rule_of(&self, name: &str, slot: Slot) -> Option<&'c Rule> {
-        self.cx
-            .plan
-            .rule(name)
-            .filter(|rule| rule.fingerprint == slot.fingerprint)
+    /// The policy of `offer`, unless it has changed since. Nothing may be noted for a changed one,
+    /// or it would count as proposed if it came back.
+    fn rule_of(&self, offer: &Offer) -> Option<&'c Rule> {
+        let rule = self.cx.plan.rule(&offer.name);
+        rule.filter(|rule| offer.slot.basis == Basis::Policy(rule.fingerprint))
     }
 
     fn mark_stand_in(&mut self, sai: &Sai) {
         if let Some(sa) = self.sas.get_mut(sai) {
-            sa.fingerprint = Fingerprint::STAND_IN;
+            sa.basis = Basis::StandIn;
         }
     }
 
@@ -138,41 +112,36 @@ impl<'c> Conversation<'_, 'c> {
         &mut self,
         offer: &Offer,
         step_0: &[u8],
-        answer: Result<&Items<'_>, Setback>,
+        answer: Result<&Items<'_>, Refusal>,
         carrier: Generation,
-    ) -> Option<Setback> {
-        let rule = self.rule_of(&offer.name, offer.slot);
+    ) -> Option<Refusal> {
+        let (rule, entry) = (self.rule_of(offer), (offer.slot, self.primary.began));
         // Before the answer is taken, since that can be a reason to ask again.
         if rule.is_some() {
-            let pause = if offer.slot.is_supplement() {
-                0
-            } else {
-                PAUSE_AFTER_SUCCESS
-            };
-            self.rest(offer.slot, pause);
+            self.cx.note(Change::Answered(entry));
         }
         let accepted = answer.and_then(|items| {
             self.accept(offer, step_0, items, carrier)
-                .map_err(Setback::Unacceptable)
+                .map_err(Refusal::ByUs)
         });
-        let setback = accepted.err()?;
+        let refusal = accepted.err()?;
         self.cx.shared.owners.remove(&offer.share.sai);
         let peer = self.primary.capabilities.clone().unwrap_or_default();
         let Some(rule) = rule else {
-            return Some(setback);
+            return Some(refusal);
         };
         let groups = protection_groups(rule, self.cx.plan.settings.wire, &peer).len();
-        let next = offer.group.saturating_add(1);
-        if setback.fault().code == Fault::COLLISION {
-            self.rest(offer.slot, PAUSE_AFTER_SUCCESS);
-        } else if usize::from(next) < groups {
-            self.primary.asked.insert(offer.slot, Asked::Next(next));
+        let next = Some(offer.group.saturating_add(1)).filter(|&next| usize::from(next) < groups);
+        if refusal.fault().code == Fault::COLLISION {
+            self.cx.note(Change::Collided(entry));
         } else {
-            self.rest(offer.slot, PAUSE_AFTER_REFUSAL);
-            self.cx
-                .fail(setback.failure(ActivityKind::Sc, Some(&offer.name)));
+            self.cx.note(Change::Refused(entry, next));
+            if next.is_none() {
+                self.cx
+                    .fail(refusal.failure(ActivityKind::Sc, Some(&offer.name)));
+            }
         }
-        Some(setback)
+        Some(refusal)
     }
 
     fn accept(
@@ -185,17 +154,15 @@ impl<'c> Conversation<'_, 'c> {
         let answer = Proposal::decode(items, true)?;
         let theirs = Share::decode(items)?;
         let sent = Message::parse(step_0).and_then(|message| message.body);
-        let sent = sent
-            .ok_or_else(|| Fault::value("the offer is lost"))?
-            .items?;
-        let sent = Proposal::decode(&sent, false)?;
+        let sent = sent.ok_or_else(|| Fault::value("the offer is lost"))?;
+        let sent = Proposal::decode(&sent.items?, false)?;
         let mut check = |answer| {
             self.cx.within(MAX_PROPOSAL_STEPS, |cx, budget| {
                 narrow::check_answer(&sent, answer, cx, budget)
             })
         };
         let terms = check(&answer)?;
-        if offer.slot.is_supplement() && !serves(&terms, &check(&sent)?) {
+        if offer.slot.part == Part::Supplement && !serves(&terms, &check(&sent)?) {
             return Err(Fault::value(
                 "the answer leaves out bundles that wait for this SA",
             ));
@@ -203,44 +170,28 @@ impl<'c> Conversation<'_, 'c> {
         self.check_can_create(&theirs.sai)?;
         let (plan, peer) = (self.cx.plan, self.cx.peer);
         let rule = self
-            .rule_of(&offer.name, offer.slot)
-            .filter(|rule| !self.cx.intent.paused.contains(&rule.fingerprint))
+            .rule_of(offer)
+            .filter(|rule| !self.cx.agenda.is_paused(rule.fingerprint))
             .ok_or_else(|| Fault::collision("the policy was withdrawn"))?;
         if !admits(plan, rule, peer, &terms) {
             return Err(Fault::value("the answer lies outside the policy"));
         }
         let exchange = Exchange::new(Role::Initiator, &offer.key, &offer.share, &theirs)?;
         let prk = self.derive(&exchange, read_generation(items)?.unwrap_or(carrier))?;
-        self.create(
-            Role::Initiator,
-            rule,
-            terms,
-            [&offer.share.sai, &theirs.sai],
-            (prk, offer.is_fresh),
-        )?;
-        if offer.slot.is_supplement() {
+        self.create(rule, terms, &exchange, prk, offer.is_fresh)?;
+        if offer.slot.part == Part::Supplement {
             self.mark_stand_in(&offer.share.sai);
         }
         self.peer_uses(&Target::Secondary(offer.share.sai.clone()), Generation(0));
         Ok(())
     }
 
-    /// Leaves `slot` alone until traffic asks for it, and at least for some `intervals`.
-    pub(super) fn rest(&mut self, slot: Slot, intervals: u64) {
-        let until = self.cx.clock.link.plus(intervals * self.cx.plan.timeout);
-        self.primary.asked.insert(slot, Asked::Done(until));
-    }
-
     fn new_share(&mut self) -> Result<(Share, EphemeralKey), Fault> {
         self.sas.make_room()?;
-        let taken = [
-            &self.others[..],
-            std::slice::from_ref(&self.primary.local_sai),
-        ]
-        .concat();
-        let sai = self
-            .cx
-            .draw_sai(self.cx.config().identifier_lengths.sai, &taken);
+        let mut taken = self.others.clone();
+        taken.push(self.primary.local_sai.clone());
+        let len = self.cx.config().identifier_lengths.sai;
+        let sai = self.cx.draw_sai(len, &taken);
         self.share(sai.ok_or_else(|| Fault::value("SAI: none is free"))?)
     }
 
@@ -250,11 +201,8 @@ impl<'c> Conversation<'_, 'c> {
         }
         let holder = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
         if *peer_sai == self.primary.peer_sai || holder.is_some_and(Secondary::is_live) {
-            return Err(Fault::mismatch(
-                "SAI",
-                peer_sai,
-                "one that names no live SA",
-            ));
+            let allowed = "one that names no live SA";
+            return Err(Fault::mismatch("SAI", peer_sai, allowed));
         }
         Ok(())
     }
@@ -268,12 +216,13 @@ impl<'c> Conversation<'_, 'c> {
 
     fn create(
         &mut self,
-        role: Role,
         rule: &Rule,
         mut terms: Terms,
-        [local, peer]: [&Sai; 2],
-        (prk, is_fresh): (Secret, bool),
+        exchange: &Exchange<'_>,
+        prk: Secret,
+        is_fresh: bool,
     ) -> Result<(), Fault> {
+        let (local, peer) = (&exchange.own.sai, &exchange.peer.sai);
         self.sas.make_room()?;
         rule.share_selectors(&mut terms);
         self.make_room_for(rule, &terms)?;
@@ -283,10 +232,10 @@ impl<'c> Conversation<'_, 'c> {
             parent: Parent::Primary(self.primary.local_sai.clone()),
             credential: self.primary.credential,
             name: rule.name().to_owned(),
-            fingerprint: rule.fingerprint,
+            basis: Basis::Policy(rule.fingerprint),
             terms,
             exported: rule.policy.traffic.exported,
-            role,
+            role: exchange.role,
             hash: self.primary.suite.app_hash(),
             phase: Phase::Live,
             generation: Generation(0),
@@ -312,23 +261,18 @@ impl<'c> Conversation<'_, 'c> {
         let Some(new) = self.sas.get(sai).filter(|sa| sa.is_live() && sa.proven) else {
             return;
         };
-        // An SA that has come about since a teardown shows that the policy is wanted again.
-        if let Some(rule) = self.cx.plan.rule(&new.name) {
-            self.cx.intent.paused.remove(&rule.fingerprint);
+        let policy = self.cx.plan.rule(&new.name).map(|rule| rule.fingerprint);
+        if let Some(policy) = policy {
+            self.cx.note(Change::Granted(policy));
         }
-        let is_stand_in = |sa: &Secondary| sa.fingerprint == Fingerprint::STAND_IN;
-        let rivals = self.sas.iter().filter(|old| {
-            old.name == new.name
-                && old.local_sai != *sai
-                && old.is_live()
-                && old.parent == new.parent
-        });
+        let is_stand_in = |sa: &Secondary| sa.basis == Basis::StandIn;
+        let siblings = self.sas.iter().filter(|old| old.parent == new.parent);
+        let others =
+            siblings.filter(|old| old.name == new.name && old.local_sai != *sai && old.is_live());
         let budget = &mut PatternBudget::new(MAX_COMPARISON_STEPS);
-        let losers = rivals.filter_map(|old| {
-            match (
-                subsumes(&new.terms, &old.terms, budget),
-                subsumes(&old.terms, &new.terms, budget),
-            ) {
+        let redundant = others.filter_map(|old| {
+            let new_covers = subsumes(&new.terms, &old.terms, budget);
+            match (new_covers, subsumes(&old.terms, &new.terms, budget)) {
                 _ if budget.is_spent() => None,
                 (true, true) if self.primary.role == Role::Initiator => Some(old),
                 (true, false) if is_stand_in(old) => Some(old),
@@ -336,26 +280,16 @@ impl<'c> Conversation<'_, 'c> {
                 _ => None,
             }
         });
-        let losers: Vec<_> = losers.map(|sa| sa.local_sai.clone()).collect();
+        let redundant: Vec<_> = redundant.map(|sa| sa.local_sai.clone()).collect();
         self.cx.count_steps(budget.spent());
-        if let Some(rule) = self.cx.plan.rule(&new.name).filter(|_| !losers.is_empty()) {
-            // The peer may be withdrawing the very SA that we keep. We then propose once more.
-            let slot = Slot {
-                fingerprint: rule.fingerprint,
-                ..Slot::of(new, self.cx.plan)
-            };
-            self.primary
-                .asked
-                .extract_if(slot..=slot, |_, asked| asked.rests_until().is_some())
-                .for_each(drop);
+        if let Some(policy) = policy.filter(|_| !redundant.is_empty()) {
+            let slot = Slot::new(policy, new.slot(self.cx.plan).part);
+            self.cx.note(Change::Superseded((slot, self.primary.began)));
         }
-        for loser in losers {
-            if let Some(sa) = self.sas.get_mut(&loser) {
-                sa.stop(
-                    Phase::Closing(Manner::Retire),
-                    "another SA serves its policy",
-                    self.cx,
-                );
+        for sai in redundant {
+            if let Some(sa) = self.sas.get_mut(&sai) {
+                let reason = "another SA serves its policy";
+                sa.stop(Phase::Closing(Teardown::Retire), reason, self.cx);
             }
         }
     }

@@ -2,40 +2,27 @@
 
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_cbor::WriteCbor;
-use bp_safe_crypto::EphemeralKey;
 use bp_safe_edhoc::Role;
 
-use super::{Conversation, Reply, Setback, Side, Slot, Target, Work};
-use crate::event::ActivityKind;
-use crate::peer::Goal;
-use crate::sa::{Manner, PrimaryKeys};
+use super::{Conversation, Refusal, Reply};
+use crate::agenda::Change;
+use crate::context::Goal;
+use crate::sa::{Activity, PrimaryKeys, Rekey, Side, Target, Teardown, Work};
 use crate::schedule::Exchange;
 use crate::wire::fault::Fault;
 use crate::wire::message::Items;
 use crate::wire::proposal::{GENERATION, Share, read_generation};
+use crate::wire::step::ActivityKind;
 
 const LAST_LABEL: i16 = 3;
-
-/// What the initiator keeps beside its step 0.
-#[derive(Debug)]
-pub(crate) struct Rekey {
-    pub(crate) target: Target,
-    /// The generation being replaced.
-    pub(crate) generation: Generation,
-    pub(crate) share: Share,
-    pub(crate) key: EphemeralKey,
-    /// This process drew the share, and did not find it in the store.
-    pub(crate) is_fresh: bool,
-}
 
 impl Conversation<'_, '_> {
     pub(super) fn begin_sr(&mut self, target: Target, generation: Generation) {
         let (share, key) = match self.share(self.local_sai(&target)) {
             Ok(drawn) => drawn,
             Err(fault) => {
-                return self
-                    .cx
-                    .fail(Setback::Unacceptable(fault).failure(ActivityKind::Sr, None));
+                let failure = Refusal::ByUs(fault).failure(ActivityKind::Sr, None);
+                return self.cx.fail(failure);
             }
         };
         let mut data = share.encode();
@@ -58,20 +45,15 @@ impl Conversation<'_, '_> {
             .rekeyable(&theirs.sai)
             .ok_or_else(|| Fault::unknown_sa(&theirs.sai))?;
         if named > Some(newest) {
-            self.primary.doubt_if_restored();
+            self.primary.replace_if_restored();
         }
         if named.is_some_and(|named| named != newest) {
             return Err(Fault::collision("that generation is not the current one"));
         }
         self.peer_uses(&target, newest);
-        let crosses = |work: &Work| matches!(work, Work::Rekey(own) if own.target == target);
-        if self.primary.role == Role::Initiator
-            && self
-                .primary
-                .activities
-                .iter(Side::Own)
-                .any(|a| crosses(&a.work))
-        {
+        let crosses = |own: &Activity| matches!(&own.work, Work::Rekey(r) if r.target == target);
+        let activities = &self.primary.activities;
+        if self.primary.role == Role::Initiator && activities.iter(Side::Own).any(crosses) {
             return Err(Fault::collision("the IA initiator's rekey goes first"));
         }
         let (ours, key) = self.share(self.local_sai(&target))?;
@@ -83,18 +65,17 @@ impl Conversation<'_, '_> {
     pub(super) fn conclude_sr(
         &mut self,
         rekey: &Rekey,
-        answer: Result<&Items<'_>, Setback>,
-    ) -> Option<Setback> {
-        let setback = answer
-            .and_then(|items| self.adopt(rekey, items).map_err(Setback::Unacceptable))
+        answer: Result<&Items<'_>, Refusal>,
+    ) -> Option<Refusal> {
+        let refusal = answer
+            .and_then(|items| self.adopt(rekey, items).map_err(Refusal::ByUs))
             .err()?;
-        let code = setback.fault().code;
+        let code = refusal.fault().code;
         // The peer's own rekey or teardown is on its way, unless the refusal is a real one.
         let expected = matches!(code, Fault::COLLISION | Fault::UNKNOWN_SA);
-        let pause = if code == Fault::COLLISION {
-            2 * self.cx.plan.timeout
-        } else {
-            self.cx.plan.patience_span()
+        let pause = match code {
+            Fault::COLLISION => 2 * self.cx.plan.timeout,
+            _ => self.cx.plan.patience_span(),
         };
         let after = self.cx.clock.now.plus(pause);
         let mut name = None;
@@ -102,7 +83,7 @@ impl Conversation<'_, '_> {
             Target::Primary if self.primary.newest() == rekey.generation => {
                 self.primary.rekey_after = after;
                 if expected {
-                    self.primary.doubt_if_restored();
+                    self.primary.replace_if_restored();
                 }
             }
             Target::Primary => {}
@@ -112,26 +93,23 @@ impl Conversation<'_, '_> {
                 if sa.generation == rekey.generation {
                     sa.rekey_after = after;
                     if expected && sa.is_live() {
-                        self.primary.doubt_if_restored();
+                        self.primary.replace_if_restored();
                     }
                 }
                 if code == Fault::UNKNOWN_SA && sa.is_live() {
-                    sa.finish(Manner::Retire, "the peer no longer holds it", self.cx);
-                    // Proposing it again at once would undo a teardown that has yet to arrive.
-                    let slot = Slot::of(sa, self.cx.plan);
-                    self.rest(slot, 2);
+                    sa.finish(Teardown::Retire, "the peer no longer holds it", self.cx);
+                    let entry = (sa.slot(self.cx.plan), self.primary.began);
+                    self.cx.note(Change::Lost(entry));
                 }
             }
         }
         if !expected {
             let sai = self.local_sai(&rekey.target);
-            let failure = setback.failure(ActivityKind::Sr, name.as_deref());
-            self.cx.fail_requests(
-                failure,
-                |goal| matches!(goal, Goal::Rekey(wanted) if wanted.contains_key(&sai)),
-            );
+            let failure = refusal.failure(ActivityKind::Sr, name.as_deref());
+            let waits = |goal: &Goal| matches!(goal, Goal::Rekey(sas) if sas.contains_key(&sai));
+            self.cx.fail_requests(failure, waits);
         }
-        Some(setback)
+        Some(refusal)
     }
 
     fn adopt(&mut self, rekey: &Rekey, items: &Items<'_>) -> Result<(), Fault> {
@@ -158,11 +136,7 @@ impl Conversation<'_, '_> {
         // We send under the new keys now, but the peer still sends under the old ones.
         match &rekey.target {
             Target::Primary => self.primary.prove(generation, self.cx),
-            Target::Secondary(sai) => self
-                .sas
-                .get_mut(sai)
-                .into_iter()
-                .for_each(|sa| sa.prove(self.cx)),
+            Target::Secondary(sai) => self.sas.get_mut(sai).map_or((), |sa| sa.prove(self.cx)),
         }
         Ok(())
     }
@@ -177,10 +151,8 @@ impl Conversation<'_, '_> {
     /// The SA that the peer calls `peer_sai`, and its newest generation. ST beats SR.
     fn rekeyable(&self, peer_sai: &Sai) -> Option<(Target, Generation)> {
         if *peer_sai == self.primary.peer_sai {
-            return self
-                .primary
-                .is_open()
-                .then(|| (Target::Primary, self.primary.newest()));
+            let newest = (Target::Primary, self.primary.newest());
+            return self.primary.is_open().then_some(newest);
         }
         let sa = self.sas.named_by_peer(&self.primary.local_sai, peer_sai)?;
         sa.is_live()
@@ -218,21 +190,19 @@ impl Conversation<'_, '_> {
     pub(crate) fn peer_uses(&mut self, target: &Target, generation: Generation) {
         match target {
             Target::Primary => self.primary.prove(generation, self.cx),
-            Target::Secondary(sai)
+            Target::Secondary(sai) => {
                 if self
                     .sas
                     .get(sai)
-                    .is_some_and(|sa| sa.learns_from(generation)) =>
-            {
-                self.sas
-                    .get_mut(sai)
-                    .into_iter()
-                    .for_each(|sa| sa.peer_uses(generation, self.cx));
-                if generation == Generation(0) {
-                    self.retire_redundant(sai);
+                    .is_some_and(|sa| sa.learns_from(generation))
+                    && let Some(sa) = self.sas.get_mut(sai)
+                {
+                    sa.peer_uses(generation, self.cx);
+                    if generation == Generation(0) {
+                        self.retire_redundant(sai);
+                    }
                 }
             }
-            Target::Secondary(_) => {}
         }
     }
 
@@ -240,24 +210,15 @@ impl Conversation<'_, '_> {
     pub(super) fn withdraw(&mut self, target: &Target, generation: Generation) {
         match target {
             Target::Primary if generation > self.primary.generation => {
-                self.primary
-                    .keys
-                    .retain(|keys| keys.generation != generation);
+                self.primary.keys.retain(|k| k.generation != generation);
             }
             Target::Primary => {}
-            Target::Secondary(sai) => {
-                let Some(sa) = self
-                    .sas
-                    .get_mut(sai)
-                    .filter(|sa| sa.generation == generation && !sa.proven)
-                else {
-                    return;
-                };
-                if generation > Generation(0) {
-                    return sa.undo_generation();
-                }
-                sa.finish(Manner::Erase, "the peer refused our answer", self.cx);
-            }
+            Target::Secondary(sai) => match self.sas.get_mut(sai) {
+                Some(sa) if sa.generation != generation || sa.proven => {}
+                Some(sa) if generation > Generation(0) => sa.undo_generation(),
+                Some(sa) => sa.finish(Teardown::Erase, "the peer refused our answer", self.cx),
+                None => {}
+            },
         }
     }
 }

@@ -3,53 +3,54 @@
 use bp_safe_bpsec::Sai;
 use bp_safe_cbor::WriteCbor;
 
-use super::{Asked, Conversation, Reply, Slot, Target, Work};
-use crate::event::{ActivityKind, Notice};
-use crate::sa::{Closing, End, Manner, Parent, Phase, ReceiveKey, Secondary};
+use super::{Conversation, Reply};
+use crate::agenda::Change;
+use crate::sa::{End, Phase, ReceiveKey, Secondary, Target, Teardown, Work};
 use crate::wire::cbor::read_sai;
 use crate::wire::fault::Fault;
 use crate::wire::message::{ActivityIndex, Data, Item, Items};
 use crate::wire::proposal::SAI;
+use crate::wire::step::ActivityKind;
 
 /// Private use: keep the receive keys for the retention time.
 const RETIRE: Item = Item(-3, "retire");
 
-fn by_peer(manner: Manner) -> &'static str {
-    match manner {
-        Manner::Erase => "the peer tore it down",
-        Manner::Retire => "the peer retired it",
+fn by_peer(kind: Teardown) -> &'static str {
+    match kind {
+        Teardown::Erase => "the peer tore it down",
+        Teardown::Retire => "the peer retired it",
     }
 }
 
 /// Whether a teardown would change nothing, so that repeating one does not store the SA again.
-fn is_finished(sa: &Secondary, manner: Manner) -> bool {
-    let is_retained = |key: &ReceiveKey| manner == Manner::Retire && key.released.is_some();
+fn is_finished(sa: &Secondary, kind: Teardown) -> bool {
+    let is_retained = |key: &ReceiveKey| kind == Teardown::Retire && key.released.is_some();
     sa.phase == Phase::Retired && sa.receive.iter().all(is_retained)
 }
 
 /// Data that names the secondary or primary SA `sai` or, with `None`, everything.
-fn naming(sai: Option<&Sai>, manner: Manner) -> Data {
+fn naming(sai: Option<&Sai>, kind: Teardown) -> Data {
     let mut data = Data::default();
     data.put(SAI, |w| match sai {
         Some(sai) => w.identifier(sai.as_bytes()),
         None => w.bool(true),
     });
-    if manner == Manner::Retire {
+    if kind == Teardown::Retire {
         data.put(RETIRE, |w| w.bool(true));
     }
     data
 }
 
 /// Step 0 of the teardown of a primary SA with all its secondary SAs.
-pub(crate) fn primary_teardown(manner: Manner) -> Data {
-    naming(None, manner)
+pub(crate) fn primary_teardown(kind: Teardown) -> Data {
+    naming(None, kind)
 }
 
 impl Conversation<'_, '_> {
-    pub(super) fn begin_st(&mut self, target: Target, manner: Manner) -> ActivityIndex {
+    pub(super) fn begin_st(&mut self, target: Target, kind: Teardown) -> ActivityIndex {
         let data = match &target {
-            Target::Primary => primary_teardown(manner),
-            Target::Secondary(sai) => naming(Some(sai), manner),
+            Target::Primary => primary_teardown(kind),
+            Target::Secondary(sai) => naming(Some(sai), kind),
         };
         self.begin(ActivityKind::St, &data, Work::Teardown(target))
     }
@@ -60,44 +61,39 @@ impl Conversation<'_, '_> {
             Ok(everything) => everything.then_some(None),
             Err(_) => read_sai(d).map(Some),
         })?;
-        let retires = items.optional(RETIRE, |d| d.bool().ok())? == Some(true);
-        let manner = if retires {
-            Manner::Retire
-        } else {
-            Manner::Erase
+        let kind = match items.optional(RETIRE, |d| d.bool().ok())? {
+            Some(true) => Teardown::Retire,
+            _ => Teardown::Erase,
         };
         let (ours, work) = match named {
             Some(sai) if sai != self.primary.peer_sai => {
-                (Some(self.close_secondary(&sai, manner)?), Work::Nothing)
+                (Some(self.close_secondary(&sai, kind)?), Work::Nothing)
             }
             Some(_) => {
-                self.close_primary(manner);
-                (Some(self.primary.local_sai.clone()), Work::Farewell)
+                self.close_primary(kind);
+                (Some(self.primary.local_sai.clone()), Work::AnsweredTeardown)
             }
             None => {
-                self.close_primary(manner);
-                self.finish_children(manner);
-                (None, Work::Farewell)
+                self.close_primary(kind);
+                self.finish_children(kind);
+                (None, Work::AnsweredTeardown)
             }
         };
-        Ok(Some((naming(ours.as_ref(), Manner::Erase), work)))
+        Ok(Some((naming(ours.as_ref(), Teardown::Erase), work)))
     }
 
     pub(super) fn conclude_st(&mut self, target: &Target, index: ActivityIndex) {
         match target {
             Target::Primary => {
-                self.finish_children(
-                    self.primary
-                        .closing
-                        .map_or(Manner::Retire, |closing| closing.manner),
-                );
+                let closing = self.primary.closing;
+                self.finish_children(closing.map_or(Teardown::Retire, |closing| closing.kind));
                 self.primary.end = Some(End::Answered(index));
             }
             Target::Secondary(sai) => {
                 self.resume_if_overtaken(sai);
                 // An erasing teardown has erased the keys when it began.
                 if let Some(sa) = self.sas.get_mut(sai) {
-                    sa.finish(Manner::Retire, by_peer(Manner::Retire), self.cx);
+                    sa.finish(Teardown::Retire, by_peer(Teardown::Retire), self.cx);
                 }
             }
         }
@@ -107,82 +103,63 @@ impl Conversation<'_, '_> {
     /// it here. If newer SAs serve the policy by now, one side must go on extending their chain.
     /// Every ST is concluded after it arrives, so the side that concludes last is left to do it.
     fn resume_if_overtaken(&mut self, sai: &Sai) {
-        let is_erased = |sa: &&Secondary| sa.phase == Phase::Closing(Manner::Erase);
+        let is_erased = |sa: &&Secondary| sa.phase == Phase::Closing(Teardown::Erase);
         let erased = self.sas.get(sai).filter(is_erased);
         let Some(rule) = erased.and_then(|sa| self.cx.plan.rule(&sa.name)) else {
             return;
         };
         let is_successor = |sa: &Secondary| sa.name == rule.name() && sa.is_live() && sa.proven;
         if self.sas.iter().any(is_successor) {
-            self.cx.intent.paused.remove(&rule.fingerprint);
-            self.primary
-                .asked
-                .extract_if(Slot::all(rule.fingerprint), |_, asked| {
-                    asked.rests_until().is_some()
-                })
-                .for_each(drop);
+            let change = Change::TeardownOvertaken(rule.fingerprint, self.primary.began);
+            self.cx.note(change);
         }
     }
 
     /// Returns our SAI for the SA.
-    fn close_secondary(&mut self, peer_sai: &Sai, manner: Manner) -> Result<Sai, Fault> {
+    fn close_secondary(&mut self, peer_sai: &Sai, kind: Teardown) -> Result<Sai, Fault> {
         let sa = self.sas.named_by_peer(&self.primary.local_sai, peer_sai);
         let sa = sa.ok_or_else(|| Fault::unknown_sa(peer_sai))?;
         let (sai, name) = (sa.local_sai.clone(), sa.name.clone());
         // Neither side proposes the policy again until traffic or an operator asks for it. If our
         // own operator tore the SA down too, that has been seen to, and one may have asked since.
-        if manner == Manner::Erase && sa.phase != Phase::Closing(Manner::Erase) {
-            let slot = Slot::of(sa, self.cx.plan);
-            if self.rule_of(&name, slot).is_some() {
-                self.primary
-                    .asked
-                    .entry(slot)
-                    .or_insert(Asked::Done(self.cx.clock.link));
-            }
+        if kind == Teardown::Erase
+            && sa.phase != Phase::Closing(Teardown::Erase)
+            && let Some(rule) = self.cx.plan.rule(&name)
+        {
+            let entry = (sa.slot(self.cx.plan), self.primary.began);
             self.cx
-                .intent
-                .paused
-                .extend(self.cx.plan.rule(&name).map(|rule| rule.fingerprint));
+                .note(Change::TornDownByPeer(rule.fingerprint, entry));
         }
-        let is_remnant = |sa: &Secondary| {
-            manner == Manner::Erase && sa.name == name && sa.phase == Phase::Retired
+        let is_leftover = |sa: &Secondary| {
+            kind == Teardown::Erase && sa.name == name && sa.phase == Phase::Retired
         };
         self.sas.update(
-            |sa| (sa.local_sai == sai || is_remnant(sa)) && !is_finished(sa, manner),
-            |sa| sa.finish(manner, by_peer(manner), self.cx),
+            |sa| (sa.local_sai == sai || is_leftover(sa)) && !is_finished(sa, kind),
+            |sa| sa.finish(kind, by_peer(kind), self.cx),
         );
         Ok(sai)
     }
 
-    fn close_primary(&mut self, manner: Manner) {
+    fn close_primary(&mut self, kind: Teardown) {
         if self.primary.is_open() {
             // After a retirement the peer expects us to hold a successor.
-            self.cx.intent.wanted = manner == Manner::Retire;
-            self.cx.notify(Notice::Closed {
-                name: None,
-                sai: self.primary.local_sai.clone(),
-                reason: by_peer(manner),
-            });
+            self.cx.intent.wanted = kind == Teardown::Retire;
+            let sai = &self.primary.local_sai;
+            self.cx.notify_closed(None, sai, by_peer(kind));
         }
-        let begun = Closing {
-            manner,
-            by_peer: true,
-            own: None,
-        };
-        self.primary.closing.get_or_insert(begun).by_peer = true;
+        self.primary.close(kind).by_peer = true;
     }
 
     /// Ends the secondary SAs. An erasure also takes what earlier primary SAs have left behind.
-    fn finish_children(&mut self, manner: Manner) {
+    fn finish_children(&mut self, kind: Teardown) {
         let parent = &self.primary.local_sai;
-        let is_remnant =
-            |sa: &Secondary| manner == Manner::Erase && matches!(sa.parent, Parent::Lost(_));
+        let is_leftover = |sa: &Secondary| kind == Teardown::Erase && sa.is_orphan();
         self.sas.update(
-            |sa| (sa.is_child_of(parent) || is_remnant(sa)) && !is_finished(sa, manner),
-            |sa| sa.finish(manner, by_peer(manner), self.cx),
+            |sa| (sa.is_child_of(parent) || is_leftover(sa)) && !is_finished(sa, kind),
+            |sa| sa.finish(kind, by_peer(kind), self.cx),
         );
-        if manner == Manner::Erase {
-            self.cx.intent.paused.clear();
+        if kind == Teardown::Erase {
+            self.cx.note(Change::AllTornDownByPeer);
         }
     }
 }

@@ -3,88 +3,29 @@
 //! Nothing is queued. Whatever finds no room within CAS is found wanting again later.
 
 use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bp_safe_bpsec::{DtnTime, Generation, Interval};
 use bp_safe_edhoc::Role;
 
+use super::Conversation;
 use super::limits::MAX_OPEN_BYTES;
-use super::narrow::{Reach, chain_slot};
-use super::{Conversation, Side, Target, Work};
-use crate::config::{Fingerprint, Plan, Rule, Validity};
-use crate::event::ActivityKind;
-use crate::sa::{Closing, Phase, Probe, Secondary};
-use crate::time::{LinkTick, millis};
-
-/// One SA that a policy asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Slot {
-    pub(crate) fingerprint: Fingerprint,
-    /// The start of its interval in a chain; otherwise 0.
-    pub(crate) start: DtnTime,
-}
-
-impl Slot {
-    /// Beyond every chain: the slot of the SAs that are made for single flows.
-    const SUPPLEMENT: DtnTime = DtnTime(u64::MAX);
-
-    pub(crate) fn supplement(fingerprint: Fingerprint) -> Self {
-        let start = Self::SUPPLEMENT;
-        Self { fingerprint, start }
-    }
-
-    /// Every slot of one policy.
-    pub(crate) fn all(fingerprint: Fingerprint) -> RangeInclusive<Self> {
-        let start = DtnTime(0);
-        Self { fingerprint, start }..=Self::supplement(fingerprint)
-    }
-
-    pub(crate) fn is_supplement(self) -> bool {
-        self.start == Self::SUPPLEMENT
-    }
-
-    /// The slot that `sa` fills.
-    pub(crate) fn of(sa: &Secondary, plan: &Plan) -> Self {
-        let start = match (
-            plan.rule(&sa.name).map(|rule| rule.policy.validity),
-            sa.terms.validity,
-        ) {
-            (Some(Validity::Chain { period, .. }), Some(validity)) => {
-                chain_slot(period, validity.start).start
-            }
-            _ => DtnTime(0),
-        };
-        let fingerprint = sa.fingerprint;
-        Self { fingerprint, start }
-    }
-}
-
-/// How far the proposal for a slot has come. Each is proposed once per primary SA, unless traffic
-/// or an operator asks again, so no pair of policies can make two nodes negotiate for ever.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Asked {
-    Open,
-    /// It was refused; this protection group is to be tried next.
-    Next(u16),
-    /// It has been answered. Traffic may ask again from this time on.
-    Done(LinkTick),
-}
-
-impl Asked {
-    pub(crate) fn rests_until(self) -> Option<LinkTick> {
-        match self {
-            Self::Done(until) => Some(until),
-            Self::Open | Self::Next(_) => None,
-        }
-    }
-}
+use super::narrow::Coverage;
+use crate::agenda::{Basis, Change, Part, Slot};
+use crate::config::{Fingerprint, Rule, Validity};
+use crate::sa::{Closing, LEAST_CAS, Phase, Probe, Secondary, Side, Target, Work};
+use crate::time::{chain_interval, millis};
+use crate::wire::step::ActivityKind;
 
 /// An SA to propose.
-struct Wish<'c> {
+struct DueSa<'c> {
+    /// The policy that asks for it.
     rule: &'c Rule,
+    /// Which of the policy's SAs it is.
     slot: Slot,
+    /// The validity to offer; `None` is all time.
     validity: Option<Interval>,
+    /// Which group of the policy's protections to offer.
     group: u16,
 }
 
@@ -97,7 +38,7 @@ impl<'c> Conversation<'_, 'c> {
         }
         if let Some(closing) = self.primary.closing {
             if closing.own.is_none() && !closing.by_peer {
-                let own = Some(self.begin_st(Target::Primary, closing.manner));
+                let own = Some(self.begin_st(Target::Primary, closing.kind));
                 self.primary.closing = Some(Closing { own, ..closing });
             }
             return;
@@ -124,13 +65,13 @@ impl<'c> Conversation<'_, 'c> {
     /// Each commit stores all open proposals, so large ones go only a few at a time.
     fn start_proposals(&mut self, mut room: usize) {
         let mut bytes = self.primary.activities.stored_len(Side::Own);
-        for wish in self.wishes() {
+        for sa in self.due_sas() {
             if room == 0 || bytes >= MAX_OPEN_BYTES {
                 return;
             }
             let index = self.primary.activities.next;
-            let reach = Reach::of(wish.rule, wish.validity, self.cx);
-            if self.begin_sc(wish.rule, wish.slot, reach, wish.group) {
+            let coverage = Coverage::of(sa.rule, sa.validity, self.cx);
+            if self.begin_sc(sa.rule, sa.slot, coverage, sa.group) {
                 room -= 1;
                 bytes += self.primary.activities.stored_len_of(Side::Own, index);
             }
@@ -139,16 +80,12 @@ impl<'c> Conversation<'_, 'c> {
 
     /// Half of the smaller CAS is ours, and an open IA of ours counts.
     pub(super) fn room(&self) -> usize {
-        let theirs = self
-            .primary
-            .capabilities
-            .as_ref()
-            .map_or(2, |c| c.concurrent_activities);
-        let share =
-            usize::from(theirs.min(self.cx.config().capabilities.concurrent_activities) / 2);
+        let theirs = self.primary.capabilities.as_ref();
+        let theirs = theirs.map_or(LEAST_CAS, |c| c.concurrent_activities);
+        let ours = self.cx.config().capabilities.concurrent_activities;
         let open = self.primary.activities.iter(Side::Own).count()
             + usize::from(!self.primary.is_confirmed());
-        share.saturating_sub(open)
+        usize::from(theirs.min(ours) / 2).saturating_sub(open)
     }
 
     /// Teardowns and rekeys. Neither starts on an SA until the peer is known to have its keys.
@@ -163,13 +100,11 @@ impl<'c> Conversation<'_, 'c> {
         }
         let (plan, primary, cx) = (self.cx.plan, &*self.primary, &mut *self.cx);
         let (mut teardowns, mut rekeys) = (Vec::new(), Vec::new());
-        let is_idle = primary.is_confirmed() && primary.newest() == primary.generation;
+        let (sai, generation) = (&primary.local_sai, primary.generation);
+        let is_idle = primary.is_confirmed() && primary.newest() == generation;
         if is_idle
             && !rekeying.contains(&Target::Primary)
-            && (cx
-                .intent
-                .wants_rekey(&primary.local_sai, primary.generation)
-                || primary.is_worn(plan, &mut cx.clock))
+            && (cx.intent.wants_rekey(sai, generation) || primary.needs_rekey(plan, &mut cx.clock))
             && cx.clock.reached(primary.rekey_after)
         {
             rekeys.push((Target::Primary, primary.generation));
@@ -177,13 +112,13 @@ impl<'c> Conversation<'_, 'c> {
         for sa in self.sas.children(&primary.local_sai).filter(|sa| sa.proven) {
             let target = Target::Secondary(sa.local_sai.clone());
             match sa.phase {
-                Phase::Closing(manner) if !closing.contains(&target) => {
-                    teardowns.push((target, manner))
+                Phase::Closing(kind) if !closing.contains(&target) => {
+                    teardowns.push((target, kind))
                 }
                 Phase::Live
                     if !rekeying.contains(&target)
                         && (cx.intent.wants_rekey(&sa.local_sai, sa.generation)
-                            || sa.is_worn(plan, primary.role, &mut cx.clock))
+                            || sa.needs_rekey(plan, primary.role, &mut cx.clock))
                         && cx.clock.reached(sa.rekey_after) =>
                 {
                     rekeys.push((target, sa.generation));
@@ -191,8 +126,8 @@ impl<'c> Conversation<'_, 'c> {
                 _ => {}
             }
         }
-        for (target, manner) in teardowns.into_iter().take(*room) {
-            self.begin_st(target, manner);
+        for (target, kind) in teardowns.into_iter().take(*room) {
+            self.begin_st(target, kind);
             *room -= 1;
         }
         for (target, generation) in rekeys.into_iter().take(*room) {
@@ -204,117 +139,99 @@ impl<'c> Conversation<'_, 'c> {
     /// The IA responder proposes only once the initiator seems to have finished.
     fn may_propose(&mut self) -> bool {
         let primary = &*self.primary;
+        let pause_ends = primary.peer_sc_at.plus(self.cx.plan.timeout);
         primary.role == Role::Initiator
             || (!primary.activities.any_of(Side::Peer, ActivityKind::Sc)
-                && self
-                    .cx
-                    .clock
-                    .link_reached(primary.quiet_since.plus(self.cx.plan.timeout)))
+                && self.cx.clock.link_reached(pause_ends))
     }
 
     /// Whether this primary SA has every secondary SA that it is going to get for the present. A
     /// chain whose period is shorter than the round trip is never without an SC for the future.
     pub(crate) fn is_settled(&mut self) -> bool {
-        let wishes = self.wishes();
+        let due_sas = self.due_sas();
         let activities = &self.primary.activities;
-        let offered = activities.offers().map(|offer| offer.slot.start);
+        let offered = activities.offers().map(|offer| offer.slot.part);
         let answered = activities
             .iter(Side::Peer)
             .filter_map(|activity| match &activity.work {
                 Work::Proof(Target::Secondary(sai), Generation(0)) => self.sas.get(sai),
                 _ => None,
             });
-        let answered = answered.map(|sa| {
-            sa.terms
-                .validity
-                .map_or(DtnTime(0), |validity| validity.start)
-        });
-        let mut pending = wishes
-            .iter()
-            .map(|wish| wish.slot.start)
-            .chain(offered)
-            .chain(answered);
+        let start = |sa: &Secondary| sa.terms.validity.map_or(DtnTime(0), |v| v.start);
+        let answered = answered.map(|sa| Part::From(start(sa)));
+        let due = due_sas.iter().map(|sa| sa.slot.part);
+        let mut pending = due.chain(offered).chain(answered);
         self.primary.is_usable()
             && self.primary.announced
-            && pending.all(|start| self.is_future(start))
+            && pending.all(|part| self.is_future(part))
     }
 
-    pub(super) fn is_future(&self, start: DtnTime) -> bool {
-        self.cx.clock.dtn.is_some_and(|now| now < start)
+    /// Whether the SA is not needed yet. On a node with a clock, nothing waits for a supplement.
+    pub(super) fn is_future(&self, part: Part) -> bool {
+        self.cx.clock.dtn.is_some_and(|now| Part::From(now) < part)
     }
 
-    /// The slots that have no SA and have not been asked for.
-    fn wishes(&mut self) -> Vec<Wish<'c>> {
+    /// The slots that have no SA, and that the agenda lets us propose.
+    fn due_sas(&mut self) -> Vec<DueSa<'c>> {
         let children = self.sas.children(&self.primary.local_sai);
         let serving = children.filter(|sa| sa.is_live() && sa.expired.is_none());
-        let mut held: Vec<_> = serving
-            .map(|sa| (sa.fingerprint, sa.terms.validity))
-            .collect();
+        let mut held: Vec<_> = serving.map(|sa| (sa.basis, sa.terms.validity)).collect();
         held.sort_unstable();
 
-        let mut wishes = Vec::new();
+        let mut due_sas = Vec::new();
         for rule in &self.cx.plan.rules {
-            let fingerprint = rule.fingerprint;
-            if self.cx.intent.paused.contains(&fingerprint) {
+            if self.cx.agenda.is_paused(rule.fingerprint) {
                 continue;
             }
-            let from = held.partition_point(|(other, _)| *other < fingerprint);
-            let held = &held[from..held.partition_point(|(other, _)| *other <= fingerprint)];
-            let mut wish = |asked: Option<&Asked>, slot, validity| match asked {
-                None => wishes.push(Wish {
-                    rule,
-                    slot,
-                    validity,
-                    group: 0,
-                }),
-                Some(&Asked::Next(group)) => wishes.push(Wish {
+            let basis = Basis::Policy(rule.fingerprint);
+            let from = held.partition_point(|(other, _)| *other < basis);
+            let held = &held[from..held.partition_point(|(other, _)| *other <= basis)];
+            for (start, validity) in self.unfilled(rule, held) {
+                let slot = Slot::new(rule.fingerprint, Part::From(start));
+                let due = self
+                    .cx
+                    .agenda
+                    .due((slot, self.primary.began), &mut self.cx.clock);
+                due_sas.extend(due.map(|group| DueSa {
                     rule,
                     slot,
                     validity,
                     group,
-                }),
-                Some(_) => {}
-            };
-            let whole = Slot {
-                fingerprint,
-                start: DtnTime(0),
-            };
-            match rule.policy.validity {
-                Validity::Chain { period, ahead } => {
-                    // Both lists ascend, so one pass finds the latest end among the SAs that
-                    // have started by each interval. An SA for all time comes first.
-                    let mut held = held.iter().map(|(_, validity)| *validity).peekable();
-                    let mut reach = DtnTime(0);
-                    for interval in self.chain(fingerprint, period, ahead) {
-                        while let Some(validity) =
-                            held.next_if(|v| v.is_none_or(|v| v.start <= interval.start))
-                        {
-                            reach = reach.max(validity.map_or(DtnTime(u64::MAX), |v| v.end));
-                        }
-                        let filled = interval.end <= reach;
-                        let slot = Slot {
-                            start: interval.start,
-                            ..whole
-                        };
-                        if !filled {
-                            wish(self.primary.asked.get(&slot), slot, Some(interval));
-                        }
-                    }
-                }
-                _ if !held.is_empty() => {}
-                Validity::Always => wish(self.primary.asked.get(&whole), whole, None),
-                Validity::Interval(interval) if self.cx.clock.dtn >= Some(interval.end) => {}
-                Validity::Interval(interval) => {
-                    wish(self.primary.asked.get(&whole), whole, Some(interval))
-                }
+                }));
             }
         }
-        wishes
+        due_sas
+    }
+
+    /// The start and the validity of each slot of `rule` that none of its `held` SAs fills.
+    fn unfilled(
+        &mut self,
+        rule: &Rule,
+        held: &[(Basis, Option<Interval>)],
+    ) -> Vec<(DtnTime, Option<Interval>)> {
+        let chain = match rule.policy.validity {
+            Validity::Chain { period, ahead } => self.chain(rule.fingerprint, period, ahead),
+            _ if !held.is_empty() => Vec::new(),
+            Validity::Always => return vec![(DtnTime(0), None)],
+            Validity::Interval(interval) if self.cx.clock.dtn >= Some(interval.end) => Vec::new(),
+            Validity::Interval(interval) => return vec![(DtnTime(0), Some(interval))],
+        };
+        // Both lists ascend, so one pass finds the latest end among the SAs that have started by
+        // each interval. An SA for all time comes first.
+        let mut held = held.iter().map(|(_, validity)| *validity).peekable();
+        let mut end = DtnTime(0);
+        let unfilled = chain.into_iter().filter(|interval| {
+            while let Some(sa) = held.next_if(|v| v.is_none_or(|v| v.start <= interval.start)) {
+                end = end.max(sa.map_or(DtnTime(u64::MAX), |v| v.end));
+            }
+            end < interval.end
+        });
+        unfilled.map(|v| (v.start, Some(v))).collect()
     }
 
     /// The intervals that a chain should hold now; none without a clock. The IA responder extends
     /// the chain a little later, by when the initiator has usually done it.
-    fn chain(&mut self, fingerprint: Fingerprint, period: Duration, ahead: u32) -> Vec<Interval> {
+    fn chain(&mut self, policy: Fingerprint, period: Duration, ahead: u32) -> Vec<Interval> {
         let Some(now) = self.cx.clock.dtn else {
             return Vec::new();
         };
@@ -323,29 +240,20 @@ impl<'c> Conversation<'_, 'c> {
             Role::Initiator => 0,
             Role::Responder => (2 * self.cx.plan.timeout).min(length / 2),
         };
-        let lagging = chain_slot(period, DtnTime(now.0.saturating_sub(lag)));
+        let lagging = chain_interval(period, DtnTime(now.0.saturating_sub(lag)));
         self.cx
             .clock
             .dtn_reached(DtnTime(lagging.end.0.saturating_add(lag)));
-        let first = chain_slot(period, now).start.0;
+        let first = chain_interval(period, now).start.0;
         let last = lagging.start.0.saturating_add(length * u64::from(ahead));
 
-        let slot = |start| Slot {
-            fingerprint,
-            start: DtnTime(start),
-        };
-        let outdated = |slot: &Slot, asked: &mut Asked| {
-            *asked != Asked::Open && !(first..=last).contains(&slot.start.0)
-        };
-        self.primary
-            .asked
-            .extract_if(slot(0)..Slot::supplement(fingerprint), outdated)
-            .for_each(drop);
+        let (primary, starts) = (self.primary.began, DtnTime(first)..=DtnTime(last));
+        self.cx.note(Change::ChainMoved(policy, primary, starts));
 
         let starts = std::iter::successors(Some(first), |start| start.checked_add(length));
         starts
             .take_while(|start| *start <= last)
-            .map(|start| chain_slot(period, DtnTime(start)))
+            .map(|start| chain_interval(period, DtnTime(start)))
             .collect()
     }
 }

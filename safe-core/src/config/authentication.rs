@@ -69,8 +69,8 @@ impl Authentication {
             identity.key_type() == needed && identity.permits(method.key_use(role))
         };
         let mut fitting = self.identities.iter().filter(fits);
-        let turn = (refusals as usize).checked_rem(fitting.clone().count())?;
-        fitting.nth(turn)
+        let position = (refusals as usize).checked_rem(fitting.clone().count())?;
+        fitting.nth(position)
     }
 
     /// The first instant at which one of `identities` is no longer valid.

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use bp_safe_bpsec::Protection;
 
-use super::{Config, PeerConfig, SaPolicy, Wire};
+use super::{Config, PeerConfig, SaPolicy};
+use crate::wire::proposal::Wire;
 
 impl Config {
     /// The policies that this node applies to `peer`, one of its entries.

@@ -14,6 +14,8 @@ pub use authentication::Authentication;
 pub(crate) use plan::{Fingerprint, Plan, Rule, selector_digest};
 pub use validate::ConfigError;
 
+use crate::wire::proposal::Wire;
+
 /// The service name of a SAFE endpoint in the dtn scheme.
 const DTN_SERVICE: &str = "safe";
 
@@ -202,16 +204,6 @@ pub enum Start {
     Boot,
     /// At the first bundle that needs an SA, or on the peer's move.
     OnDemand,
-}
-
-/// The form of SA Creation that a node sends first. Both are always accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Wire {
-    /// As the body of the draft defines it.
-    Standard,
-    /// As in the draft's Appendix A, which can only express the COSE context on the payload.
-    Appendix,
 }
 
 /// One secondary SA, or a chain of them, that this node wants with a peer.

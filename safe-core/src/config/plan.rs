@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::mem;
+use std::num::NonZeroU64;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -10,8 +11,8 @@ use bp_safe_cbor::Writer;
 use bp_safe_edhoc::Role;
 
 use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity, safe_endpoint};
+use crate::codec::Stored;
 use crate::digest::Digest;
-use crate::store::Stored;
 use crate::time::{Tick, Timer, millis};
 
 /// Added to a quarter more than the round trip, for the peer's processing and its disk.
@@ -19,18 +20,14 @@ const TIMEOUT_MARGIN_MS: u64 = 250;
 
 /// Identifies a policy by what it asks for, so that a changed policy is negotiated anew.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Fingerprint(pub(crate) u64);
-
-impl Fingerprint {
-    /// Of an SA that a policy allows, but that is not the one it asks for: a supplement, or one
-    /// made before the policy changed. It gives way to any SA that covers more.
-    pub(crate) const STAND_IN: Self = Self(0);
-}
+pub(crate) struct Fingerprint(pub(crate) NonZeroU64);
 
 /// One policy, with what is precomputed from it.
 #[derive(Debug)]
 pub(crate) struct Rule {
+    /// The policy as configured, with its default algorithms fitted to the settings.
     pub(crate) policy: SaPolicy,
+    /// What the agenda and the SAs know it by.
     pub(crate) fingerprint: Fingerprint,
     /// The [`selector_digest`] of the policy.
     pub(crate) selectors: u64,
@@ -38,12 +35,7 @@ pub(crate) struct Rule {
 
 /// Lets a responder find the policy that mirrors an offer without intersecting all of them.
 pub(crate) fn selector_digest(local: &Selector, remote: &Selector) -> u64 {
-    let encoded = |selector: &Selector| {
-        selector
-            .to_pattern()
-            .map(|p| p.to_cbor())
-            .unwrap_or_default()
-    };
+    let encoded = |s: &Selector| s.to_pattern().map_or(Vec::new(), |p| p.to_cbor());
     Digest::of(&[encoded(local), encoded(remote)].concat()).short()
 }
 
@@ -65,8 +57,9 @@ impl Rule {
             Validity::Interval(interval) => interval.put(w),
             Validity::Chain { period, .. } => millis(period).put(w),
         }
+        let digest = NonZeroU64::new(Digest::of(&w.finish()).short());
         Self {
-            fingerprint: Fingerprint(Digest::of(&w.finish()).short()),
+            fingerprint: Fingerprint(digest.unwrap_or(NonZeroU64::MIN)),
             selectors: selector_digest(&traffic.local, &traffic.remote),
             policy,
         }
@@ -74,6 +67,11 @@ impl Rule {
 
     pub(crate) fn name(&self) -> &str {
         &self.policy.traffic.name
+    }
+
+    /// The intervals in both of its selectors.
+    pub(crate) fn selector_size(&self) -> usize {
+        self.policy.traffic.local.size() + self.policy.traffic.remote.size()
     }
 
     /// Most SAs have the selectors of their policy, and can share their memory.
@@ -95,6 +93,7 @@ impl Rule {
 pub(crate) struct Plan {
     /// The settings, less the policies.
     pub(crate) settings: PeerConfig,
+    /// The policies, in their configured order.
     pub(crate) rules: Vec<Rule>,
     /// Positions in `rules`, ordered by name.
     by_name: Vec<usize>,
@@ -102,6 +101,7 @@ pub(crate) struct Plan {
     pub(crate) timeout: u64,
     /// The ipn service number of the peer's SAFE endpoint.
     pub(crate) service: u32,
+    /// When our first credential expires. Only the status needs it, so it is found on first use.
     own_expiry: OnceLock<Option<DtnTime>>,
 }
 
@@ -110,10 +110,8 @@ impl Plan {
         if let Cow::Owned(policies) = config.policies_of(&settings) {
             settings.policies = policies;
         }
-        let mut rules: Vec<_> = mem::take(&mut settings.policies)
-            .into_iter()
-            .map(Rule::new)
-            .collect();
+        let policies = mem::take(&mut settings.policies);
+        let mut rules: Vec<_> = policies.into_iter().map(Rule::new).collect();
         rules.shrink_to_fit();
         let mut by_name: Vec<_> = (0..rules.len()).collect();
         by_name.sort_unstable_by_key(|&position| rules[position].name());
@@ -192,12 +190,9 @@ impl Plan {
     pub(crate) fn renewal(&self, born: Tick, age: Duration, role: Role) -> Tick {
         let age = millis(age);
         let lead = (4 * self.timeout).min(age / 2);
-        born.plus(
-            age - if role == Role::Initiator {
-                lead
-            } else {
-                lead / 2
-            },
-        )
+        match role {
+            Role::Initiator => born.plus(age - lead),
+            Role::Responder => born.plus(age - lead / 2),
+        }
     }
 }

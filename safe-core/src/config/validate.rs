@@ -5,11 +5,11 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use bp_safe_bpsec::Peers;
+use bp_safe_bpsec::{NodeId, Peers};
 use bp_safe_edhoc::Role;
 
-use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity, Wire};
-use crate::wire::proposal::fits_appendix_form;
+use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity};
+use crate::wire::proposal::{Wire, fits_appendix_form};
 
 /// The most SAs that one peer's policies may ask for at a time, chains counted in full.
 const MAX_PLANNED_SAS: u64 = 2048;
@@ -35,15 +35,13 @@ pub struct ConfigError {
 type Check = Result<(), ConfigError>;
 
 fn require(holds: bool, setting: &'static str, problem: impl FnOnce() -> String) -> Check {
-    if holds {
-        return Ok(());
-    }
-    Err(ConfigError {
+    let error = || ConfigError {
         peer: None,
         policy: None,
         setting,
         problem: problem(),
-    })
+    };
+    holds.then_some(()).ok_or_else(error)
 }
 
 fn within<T: PartialOrd + Debug>(
@@ -62,11 +60,8 @@ impl Config {
     pub fn validate(&self) -> Result<(), ConfigError> {
         let (capabilities, lengths) = (&self.capabilities, self.identifier_lengths);
         within("service", self.service, 1..=u32::MAX)?;
-        within(
-            "concurrent_activities",
-            capabilities.concurrent_activities,
-            2..=1024,
-        )?;
+        let cas = capabilities.concurrent_activities;
+        within("concurrent_activities", cas, 2..=1024)?;
         within("schemes", capabilities.schemes.len(), 1..=16)?;
         within("contexts", capabilities.contexts.len(), 1..=16)?;
         for &context in &capabilities.contexts {
@@ -78,23 +73,14 @@ impl Config {
         within("counter_reserve", self.counter_reserve, 256..=1 << 24)?;
 
         let mut nodes = HashSet::new();
-        self.peers.iter().enumerate().try_for_each(|(index, peer)| {
-            let named = match &peer.nodes {
-                Peers::Node(node) if *node == self.node => {
-                    require(false, "node", || format!("{node} is this node itself"))
-                }
-                Peers::Node(node) => require(nodes.insert(node), "node", || {
-                    format!("{node} is listed twice; keep one entry")
-                }),
-                Peers::Pattern(_) => Ok(()),
-            };
-            named
-                .and_then(|()| self.validate_peer(peer))
+        for (index, peer) in self.peers.iter().enumerate() {
+            self.validate_peer(peer, &mut nodes)
                 .map_err(|error| ConfigError {
                     peer: Some(index),
                     ..error
-                })
-        })
+                })?;
+        }
+        Ok(())
     }
 
     pub(crate) fn check_same_node(&self, running: &Self) -> Check {
@@ -103,7 +89,14 @@ impl Config {
         })
     }
 
-    fn validate_peer(&self, peer: &PeerConfig) -> Check {
+    /// `nodes` are those of the entries before this one.
+    fn validate_peer<'a>(&self, peer: &'a PeerConfig, nodes: &mut HashSet<&'a NodeId>) -> Check {
+        if let Peers::Node(node) = &peer.nodes {
+            let itself = || format!("{node} is this node itself");
+            require(*node != self.node, "node", itself)?;
+            let twice = || format!("{node} is listed twice; keep one entry");
+            require(nodes.insert(node), "node", twice)?;
+        }
         within("service", peer.service.unwrap_or(1), 1..=u32::MAX)?;
         within("rtt", peer.rtt, MILLISECOND..=CENTURY / 100)?;
         within("repeat", peer.repeat, 1..=16)?;
@@ -120,54 +113,44 @@ impl Config {
         validate_lifetime(peer.rekey)?;
 
         let auth = &peer.auth;
-        let serves = |role| {
-            auth.methods
-                .iter()
-                .any(|&m| !auth.usable_suites(m, role).is_empty())
-        };
+        let serves = |method, role| !auth.usable_suites(method, role).is_empty();
+        let is_usable = |&m| serves(m, Role::Initiator) || serves(m, Role::Responder);
         require(!auth.accept.is_empty(), "accept", || {
             "no credential type is accepted".into()
         })?;
-        require(
-            serves(Role::Initiator) || serves(Role::Responder),
-            "suites",
-            || {
-                let keys: Vec<_> = auth.identities.iter().map(|i| i.key_type()).collect();
-                let suites: Vec<_> = auth.suites.iter().map(|s| s.id()).collect();
-                let methods: Vec<_> = auth.methods.iter().map(|m| m.id()).collect();
-                format!(
-                    "a key of type {keys:?} serves none of suites {suites:?} in methods {methods:?}"
-                )
-            },
-        )?;
+        require(auth.methods.iter().any(is_usable), "suites", || {
+            let keys: Vec<_> = auth.identities.iter().map(|i| i.key_type()).collect();
+            let suites: Vec<_> = auth.suites.iter().map(|s| s.id()).collect();
+            let methods: Vec<_> = auth.methods.iter().map(|m| m.id()).collect();
+            format!(
+                "a key of type {keys:?} serves none of suites {suites:?} in methods {methods:?}"
+            )
+        })?;
 
         let mut names = HashSet::new();
         let mut planned = 0;
         // The default policy has no settings to be at fault.
         let policies = self.policies_of(peer);
-        policies[..peer.policies.len()]
-            .iter()
-            .enumerate()
-            .try_for_each(|(index, policy)| {
-                let name = &policy.traffic.name;
-                planned += match policy.validity {
-                    Validity::Chain { ahead, .. } => u64::from(ahead) + 1,
-                    _ => 1,
-                };
-                require(names.insert(name), "name", || {
-                    format!("{name:?} is used twice for this peer")
-                })
-                .and_then(|()| self.validate_policy(policy, peer.wire))
-                .and_then(|()| {
-                    require(planned <= MAX_PLANNED_SAS, "policies", || {
-                        format!("this peer's policies ask for more than {MAX_PLANNED_SAS} SAs")
-                    })
-                })
-                .map_err(|error| ConfigError {
-                    policy: Some(index),
-                    ..error
-                })
-            })
+        let mut check = |policy: &SaPolicy| {
+            let name = &policy.traffic.name;
+            planned += match policy.validity {
+                Validity::Chain { ahead, .. } => u64::from(ahead) + 1,
+                _ => 1,
+            };
+            let twice = || format!("{name:?} is used twice for this peer");
+            require(names.insert(name.clone()), "name", twice)?;
+            self.validate_policy(policy, peer.wire)?;
+            let too_many =
+                || format!("this peer's policies ask for more than {MAX_PLANNED_SAS} SAs");
+            require(planned <= MAX_PLANNED_SAS, "policies", too_many)
+        };
+        for (index, policy) in policies[..peer.policies.len()].iter().enumerate() {
+            check(policy).map_err(|error| ConfigError {
+                policy: Some(index),
+                ..error
+            })?;
+        }
+        Ok(())
     }
 
     fn validate_policy(&self, policy: &SaPolicy, wire: Wire) -> Check {
@@ -183,10 +166,8 @@ impl Config {
             return require(false, "protect", || error.to_string());
         }
         for protection in &traffic.protect {
-            let announced = self
-                .capabilities
-                .contexts
-                .contains(&protection.algorithm.context());
+            let contexts = &self.capabilities.contexts;
+            let announced = contexts.contains(&protection.algorithm.context());
             require(announced, "protect", || {
                 format!("{protection} needs a context that this node does not announce")
             })?;
@@ -220,10 +201,7 @@ fn validate_lifetime(lifetime: Lifetime) -> Check {
     if let Some(age) = lifetime.age {
         within("rekey.age", age, 100 * MILLISECOND..=CENTURY)?;
     }
-    within(
-        "rekey.operations",
-        lifetime.operations.unwrap_or(1),
-        1..=u64::MAX,
-    )?;
+    let operations = lifetime.operations.unwrap_or(1);
+    within("rekey.operations", operations, 1..=u64::MAX)?;
     within("rekey.bytes", lifetime.bytes.unwrap_or(1), 1..=u64::MAX)
 }

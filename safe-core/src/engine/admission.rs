@@ -8,24 +8,21 @@ use bp_safe_bpsec::{NodeId, Peers};
 use super::Engine;
 use crate::config::{PeerConfig, Plan};
 use crate::error::{Dropped, Failure};
-use crate::event::Event;
-use crate::peer::Peer;
+use crate::peer::{Peer, Saved};
 use crate::store;
 
 /// The most nodes that patterns admit at a time.
 const MAX_ADMITTED: usize = 65_536;
 /// The most of those that have not authenticated. Past it the oldest is forgotten.
-const MAX_STRANGERS: usize = 4096;
-/// All strangers together get one handshake each so many milliseconds, and a burst of so many.
-const STRANGER_INTERVAL_MS: u64 = 5;
-const STRANGER_BURST: u64 = 2048;
+const MAX_UNAUTHENTICATED: usize = 4096;
+/// All of them together get one handshake each so many milliseconds, and a burst of so many.
+const ADMISSION_INTERVAL_MS: u64 = 5;
+const ADMISSION_BURST: u64 = 2048;
 
 impl Engine {
     fn pattern_for(&self, node: &NodeId) -> Option<&Arc<Plan>> {
-        let plan = self
-            .patterns
-            .iter()
-            .find(|plan| plan.settings.nodes.contains(node));
+        let mut patterns = self.patterns.iter();
+        let plan = patterns.find(|plan| plan.settings.nodes.contains(node));
         plan.filter(|_| *node != self.shared.config.node)
     }
 
@@ -39,43 +36,39 @@ impl Engine {
             let peer = Peer::new(node.clone(), self.pattern_for(node)?.clone());
             self.admitted += 1;
             self.peers.insert(node.clone(), Box::new(peer));
-            self.touched.insert(node.clone());
+            self.pending.insert(node.clone());
         }
         self.peers.get_mut(node).map(|peer| &mut **peer)
     }
 
     /// Admits `node` on the strength of input that anyone could have sent in any name.
-    pub(super) fn admit_unproven(
+    pub(super) fn admit_unauthenticated(
         &mut self,
         node: &NodeId,
         starts_handshake: bool,
     ) -> Result<(), Dropped> {
         let known = self.peers.get(node);
-        if known.is_some_and(|peer| !(starts_handshake && peer.is_stranger())) {
+        if known.is_some_and(|peer| !(starts_handshake && peer.is_unauthenticated())) {
             return Ok(());
         }
         let is_new = known.is_none();
         if !self.is_peer(node) {
             return Err(Dropped::UnknownPeer);
         }
-        if !self
-            .stranger_limiter
-            .allow(self.now, STRANGER_INTERVAL_MS, STRANGER_BURST)
-        {
+        let limiter = &mut self.admission_limiter;
+        if !limiter.allow(self.now, ADMISSION_INTERVAL_MS, ADMISSION_BURST) {
             return Err(Dropped::RateLimited);
         }
         if is_new {
-            if self.strangers.len() == MAX_STRANGERS
-                && let Some(oldest) = self.strangers.pop_front()
-                && self
-                    .peers
-                    .get(&oldest)
-                    .is_some_and(|peer| peer.is_stranger())
+            if self.unauthenticated.len() == MAX_UNAUTHENTICATED
+                && let Some(oldest) = self.unauthenticated.pop_front()
+                && let Some(peer) = self.peers.get(&oldest)
+                && peer.is_unauthenticated()
             {
                 self.forget(&oldest);
             }
             self.admit(node).ok_or(Dropped::RateLimited)?;
-            self.strangers.push_back(node.clone());
+            self.unauthenticated.push_back(node.clone());
         }
         Ok(())
     }
@@ -99,9 +92,9 @@ impl Engine {
                 continue;
             };
             let Some(plan) = plan else {
-                let sealed = peer.state.seal_farewells(Some(&peer.plan));
-                let reach = (peer.plan.service, peer.plan.timeout);
-                self.bid_farewell(&node, sealed, reach);
+                let sealed = peer.state.seal_teardowns(Some(&peer.plan));
+                let contact = (peer.plan.service, peer.plan.timeout);
+                self.queue_teardowns(&node, sealed, contact);
                 self.forget(&node);
                 continue;
             };
@@ -111,15 +104,11 @@ impl Engine {
             self.change(&node, |state, cx| state.replan(Some(&before), cx));
         }
         for (node, plan) in named {
-            self.touched.insert(node.clone());
+            self.pending.insert(node.clone());
             self.peers
                 .insert(node.clone(), Box::new(Peer::new(node, plan)));
         }
-        self.admitted = self
-            .peers
-            .values()
-            .filter(|peer| peer.plan.is_pattern())
-            .count();
+        self.admitted = self.peers.values().filter(|p| p.plan.is_pattern()).count();
     }
 
     /// Erases all that concerns `node`.
@@ -127,40 +116,25 @@ impl Engine {
         let Some(peer) = self.peers.remove(node) else {
             return;
         };
-        self.admitted = self
-            .admitted
-            .saturating_sub(usize::from(peer.plan.is_pattern()));
+        let was_admitted = usize::from(peer.plan.is_pattern());
+        self.admitted = self.admitted.saturating_sub(was_admitted);
         if let Some(wake) = peer.wake {
             self.timers.remove(&(wake, node.clone()));
         }
         let state = &peer.state;
-        let sais: Vec<_> = state
-            .sas
-            .iter()
-            .map(|sa| &sa.local_sai)
-            .chain(&state.sas.changed)
-            .collect();
-        let offered = state
-            .primaries
-            .iter()
-            .flat_map(|primary| primary.activities.offers());
-        for sai in sais
-            .iter()
-            .copied()
-            .chain(offered.map(|offer| &offer.share.sai))
-        {
-            self.shared.recall(sai);
+        let held = state.sas.iter().map(|sa| &sa.local_sai);
+        let sais: Vec<_> = held.chain(&state.sas.changed).collect();
+        let offers = state.primaries.iter().flat_map(|p| p.activities.offers());
+        for sai in sais.iter().copied().chain(offers.map(|o| &o.share.sai)) {
+            self.shared.uninstall(sai);
             self.shared.owners.remove(sai);
         }
-        if peer.saved != store::Saved::Absent {
+        if peer.saved != Saved::Absent {
             self.erasures
                 .extend(store::erasures(node, sais.into_iter()));
         }
         for &(request, _) in &peer.intent.requests {
-            let outcome = Err(Failure::Overtaken);
-            self.shared
-                .staged_events
-                .push(Event::Done { request, outcome });
+            self.shared.end_request(request, Err(Failure::Overtaken));
         }
     }
 }

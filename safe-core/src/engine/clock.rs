@@ -64,7 +64,7 @@ impl Engine {
         if has_stepped || missed > 0 {
             self.clock_unsaved |= missed > 0 || self.dtn_offset.is_some();
             self.dtn_offset = offset;
-            self.touched.extend(self.peers.keys().cloned());
+            self.pending.extend(self.peers.keys().cloned());
         }
     }
 }

@@ -6,7 +6,8 @@ use bp_safe_bpsec::NodeId;
 
 use super::{CHECKPOINT_MS, Engine};
 use crate::event::{Event, Write};
-use crate::store::{self, Saved};
+use crate::peer::Saved;
+use crate::store;
 use crate::time::Now;
 
 impl Engine {
@@ -21,11 +22,11 @@ impl Engine {
         store: impl FnOnce(&[Write]) -> Result<(), E>,
     ) -> Result<(), E> {
         self.handle_timeout(now);
-        for node in mem::take(&mut self.touched) {
+        for node in mem::take(&mut self.pending) {
             self.advance(node);
         }
 
-        self.send_farewells();
+        self.send_teardowns();
 
         let mut writes = self.erasures.clone();
         let mut saved = Vec::with_capacity(self.unsaved.len());
@@ -34,25 +35,18 @@ impl Engine {
                 continue;
             };
             saved.push((node.clone(), store::changes(peer, &mut writes)));
-            for sai in &peer.state.sas.changed {
-                if peer
-                    .state
-                    .sas
-                    .get(sai)
-                    .is_none_or(|sa| sa.receive.is_empty())
-                {
-                    self.shared.recall(sai);
+            let sas = &peer.state.sas;
+            for sai in &sas.changed {
+                if sas.get(sai).is_none_or(|sa| sa.receive.is_empty()) {
+                    self.shared.uninstall(sai);
                 }
             }
         }
         let is_checkpoint = self.now >= self.checkpoint_at && !self.timers.is_empty();
         if !writes.is_empty() || is_checkpoint || self.clock_unsaved {
             self.checkpoint_at = self.now.plus(CHECKPOINT_MS);
-            writes.push(store::node_record(
-                &self.shared.config.node,
-                self.now,
-                &self.calendar,
-            ));
+            let node = &self.shared.config.node;
+            writes.push(store::node_record(node, self.now, &self.calendar));
             if let Err(error) = store(&writes) {
                 for (node, _) in saved {
                     self.peers
@@ -104,18 +98,20 @@ impl Engine {
                 self.shared.owners.remove(&sai);
                 continue;
             };
-            installs.extend(sa.lend(node, &peer.plan).map(|lent| (sa.born, lent)));
+            installs.extend(
+                sa.for_data_plane(node, &peer.plan)
+                    .map(|installed| (sa.born, installed)),
+            );
         }
         // The data plane prefers the SA installed last, which should be the newest.
         installs.sort_by_key(|(born, _)| *born);
         for (_, sa) in installs {
-            self.shared
-                .owners
-                .entry(sa.local_sai.clone())
-                .and_modify(|owner| owner.lent = true);
+            if let Some(owner) = self.shared.owners.get_mut(&sa.local_sai) {
+                owner.installed = true;
+            }
             self.shared.events.push_back(Event::Install(Box::new(sa)));
         }
-        if peer.is_stranger() && peer.state.is_blank() {
+        if peer.is_unauthenticated() && peer.state.is_empty() {
             self.forget(node);
         }
     }

@@ -11,12 +11,8 @@ use super::Engine;
 impl Engine {
     /// The secrets of the current primary SA with `peer`, by their names in the draft's §8.1.
     pub(crate) fn primary_secrets(&self, peer: &NodeId) -> Option<[(&'static str, Secret); 6]> {
-        let state = &self.peers.get(peer)?.state;
-        let primary = &state.primaries[state.current()?];
-        let keys = primary
-            .keys
-            .iter()
-            .find(|keys| keys.generation == primary.generation)?;
+        let primary = self.peers.get(peer)?.state.current_primary()?;
+        let keys = primary.keys_of(primary.generation)?;
         let (ir, ri) = match primary.role {
             Role::Initiator => (&keys.send, &keys.receive),
             Role::Responder => (&keys.receive, &keys.send),
@@ -40,7 +36,7 @@ impl Engine {
     /// How long a host may sleep past [`poll_timeout`](Self::poll_timeout) and miss nothing but
     /// checkpoints of the engine's clock.
     pub(crate) fn slack(&self) -> Duration {
-        let timer = self.timers.first().filter(|_| self.touched.is_empty());
+        let timer = self.timers.first().filter(|_| self.pending.is_empty());
         timer.map_or(Duration::ZERO, |(at, _)| at.since(self.checkpoint_at))
     }
 }

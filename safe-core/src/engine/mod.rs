@@ -3,8 +3,8 @@
 mod admission;
 mod clock;
 mod commit;
-mod farewell;
 mod inspect;
+mod removal;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::fmt;
@@ -16,12 +16,12 @@ use bp_safe_crypto::{CryptoRng, Secret};
 
 use crate::calendar::Calendar;
 use crate::config::{Config, ConfigError, Plan};
-use crate::context::{Context, Shared};
+use crate::context::{Context, Goal, Shared};
 use crate::error::{Dropped, Failure, RequestError, RestoreError};
 use crate::event::{Event, Received, RequestId, Transmit, Write};
-use crate::peer::{Goal, Peer, State};
+use crate::peer::{Peer, Saved, State};
 use crate::status::{PeerStatus, Status};
-use crate::store::{self, Saved};
+use crate::store;
 use crate::time::{Limiter, Now, Tick, millis};
 use crate::wire::pdu::{LATER_DRAFT, Pdu};
 
@@ -37,34 +37,45 @@ const USUAL_TIMEOUT_MS: u64 = 2750;
 /// [`commit`](Self::commit), and then drains [`poll_transmit`](Self::poll_transmit) and
 /// [`poll`](Self::poll) and sleeps until [`poll_timeout`](Self::poll_timeout).
 pub struct Engine {
+    /// The node's settings, its randomness and its output.
     shared: Shared,
+    /// Every peer that the settings name, or that a pattern has admitted.
     pub(crate) peers: BTreeMap<NodeId, Box<Peer>>,
     /// The peer entries that admit nodes by pattern, in order.
     patterns: Vec<Arc<Plan>>,
-    /// The nodes that unauthenticated input has made known, oldest first, and its rate.
-    strangers: VecDeque<NodeId>,
-    stranger_limiter: Limiter,
+    /// The nodes that unauthenticated input has made known, oldest first.
+    unauthenticated: VecDeque<NodeId>,
+    /// Limits the rate of such input.
+    admission_limiter: Limiter,
+    /// How many of `peers` a pattern has admitted.
     admitted: usize,
 
+    /// Each peer's next wake-up, earliest first.
     timers: BTreeSet<(Tick, NodeId)>,
-    /// The peers that the next commit advances, and those that it writes.
-    touched: BTreeSet<NodeId>,
+    /// The peers that the next commit advances.
+    pending: BTreeSet<NodeId>,
+    /// The peers that the next commit writes.
     unsaved: BTreeSet<NodeId>,
     /// The records of peers that are gone.
     erasures: Vec<Write>,
     /// What is yet to be sent to them, by when.
-    farewells: BTreeMap<(Tick, NodeId), farewell::Farewell>,
+    removals: BTreeMap<(Tick, NodeId), removal::Removal>,
 
     /// The engine's clock less the host's, in milliseconds.
     origin: i128,
+    /// The engine's clock at the latest call.
     now: Tick,
+    /// The date at the latest call.
     dtn: Option<DtnTime>,
     /// DTN time less the engine's clock, when the peers last planned by it.
     dtn_offset: Option<i128>,
+    /// Finds the time that the engine's clock has missed.
     calendar: Calendar,
+    /// When the clock is next stored, if any timer runs.
     checkpoint_at: Tick,
     /// The next commit stores the clock and the calendar, even if nothing else has changed.
     clock_unsaved: bool,
+    /// The number of the operator's latest request.
     last_request: RequestId,
 }
 
@@ -109,21 +120,18 @@ impl Engine {
         let mut restored = Vec::new();
         for (node, mut record) in records {
             let Some(peer) = engine.admit(&node) else {
-                engine
-                    .erasures
-                    .extend(store::erasures(&node, record.state.sas.changed.iter()));
-                record
-                    .state
-                    .jump_primaries(true, &mut engine.shared, now.dtn);
+                let state = &mut record.state;
+                let erasures = store::erasures(&node, state.sas.changed.iter());
+                engine.erasures.extend(erasures);
+                state.jump_primaries(true, &mut engine.shared, now.dtn);
                 let usual = (engine.shared.config.service, USUAL_TIMEOUT_MS);
-                let sealed = record.state.seal_farewells(None);
-                engine.bid_farewell(&node, sealed, record.reach.unwrap_or(usual));
+                let sealed = state.seal_teardowns(None);
+                engine.queue_teardowns(&node, sealed, record.contact.unwrap_or(usual));
                 continue;
             };
             // Only the host knows whether the link is still down.
             record.link.set(clock, true);
-            (peer.link, peer.intent.paused, peer.state) =
-                (record.link, record.paused, record.state);
+            (peer.link, peer.agenda, peer.state) = (record.link, record.agenda, record.state);
             peer.saved = Saved::Unknown;
             restored.push(node);
         }
@@ -150,14 +158,14 @@ impl Engine {
             },
             peers: BTreeMap::new(),
             patterns: Vec::new(),
-            strangers: VecDeque::new(),
-            stranger_limiter: Limiter::default(),
+            unauthenticated: VecDeque::new(),
+            admission_limiter: Limiter::default(),
             admitted: 0,
             timers: BTreeSet::new(),
-            touched: BTreeSet::new(),
+            pending: BTreeSet::new(),
             unsaved: BTreeSet::new(),
             erasures: Vec::new(),
-            farewells: BTreeMap::new(),
+            removals: BTreeMap::new(),
             origin: i128::from(clock.0) - i128::from(millis(now.elapsed)),
             now: clock,
             dtn: None,
@@ -213,12 +221,12 @@ impl Engine {
                 self.change(&node, |_, cx| cx.fail(failure));
             }
         })?;
-        self.admit_unproven(&node, matches!(pdu, Pdu::Message1 { .. }))?;
+        self.admit_unauthenticated(&node, matches!(pdu, Pdu::Message1 { .. }))?;
         let peer = self.peers.get_mut(&node).ok_or(Dropped::UnknownPeer)?;
         let (state, mut cx) = peer.enter(&mut self.shared, self.now, self.dtn);
         let result = state.receive(&pdu, &mut cx);
-        if std::mem::take(&mut cx.intent.stirred) || result.is_ok() {
-            self.touched.insert(node);
+        if std::mem::take(&mut cx.intent.has_work) || result.is_ok() {
+            self.pending.insert(node);
         }
         result
     }
@@ -231,9 +239,10 @@ impl Engine {
                 self.shared.owners.get(sai).map(|owner| owner.peer.clone())
             }
             Feedback::NeedSa { peer, .. } => self.admit(peer).map(|_| peer.clone()),
-            Feedback::UnknownKey { peer } => {
-                self.admit_unproven(peer, false).ok().map(|()| peer.clone())
-            }
+            Feedback::UnknownKey { peer } => self
+                .admit_unauthenticated(peer, false)
+                .ok()
+                .map(|()| peer.clone()),
             _ => None,
         };
         if let Some(node) = node {
@@ -245,7 +254,7 @@ impl Engine {
     pub fn handle_timeout(&mut self, now: Now) {
         self.observe(now);
         let expired = self.timers.iter().take_while(|(at, _)| *at <= self.now);
-        self.touched.extend(expired.map(|(_, node)| node.clone()));
+        self.pending.extend(expired.map(|(_, node)| node.clone()));
     }
 
     /// Says whether bundles can reach `peer`. While they cannot, nothing is sent to it and its
@@ -255,7 +264,7 @@ impl Engine {
         let now = self.now;
         if let Some(known) = self.admit(peer) {
             known.link.set(now, up);
-            self.touched.insert(peer.clone());
+            self.pending.insert(peer.clone());
         }
     }
 
@@ -326,46 +335,36 @@ impl Engine {
     /// When to call [`handle_timeout`](Self::handle_timeout) and commit, on the scale of
     /// [`Now::elapsed`]. `None` if only input can give the engine work.
     pub fn poll_timeout(&self) -> Option<Duration> {
-        let at = match self.touched.is_empty() && !self.clock_unsaved {
-            true => {
-                let timer = self
-                    .timers
-                    .first()
-                    .map(|(at, _)| self.checkpoint_at.min(*at));
-                let farewell = self.farewells.keys().next().map(|(at, _)| *at);
-                timer.into_iter().chain(farewell).min()?
-            }
+        let timer = self
+            .timers
+            .first()
+            .map(|(at, _)| self.checkpoint_at.min(*at));
+        let removal = self.removals.keys().next().map(|(at, _)| *at);
+        let at = match self.pending.is_empty() && !self.clock_unsaved {
+            true => timer.into_iter().chain(removal).min()?,
             false => self.now,
         };
-        Some(Duration::from_millis(
-            u64::try_from((i128::from(at.0) - self.origin).max(0)).unwrap_or(u64::MAX),
-        ))
+        let elapsed = u64::try_from((i128::from(at.0) - self.origin).max(0));
+        Some(Duration::from_millis(elapsed.unwrap_or(u64::MAX)))
     }
 
     /// A snapshot of every peer, and the counters.
     pub fn status(&self, now: Now) -> Status {
         let (tick, mut calendar) = (self.tick(now), self.calendar);
         let missed = calendar.observe(tick, now.dtn);
-        let known = self.peers.values().filter(|peer| !peer.is_stranger());
-        let name = |(name, detail): &(&str, &str)| {
-            if detail.is_empty() {
-                (*name).to_owned()
-            } else {
-                format!("{name}_{detail}")
-            }
+        let known = self
+            .peers
+            .values()
+            .filter(|peer| !peer.is_unauthenticated());
+        let counter = |(&(name, detail), &count): (&(&str, &str), &u64)| match detail {
+            "" => (name.to_owned(), count),
+            _ => (format!("{name}_{detail}"), count),
         };
         Status {
             node: self.shared.config.node.clone(),
-            peers: known
-                .map(|peer| peer.status(tick, missed, now.dtn))
-                .collect(),
+            peers: known.map(|p| p.status(tick, missed, now.dtn)).collect(),
             clock_behind: now.dtn.and(calendar.behind()),
-            counters: self
-                .shared
-                .counters
-                .iter()
-                .map(|(key, count)| (name(key), *count))
-                .collect(),
+            counters: self.shared.counters.iter().map(counter).collect(),
         }
     }
 
@@ -382,11 +381,9 @@ impl Engine {
         node: &NodeId,
         change: impl FnOnce(&mut State, &mut Context<'_>) -> T,
     ) -> Option<T> {
-        let (state, mut cx) = self
-            .peers
-            .get_mut(node)?
-            .enter(&mut self.shared, self.now, self.dtn);
-        self.touched.insert(node.clone());
+        let peer = self.peers.get_mut(node)?;
+        let (state, mut cx) = peer.enter(&mut self.shared, self.now, self.dtn);
+        self.pending.insert(node.clone());
         Some(change(state, &mut cx))
     }
 }

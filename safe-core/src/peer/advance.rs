@@ -1,12 +1,10 @@
 //! The round that runs before each commit: timers, decisions, and sending.
 
 use super::State;
-use crate::activity::Vehicle;
 use crate::context::{BuiltPdu, Context};
-use crate::event::{Notice, Summary};
-use crate::sa::{Handshake, Parent, Primary, Secondary};
+use crate::event::Notice;
+use crate::sa::{Handshake, Primary, Secondary, Transport};
 use crate::time::Timer;
-use crate::wire::pdu::aggregate;
 
 impl State {
     /// Does all that is due. Afterwards `cx.clock.wake` says when to run again.
@@ -15,11 +13,16 @@ impl State {
         self.expire_responses(cx);
         // Sealing can exhaust a key, and so end a primary SA after all.
         loop {
-            self.bury_ended(cx);
+            self.remove_ended(cx);
             self.expire_credentials(cx);
             self.replace_orphans(cx);
             self.follow_validity(cx);
-            self.meet_demands(cx);
+            if let Some(current) = self
+                .current()
+                .filter(|_| cx.agenda.demands().next().is_some())
+            {
+                self.converse(current, cx, |conversation| conversation.meet_demands());
+            }
             self.handshake_if_needed(cx);
             self.start_activities(cx);
             if self.retire_superseded(cx) {
@@ -41,11 +44,8 @@ impl State {
     /// The retransmission timers that are running.
     pub(super) fn timers(&mut self) -> impl Iterator<Item = &mut Timer> {
         let attempts = self.attempts.iter_mut().map(|attempt| &mut attempt.timer);
-        let responses = self
-            .responses
-            .iter_mut()
-            .filter(|r| !r.is_quiet())
-            .map(|response| &mut response.timer);
+        let responses = self.responses.iter_mut().filter(|r| !r.is_passive());
+        let responses = responses.map(|response| &mut response.timer);
         attempts
             .chain(responses)
             .chain(self.primaries.iter_mut().flat_map(Primary::timers))
@@ -65,31 +65,25 @@ impl State {
             cx.notify(Notice::Reauthenticating(reason));
             self.owe_handshake();
         }
-        let newest = self.primaries.iter().rfind(|primary| primary.is_open());
-        if let (Some(primary), Some(age), None) =
-            (newest, cx.plan.settings.reauthenticate, self.owes_handshake)
-            && cx
-                .clock
-                .reached(cx.plan.renewal(primary.authenticated_at, age, primary.role))
+        let newest = self.open_primaries().next_back();
+        if let Some(primary) = newest.filter(|_| self.owes_handshake.is_none())
+            && let Some(age) = cx.plan.settings.reauthenticate
+            && let at = cx.plan.renewal(primary.authenticated_at, age, primary.role)
+            && cx.clock.reached(at)
         {
             self.owe_handshake();
         }
-        let latest = self
-            .primaries
-            .iter()
-            .filter(|primary| primary.is_open())
-            .map(|primary| primary.began)
-            .max();
-        let is_worn_orphan = |sa: &Secondary| {
-            matches!(sa.parent, Parent::Lost(_)) && sa.is_worn(cx.plan, sa.role, &mut cx.clock)
-        };
+        let latest = self.open_primaries().map(|primary| primary.began).max();
+        let is_due_orphan =
+            |sa: &Secondary| sa.is_orphan() && sa.needs_rekey(cx.plan, sa.role, &mut cx.clock);
         let needed = self.owes_handshake > latest
-            || (latest.is_none() && (!cx.intent.is_idle() || self.sas.iter().any(is_worn_orphan)));
+            || (latest.is_none()
+                && (!cx.intent.is_idle(cx.agenda) || self.sas.iter().any(is_due_orphan)));
         self.expire_attempts(needed, cx);
-        cx.intent.provoked &= self.primaries.is_empty() && self.attempts.is_empty();
-        if (needed || cx.intent.provoked) && self.attempts.is_empty() && cx.clock.link_up {
+        cx.intent.lost_state &= self.primaries.is_empty() && self.attempts.is_empty();
+        if (needed || cx.intent.lost_state) && self.attempts.is_empty() && cx.clock.link_up {
             if cx.clock.link_reached(self.retry_after) {
-                cx.intent.provoked = false;
+                cx.intent.lost_state = false;
                 self.initiate(None, cx);
             }
             cx.clock.link_reached(self.retry_after);
@@ -98,10 +92,10 @@ impl State {
 
     fn transmit(&mut self, cx: &mut Context<'_>) {
         if !cx.clock.link_up {
-            return self
-                .primaries
-                .iter_mut()
-                .for_each(|primary| primary.activities.acknowledgements.clear());
+            for primary in &mut self.primaries {
+                primary.activities.acknowledgements.clear();
+            }
+            return;
         }
         self.attempts
             .iter_mut()
@@ -134,26 +128,21 @@ fn send_if_due(pdu: &BuiltPdu, timer: &mut Timer, cx: &mut Context<'_>) {
 
 /// Sends every message that is due, in as few confidential PDUs as the size limit allows.
 fn send_messages(primary: &mut Primary, cx: &mut Context<'_>) {
-    if primary
-        .timers()
-        .any(|timer| timer.is_due() && timer.retransmissions > 0)
-    {
+    let is_repeat = |timer: &mut Timer| timer.is_due() && timer.retransmissions > 0;
+    if primary.timers().any(is_repeat) {
         cx.shared.count("retransmissions", "");
     }
     let room = primary.room(cx.plan);
     loop {
         let (steps, messages) = primary
             .activities
-            .take_flight(Vehicle::Confidential, room, cx);
+            .take_flight(Transport::Confidential, room, cx);
         if messages.is_empty() {
             return primary.activities.shrink();
         }
-        let Some(bytes) = primary.seal(aggregate(&messages, cx.plan.settings.padding, room)) else {
-            return;
-        };
-        cx.send(&BuiltPdu {
-            bytes,
-            summary: Summary { steps },
-        });
+        match primary.seal_messages(steps, &messages, Some(cx.plan)) {
+            Some(pdu) => cx.send(&pdu),
+            None => return,
+        }
     }
 }

@@ -10,7 +10,8 @@ use super::State;
 use crate::context::Context;
 use crate::digest::Digest;
 use crate::error::Failure;
-use crate::sa::{Manner, Moment, Parent, Secondary};
+use crate::sa::{Secondary, Teardown};
+use crate::time::{Moment, from_unix_seconds};
 
 /// The most bytes of one peer's credentials, which each commit stores: some 200 usual chains.
 const MAX_CREDENTIAL_BYTES: usize = 256 << 10;
@@ -31,16 +32,14 @@ pub(crate) struct PeerCredential {
 
 impl PeerCredential {
     fn note_expiry(&mut self, verified: &Verified) {
-        let after = |last_second: u64| {
-            DtnTime::from_unix_ms(last_second.saturating_add(1).saturating_mul(1000))
-        };
+        let after = |last_second: u64| from_unix_seconds(last_second.saturating_add(1));
         self.expires = verified.not_after.map(after);
     }
 
     /// Checks that it is still trusted. Expiry has its own timer, so that a node which boots with
     /// no clock, or with one that is behind, keeps its SAs.
     fn recheck(&mut self, cx: &Context<'_>) -> Result<(), String> {
-        let auth = &cx.plan.settings.auth;
+        let auth = cx.auth();
         let verified = match auth.verify(&self.id_cred, cx.peer, cx.clock.dtn) {
             Ok(verified) if auth.check_time => {
                 Ok(verified).inspect(|verified| self.note_expiry(verified))
@@ -66,11 +65,7 @@ pub(super) fn resolve(
     verified: &mut Option<Verified>,
     cx: &Context<'_>,
 ) -> Result<PeerIdentity, CredentialError> {
-    let checked = cx
-        .plan
-        .settings
-        .auth
-        .verify(id_cred, cx.peer, cx.clock.dtn)?;
+    let checked = cx.auth().verify(id_cred, cx.peer, cx.clock.dtn)?;
     Ok(verified.insert(checked).identity.clone())
 }
 
@@ -97,14 +92,9 @@ impl State {
 
     /// Stops the SAs of credentials that the settings no longer trust.
     pub(super) fn recheck_credentials(&mut self, cx: &mut Context<'_>) {
-        let verdicts: Vec<_> = self
-            .credentials
-            .iter_mut()
-            .map(|c| (c.id, c.recheck(cx)))
-            .collect();
-        for (id, verdict) in verdicts {
-            if let Err(cause) = verdict {
-                self.distrust(id, cause, cx);
+        for position in 0..self.credentials.len() {
+            if let Err(cause) = self.credentials[position].recheck(cx) {
+                self.distrust(self.credentials[position].id, cause, cx);
             }
         }
     }
@@ -113,13 +103,8 @@ impl State {
     pub(super) fn expire_credentials(&mut self, cx: &mut Context<'_>) {
         self.forget_unused_credentials();
         self.limit_credentials(cx);
-        let deadlines = self
-            .credentials
-            .iter()
-            .filter_map(|c| Some((c.id, c.expires?)));
-        let deadlines: Vec<_> = deadlines
-            .filter(|_| cx.plan.settings.auth.check_time)
-            .collect();
+        let checked = self.credentials.iter().filter(|_| cx.auth().check_time);
+        let deadlines: Vec<_> = checked.filter_map(|c| Some((c.id, c.expires?))).collect();
         for (id, expires) in deadlines {
             if cx.clock.dtn_reached(expires) {
                 self.distrust(id, format!("it expired at {expires}"), cx);
@@ -154,26 +139,13 @@ impl State {
 
     fn distrust(&mut self, id: Moment, cause: String, cx: &mut Context<'_>) {
         const REASON: &str = "the peer's credential is no longer valid";
-        let is_in_use = self
-            .primaries
-            .iter()
-            .any(|primary| primary.credential == id && primary.is_open())
-            || self
-                .sas
-                .iter()
-                .any(|sa| sa.credential == id && !sa.receive.is_empty());
-        if is_in_use {
+        let has_keys = |sa: &Secondary| sa.credential == id && !sa.receive.is_empty();
+        if self.open_primaries().any(|p| p.credential == id) || self.sas.iter().any(has_keys) {
             cx.fail(Failure::Credential(cause));
-            self.close(
-                |primary| primary.credential == id,
-                Manner::Erase,
-                REASON,
-                cx,
-            );
-            let orphans =
-                |sa: &Secondary| sa.credential == id && matches!(sa.parent, Parent::Lost(_));
+            self.close(|p| p.credential == id, Teardown::Erase, REASON, cx);
+            let orphans = |sa: &Secondary| sa.credential == id && sa.is_orphan();
             self.sas
-                .update(orphans, |sa| sa.finish(Manner::Erase, REASON, cx));
+                .update(orphans, |sa| sa.finish(Teardown::Erase, REASON, cx));
         }
     }
 }

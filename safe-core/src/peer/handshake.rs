@@ -1,20 +1,20 @@
 //! What both roles of Initial Authentication (draft §5.1) have in common.
 
-use std::collections::BTreeMap;
-
 use bp_safe_bpsec::{Generation, Sai, Usage};
 use bp_safe_edhoc::{ConnectionId, Ead, Error, ErrorMessage, Role, Suite};
 
 use super::State;
-use crate::activity::{Activities, Vehicle};
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
-use crate::event::{Notice, Step, Summary};
-use crate::sa::{End, Handshake, Moment, Primary, Probe, ReceivedCounter, SentCounter};
-use crate::time::Tick;
+use crate::event::Notice;
+use crate::sa::{
+    Activities, End, Handshake, Primary, Probe, ReceivedCounter, SentCounter, Transport,
+};
+use crate::time::{Moment, Tick};
 use crate::wire::message::Message;
 use crate::wire::pdu::{edhoc_overhead, padded_lengths, wrap_edhoc};
+use crate::wire::step::{Step, Summary};
 
 /// The EAD label of a SAFE message (TBA5). It is sent negated, as critical.
 const EAD_LABEL: i64 = 23;
@@ -24,17 +24,47 @@ const MAX_PRIMARIES: usize = 8;
 /// By how much the length header of an EDHOC message can grow as EAD is added.
 const HEADER_GROWTH: usize = 2;
 
-/// What a handshake has settled when the peer has authenticated.
-pub(super) struct Authenticated {
-    pub(super) role: Role,
-    pub(super) local_sai: Sai,
-    pub(super) peer_sai: Sai,
-    pub(super) began: Moment,
-    pub(super) peer_held: Moment,
-    pub(super) credential: Moment,
-    pub(super) own_identity: Digest,
-    pub(super) message_1: Option<Digest>,
-    pub(super) activities: Activities,
+impl Primary {
+    /// The SA of an IA that `began` then, once the peer has authenticated with `credential`.
+    pub(super) fn new(
+        role: Role,
+        suite: Suite,
+        [local_sai, peer_sai]: [Sai; 2],
+        began: Moment,
+        credential: Moment,
+        cx: &Context<'_>,
+    ) -> Self {
+        Self {
+            local_sai,
+            peer_sai,
+            role,
+            suite,
+            began,
+            peer_held: began,
+            credential,
+            own_identity: Digest([0; 16]),
+            message_1: None,
+            authenticated_at: cx.clock.now,
+            handshake: Handshake::Answering,
+            keys: Vec::new(),
+            generation: Generation(0),
+            keyed_at: cx.clock.now,
+            used: Usage::default(),
+            rekey_after: Tick::default(),
+            partial_iv: SentCounter::default(),
+            received: ReceivedCounter::new(),
+            heard_at: None,
+            restored: false,
+            probe: Probe::Unused,
+            replace: None,
+            activities: Activities::default(),
+            capabilities: None,
+            announced: false,
+            peer_sc_at: cx.clock.link,
+            closing: None,
+            end: None,
+        }
+    }
 }
 
 pub(super) fn refused(error: impl ToString) -> Dropped {
@@ -45,15 +75,15 @@ pub(super) fn sai_of(id: &ConnectionId) -> Result<Sai, Dropped> {
     Sai::new(id.as_bytes()).map_err(refused)
 }
 
-/// Step `step` of IA, around an EDHOC message whose EAD holds `riders`.
+/// Step `step` of IA, around an EDHOC message whose EAD holds the steps `in_ead`.
 pub(super) fn handshake_pdu(
     receiver: Option<&Sai>,
     step: u16,
     message: &[u8],
-    riders: Vec<Step>,
+    in_ead: Vec<Step>,
 ) -> BuiltPdu {
     let mut summary = Summary::of(Step::ia(step));
-    summary.steps.extend(riders);
+    summary.steps.extend(in_ead);
     let bytes = wrap_edhoc(receiver, message);
     BuiltPdu { bytes, summary }
 }
@@ -62,10 +92,7 @@ pub(super) fn handshake_pdu(
 pub(super) fn error_pdu(receiver: &Sai, step: u16, error: &ErrorMessage) -> BuiltPdu {
     BuiltPdu {
         bytes: wrap_edhoc(Some(receiver), &error.encode()),
-        summary: Summary::of(Step {
-            error: true,
-            ..Step::ia(step)
-        }),
+        summary: Summary::of_error(step),
     }
 }
 
@@ -87,19 +114,17 @@ pub(super) fn decline(receiver: &Sai, step: u16, error: &Error, cx: &mut Context
 
 /// The bytes left for EAD in a PDU to `receiver`, whose EDHOC message takes `overhead`.
 pub(super) fn ead_room(receiver: &Sai, overhead: usize, cx: &Context<'_>) -> usize {
-    cx.plan
-        .settings
-        .max_pdu
-        .saturating_sub(edhoc_overhead(receiver) + overhead + HEADER_GROWTH)
+    let used = edhoc_overhead(receiver) + overhead + HEADER_GROWTH;
+    cx.plan.settings.max_pdu.saturating_sub(used)
 }
 
 /// Takes the messages that are due as EAD items (§9.1.1), padded if the peer's settings ask.
-pub(super) fn board(
+pub(super) fn take_ead(
     activities: &mut Activities,
     room: usize,
     cx: &Context<'_>,
 ) -> (Vec<Step>, Vec<Ead>) {
-    let (steps, messages) = activities.take_flight(Vehicle::Ead, room, cx);
+    let (steps, messages) = activities.take_flight(Transport::Ead, room, cx);
     let mut ead: Vec<_> = messages
         .into_iter()
         .map(|message| Ead::new(-EAD_LABEL, Some(message)))
@@ -112,7 +137,7 @@ pub(super) fn board(
 }
 
 /// The SAFE messages among EAD items.
-pub(super) fn riders(ead: &[Ead]) -> Vec<Message<'_>> {
+pub(super) fn messages_in(ead: &[Ead]) -> Vec<Message<'_>> {
     let safe = ead
         .iter()
         .filter(|item| item.label.unsigned_abs() == EAD_LABEL.unsigned_abs());
@@ -128,78 +153,38 @@ impl State {
         cx: &mut Context<'_>,
     ) -> Option<(Sai, ConnectionId)> {
         let mut taken = self.primary_sais();
-        taken.extend(
-            self.tombstones
-                .iter()
-                .map(|tombstone| &tombstone.local_sai)
-                .chain(peers)
-                .cloned(),
-        );
+        let ended = self.tombstones.iter().map(|tombstone| &tombstone.local_sai);
+        taken.extend(ended.chain(peers).cloned());
         let sai = cx.draw_sai(cx.config().identifier_lengths.connection, &taken)?;
         let id = ConnectionId::new(sai.as_bytes()).ok()?;
         Some((sai, id))
     }
 
-    /// Creates the primary SA (§5.1.1), and returns its position. The caller gives it its keys,
+    /// Adds a new primary SA (§5.1.1), and returns its position. The caller gives it its keys,
     /// which for the initiator depend on the messages that it first puts in EAD_3.
-    pub(super) fn establish(
-        &mut self,
-        parts: Authenticated,
-        suite: Suite,
-        cx: &mut Context<'_>,
-    ) -> usize {
+    pub(super) fn establish(&mut self, primary: Primary, cx: &mut Context<'_>) -> usize {
         // Our unanswered handshakes are needless now, unless this one began too early to tell the
         // peer what we owe it.
-        if self.owes_handshake.is_none_or(|since| since < parts.began) {
+        if self
+            .owes_handshake
+            .is_none_or(|since| since < primary.began)
+        {
             self.attempts = Vec::new();
         }
-        let mut held = self
-            .primaries
-            .iter_mut()
-            .filter(|primary| primary.end.is_none());
+        let mut held = self.primaries.iter_mut().filter(|p| p.end.is_none());
         if let (Some(oldest), true) = (held.next(), held.count() + 1 >= MAX_PRIMARIES) {
             oldest.end = Some(End::Forgotten("there are too many primary SAs"));
         }
         // The initiator has yet to learn what the peer makes of its credential.
         cx.intent.resolve(|failure| {
-            parts.role == Role::Responder || !matches!(failure, Failure::HandshakeRefused(_))
+            primary.role == Role::Responder || !matches!(failure, Failure::HandshakeRefused(_))
         });
         cx.notify(Notice::Authenticated {
-            sai: parts.local_sai.clone(),
-            suite: suite.id(),
+            sai: primary.local_sai.clone(),
+            suite: primary.suite.id(),
         });
         self.primaries.reserve_exact(1);
-        self.primaries.push(Primary {
-            local_sai: parts.local_sai,
-            peer_sai: parts.peer_sai,
-            role: parts.role,
-            suite,
-            began: parts.began,
-            peer_held: parts.peer_held,
-            credential: parts.credential,
-            own_identity: parts.own_identity,
-            message_1: parts.message_1,
-            authenticated_at: cx.clock.now,
-            handshake: Handshake::Answering,
-            keys: Vec::new(),
-            generation: Generation(0),
-            keyed_at: cx.clock.now,
-            used: Usage::default(),
-            rekey_after: Tick::default(),
-            partial_iv: SentCounter::default(),
-            received: ReceivedCounter::new(),
-            heard_at: None,
-            restored: false,
-            probe: Probe::Unused,
-            replace: None,
-            activities: parts.activities,
-            capabilities: None,
-            announced: false,
-            asked: BTreeMap::new(),
-            quiet_since: cx.clock.link,
-            closing: None,
-            end: None,
-        });
+        self.primaries.push(primary);
         self.primaries.len() - 1
     }
 
@@ -210,14 +195,10 @@ impl State {
             |peer_held: Moment, peer_sai: &Sai| peer_held < began && !listed.contains(peer_sai);
         self.responses
             .retain(|response| !is_lost(response.began, &response.peer_sai));
-        for primary in self
-            .primaries
-            .iter_mut()
-            .filter(|p| is_lost(p.peer_held, &p.peer_sai))
-        {
-            primary
-                .end
-                .get_or_insert(End::Forgotten("the peer has lost it"));
+        for primary in &mut self.primaries {
+            if primary.end.is_none() && is_lost(primary.peer_held, &primary.peer_sai) {
+                primary.end = Some(End::Forgotten("the peer has lost it"));
+            }
         }
     }
 
@@ -230,10 +211,8 @@ impl State {
     /// Counts a refused handshake, and puts off the next for longer each time.
     pub(super) fn back_off(&mut self, cx: &Context<'_>) {
         const MAX_DOUBLINGS: u32 = 6;
-        self.retry_after = cx
-            .clock
-            .link
-            .plus(cx.plan.timeout << self.strikes.min(MAX_DOUBLINGS));
-        self.strikes = self.strikes.saturating_add(1);
+        let pause = cx.plan.timeout << self.failed_handshakes.min(MAX_DOUBLINGS);
+        self.retry_after = cx.clock.link.plus(pause);
+        self.failed_handshakes = self.failed_handshakes.saturating_add(1);
     }
 }

@@ -5,22 +5,21 @@ use std::collections::BTreeSet;
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_edhoc::{AwaitingMessage2, Error, ErrorMessage, Method, ReceivedMessage2, Role, Suite};
 
+use super::State;
 use super::credentials::resolve;
 use super::handshake::{
-    Authenticated, KNOWN_EAD, board, decline, ead_room, error_pdu, failure_of, handshake_pdu,
-    refused, riders, sai_of,
+    KNOWN_EAD, decline, ead_room, error_pdu, failure_of, handshake_pdu, messages_in, refused,
+    sai_of, take_ead,
 };
-use super::{Goal, State};
-use crate::activity::Activities;
-use crate::context::{BuiltPdu, Context};
+use crate::context::{BuiltPdu, Context, Goal};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
-use crate::event::{ActivityKind, Step, Summary};
-use crate::sa::{End, Handshake, Moment, Presented};
-use crate::time::Timer;
+use crate::sa::{End, Handshake, Presented, Primary};
+use crate::time::{Moment, Timer};
+use crate::wire::step::{ActivityKind, Step, Summary};
 
 /// Retransmissions for which a genuine answer may still follow an unauthenticated refusal.
-pub(super) const BENEFIT_OF_DOUBT: u32 = 2;
+pub(super) const RETRIES_AFTER_REFUSAL: u32 = 2;
 
 /// A handshake of ours that awaits message_2.
 ///
@@ -28,38 +27,40 @@ pub(super) const BENEFIT_OF_DOUBT: u32 = 2;
 /// it, at most one for each method and suite, and the first to be answered wins.
 #[derive(Debug)]
 pub(crate) struct Attempt {
+    /// EDHOC's state.
     pub(crate) edhoc: AwaitingMessage2,
+    /// C_I, which becomes our SAI.
     pub(crate) local_sai: Sai,
+    /// When message_1 was made.
     pub(crate) began: Moment,
+    /// The PDU to send, and to send again.
     pub(crate) message_1: BuiltPdu,
+    /// When to send it again.
     pub(crate) timer: Timer,
     /// The peer seems not to support the method.
     pub(crate) try_next_method: bool,
-    pub(crate) doubt: Option<Box<Doubt>>,
+    /// The latest message_2 that did not authenticate.
+    pub(crate) unverified: Option<Box<Unverified>>,
 }
 
 /// A message_2 whose sender we could not authenticate. It may have been forged or damaged.
 #[derive(Debug)]
-pub(crate) struct Doubt {
+pub(crate) struct Unverified {
+    /// What was wrong with it.
     failure: Failure,
     /// What to tell the responder if no better message_2 comes.
     error: Option<BuiltPdu>,
+    /// The number of retransmissions when the first such message arrived.
     retransmissions: u32,
 }
 
 impl State {
     /// Starts IA with the first method, after `tried`, that our keys can serve.
     pub(super) fn initiate(&mut self, tried: Option<Method>, cx: &mut Context<'_>) {
-        let auth = &cx.plan.settings.auth;
-        let skip = tried
-            .and_then(|tried| auth.methods.iter().position(|m| *m == tried))
-            .map_or(0, |at| at + 1);
-        let first_suite = |method: &Method| {
-            Some((
-                *method,
-                *auth.usable_suites(*method, Role::Initiator).first()?,
-            ))
-        };
+        let auth = cx.auth();
+        let last = auth.methods.iter().position(|m| Some(*m) == tried);
+        let skip = last.map_or(0, |at| at + 1);
+        let first_suite = |&m: &Method| Some((m, *auth.usable_suites(m, Role::Initiator).first()?));
         match auth.methods.iter().skip(skip).find_map(first_suite) {
             Some((method, suite)) => self.attempt(method, suite, cx),
             None if tried.is_none() => {
@@ -70,17 +71,14 @@ impl State {
     }
 
     fn attempt(&mut self, method: Method, suite: Suite, cx: &mut Context<'_>) {
-        if self
-            .attempts
-            .iter()
-            .any(|a| a.edhoc.method() == method && a.edhoc.suite() == suite)
-        {
+        let is_same = |a: &Attempt| a.edhoc.method() == method && a.edhoc.suite() == suite;
+        if self.attempts.iter().any(is_same) {
             return;
         }
         let Some((local_sai, c_i)) = self.draw_connection_id(None, cx) else {
             return self.cannot_initiate("no connection identifier is free", cx);
         };
-        let suites = cx.plan.settings.auth.usable_suites(method, Role::Initiator);
+        let suites = cx.auth().usable_suites(method, Role::Initiator);
         match AwaitingMessage2::start(method, &suites, suite, c_i, &[], &mut *cx.shared.rng) {
             Ok((edhoc, message)) => self.attempts.push(Attempt {
                 edhoc,
@@ -89,7 +87,7 @@ impl State {
                 message_1: handshake_pdu(None, 0, &message, Vec::new()),
                 timer: Timer::new(cx.clock.link),
                 try_next_method: false,
-                doubt: None,
+                unverified: None,
             }),
             Err(error) => self.cannot_initiate(error, cx),
         }
@@ -111,8 +109,8 @@ impl State {
             }
             let count = attempt.timer.retransmissions;
             refusal = refusal.take().or(attempt
-                .doubt
-                .take_if(|d| count > d.retransmissions + BENEFIT_OF_DOUBT));
+                .unverified
+                .take_if(|d| count > d.retransmissions + RETRIES_AFTER_REFUSAL));
             methods.extend(
                 std::mem::take(&mut attempt.try_next_method).then(|| attempt.edhoc.method()),
             );
@@ -129,8 +127,8 @@ impl State {
             }
             needed || count <= patience
         });
-        if let Some(doubt) = refusal {
-            return self.abort_attempts(*doubt, cx);
+        if let Some(unverified) = refusal {
+            return self.abort_attempts(*unverified, cx);
         }
         methods
             .into_iter()
@@ -149,7 +147,7 @@ impl State {
             attempt.try_next_method = true;
             return cx.fail(Failure::refusal(error));
         };
-        let ours = cx.plan.settings.auth.usable_suites(method, Role::Initiator);
+        let ours = cx.auth().usable_suites(method, Role::Initiator);
         match ours.iter().find(|suite| theirs.contains(&suite.id())) {
             Some(suite) => self.attempt(method, *suite, cx),
             None => {
@@ -177,19 +175,13 @@ impl State {
         });
         let rejected = match read {
             Ok(received) => {
-                let parts = Authenticated {
-                    role: Role::Initiator,
-                    peer_sai: sai_of(received.c_r())?,
-                    local_sai: attempt.local_sai,
-                    began: attempt.began,
-                    peer_held: self.moment.advance(),
-                    credential: self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?),
-                    own_identity: Digest::of(&[]),
-                    message_1: None,
-                    activities: Activities::default(),
-                };
-                let sent =
-                    self.send_message_3(received, Digest::of(message), parts, (suite, method), cx);
+                let sais = [attempt.local_sai, sai_of(received.c_r())?];
+                let peer_held = self.moment.advance();
+                let credential = self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?);
+                let mut sa =
+                    Primary::new(Role::Initiator, suite, sais, attempt.began, credential, cx);
+                sa.peer_held = peer_held;
+                let sent = self.send_message_3(received, Digest::of(message), sa, method, cx);
                 return sent.map_err(|reason| {
                     self.cannot_initiate(&reason, cx);
                     refused(reason)
@@ -204,72 +196,67 @@ impl State {
             Error::Credential(_) | Error::Authentication(_) | Error::CriticalEad(_)
         ) {
             let receiver = rejected.c_r.and_then(|c_r| sai_of(&c_r).ok());
-            let doubt = Doubt {
+            let unverified = Unverified {
                 failure: failure_of(&error),
                 error: receiver
                     .zip(error.to_message())
                     .map(|(to, error)| error_pdu(&to, 2, &error)),
                 retransmissions: attempt
-                    .doubt
+                    .unverified
                     .map_or(attempt.timer.retransmissions, |d| d.retransmissions),
             };
             // EAD is judged only once the message has authenticated, so this one is no forgery.
             if matches!(error, Error::CriticalEad(_)) {
-                self.abort_attempts(doubt, cx);
+                self.abort_attempts(unverified, cx);
                 return Err(refused(error));
             }
-            cx.fail(doubt.failure.clone());
-            attempt.doubt = Some(Box::new(doubt));
+            cx.fail(unverified.failure.clone());
+            attempt.unverified = Some(Box::new(unverified));
         }
         self.attempts.insert(position, attempt);
         Err(refused(error))
     }
 
-    fn abort_attempts(&mut self, doubt: Doubt, cx: &mut Context<'_>) {
+    fn abort_attempts(&mut self, unverified: Unverified, cx: &mut Context<'_>) {
         self.attempts.clear();
-        doubt.error.iter().for_each(|pdu| cx.send(pdu));
+        unverified.error.iter().for_each(|pdu| cx.send(pdu));
         self.back_off(cx);
-        cx.fail_requests(doubt.failure, Goal::is_connect);
-        cx.intent.stirred = true;
+        cx.fail_requests(unverified.failure, Goal::is_connect);
+        cx.intent.has_work = true;
     }
 
     fn send_message_3(
         &mut self,
         received: ReceivedMessage2,
         message_2: Digest,
-        mut parts: Authenticated,
-        (suite, method): (Suite, Method),
+        mut sa: Primary,
+        method: Method,
         cx: &mut Context<'_>,
     ) -> Result<Summary, String> {
-        let turn = self.identity_turn;
+        let refusals = self.identities_refused;
         let identity = cx
-            .plan
-            .settings
-            .auth
-            .identity(suite, method, Role::Initiator, turn);
+            .auth()
+            .identity(sa.suite, method, Role::Initiator, refusals);
         let identity = identity.ok_or("none of our keys serves the suite any longer")?;
-        parts.own_identity = Digest::of(identity.id_cred().as_map());
-        let room = ead_room(&parts.peer_sai, received.overhead(identity), cx)
-            .min(received.max_ead(identity));
+        sa.own_identity = Digest::of(identity.id_cred().as_map());
+        let room =
+            ead_room(&sa.peer_sai, received.overhead(identity), cx).min(received.max_ead(identity));
         let ead_2 = received.ead().to_vec();
         // EAD_2 was sent to a party that had not authenticated, so it has no place for more than CI.
-        let mut messages = riders(&ead_2);
+        let mut messages = messages_in(&ead_2);
         messages.retain(|message| message.summary().kind == Some(ActivityKind::Ci));
 
-        let position = self.establish(parts, suite, cx);
+        let position = self.establish(sa, cx);
         let mut summary = Summary::of(Step::ia(1));
         let (steps, ead_3) = self.converse(position, cx, |conversation| {
             conversation.receive(&messages, Generation(0), &mut summary.steps);
             conversation.start_activities();
-            board(&mut conversation.primary.activities, room, conversation.cx)
+            take_ead(&mut conversation.primary.activities, room, conversation.cx)
         });
         let primary = &mut self.primaries[position];
-        let written = received
-            .write_message_3(identity, &ead_3)
-            .and_then(|(edhoc, message)| {
-                primary.key(edhoc.session())?;
-                Ok((edhoc, message))
-            });
+        let written = received.write_message_3(identity, &ead_3);
+        let written =
+            written.and_then(|written| primary.key(written.0.session()).map(|()| written));
         let (edhoc, message) = written.map_err(|error| {
             primary.end = Some(End::Forgotten("message_3 could not be made"));
             error.to_string()
@@ -280,7 +267,7 @@ impl State {
             message_3: handshake_pdu(Some(&primary.peer_sai), 2, &message, steps),
             timer: Some(Timer::new(cx.clock.link)),
             presented: Presented {
-                turn,
+                refusals,
                 refused_at: None,
             },
         };
@@ -317,33 +304,25 @@ impl State {
                     presented,
                 };
                 if !matches!(rejected.error, Error::CriticalEad(_)) {
-                    let is_copy = message_2 == Some(Digest::of(message));
-                    return Err(if is_copy {
-                        Dropped::Duplicate
-                    } else {
-                        Dropped::Unauthentic
+                    return Err(match message_2 == Some(Digest::of(message)) {
+                        true => Dropped::Duplicate,
+                        false => Dropped::Unauthentic,
                     });
                 }
                 primary.end = Some(End::Abandoned("we refused message_4"));
                 let dropped = decline(&primary.peer_sai, 4, &rejected.error, cx);
                 self.back_off(cx);
-                cx.intent.stirred = true;
+                cx.intent.has_work = true;
                 return Err(dropped);
             }
         };
-        let messages = riders(&ead);
+        let (messages, sent) = (messages_in(&ead), &message_3.summary.steps);
         // The list is stored, so it holds only answers to steps of message_3, and each of them once.
         let answers: BTreeSet<_> = messages
             .iter()
             .filter(|message| message.step == 1 && message.body.is_some())
             .map(|message| message.index)
-            .filter(|index| {
-                message_3
-                    .summary
-                    .steps
-                    .iter()
-                    .any(|step| step.index == index.0)
-            })
+            .filter(|index| sent.iter().any(|step| step.index == index.0))
             .collect();
         primary.handshake = Handshake::ReceivedMessage4 {
             message_4: Digest::of(message),

@@ -2,7 +2,6 @@
 
 use super::State;
 use crate::context::Context;
-use crate::sa::Moment;
 use crate::time::millis;
 
 impl State {
@@ -27,11 +26,5 @@ impl State {
         self.primaries.iter().any(|other| {
             other.peer_held > primary.peer_held && (other.is_open() || !primary.is_open())
         })
-    }
-
-    /// Whether a message of the handshake that `began` then is newer than all that we have heard.
-    /// The message was made after that moment, but may have been held back ever since.
-    pub(super) fn is_unheard_since(&self, began: Moment) -> bool {
-        self.last_heard < began
     }
 }

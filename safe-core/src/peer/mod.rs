@@ -6,13 +6,12 @@
 mod advance;
 mod closing;
 mod credentials;
-mod failure;
 mod handshake;
 mod initiator;
-mod intent;
 mod keepalive;
 mod patience;
 mod receive;
+mod requests;
 mod responder;
 mod restart;
 mod upkeep;
@@ -25,28 +24,45 @@ use bp_safe_edhoc::Role;
 pub(crate) use closing::Tombstone;
 pub(crate) use credentials::PeerCredential;
 pub(crate) use initiator::Attempt;
-pub(crate) use intent::{Goal, Intent};
 pub(crate) use responder::Response;
 
-use crate::activity::{Conversation, Side};
+use crate::activity::Conversation;
+use crate::agenda::Agenda;
 use crate::config::{Plan, Start};
-use crate::context::{Context, Shared};
-use crate::event::Step;
-use crate::sa::{Handshake, Moment, Primary, Secondaries};
+use crate::context::{Context, Intent, Shared};
+use crate::digest::Digest;
+use crate::sa::{Handshake, Primary, Secondaries, Secondary, Side};
 use crate::status::{ActivityStatus, PeerState, PeerStatus};
-use crate::store::Saved;
-use crate::time::{Clock, Limiter, LinkTick, Tick, from_unix_seconds};
+use crate::time::{Clock, Limiter, LinkTick, Moment, Tick, from_unix_seconds};
 use crate::wire::message::ActivityIndex;
+use crate::wire::step::Step;
 
 pub(crate) struct Peer {
+    /// Who it is.
     pub(crate) node: NodeId,
+    /// Its settings.
     pub(crate) plan: Arc<Plan>,
+    /// Whether bundles can reach it, and the clock of its retransmission timers.
     pub(crate) link: Link,
+    /// What is wanted of it.
     pub(crate) intent: Intent,
+    /// When its SAs are proposed.
+    pub(crate) agenda: Agenda,
+    /// Its handshakes and SAs.
     pub(crate) state: State,
     /// When the engine's timer queue next wakes this peer.
     pub(crate) wake: Option<Tick>,
+    /// What the store holds, so that an unchanged record is not written again.
     pub(crate) saved: Saved,
+}
+
+/// What the store holds as a peer's record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Saved {
+    Absent,
+    As(Digest),
+    /// A write has failed, and may or may not have happened.
+    Unknown,
 }
 
 /// The clock that stands still while the link is down.
@@ -54,6 +70,7 @@ pub(crate) struct Peer {
 pub(crate) struct Link {
     /// Milliseconds for which the link was down, the present outage aside.
     pub(crate) paused: u64,
+    /// When the present outage began.
     pub(crate) down_since: Option<Tick>,
 }
 
@@ -80,24 +97,29 @@ impl Link {
 /// The protocol state shared with one peer.
 #[derive(Debug, Default)]
 pub(crate) struct State {
+    /// The latest moment that has been given out.
     pub(crate) moment: Moment,
-    /// Our handshakes that await message_2, and the peer's that await message_3.
+    /// Our handshakes that await message_2.
     pub(crate) attempts: Vec<Attempt>,
+    /// The peer's handshakes that await message_3.
     pub(crate) responses: Vec<Response>,
-    /// In the order in which they were authenticated.
+    /// The primary SAs, in the order in which they were authenticated.
     pub(crate) primaries: Vec<Primary>,
+    /// The secondary SAs of all of those, and of lost ones.
     pub(crate) sas: Secondaries,
+    /// The peer's credentials on which any SA relies, the latest last.
     pub(crate) credentials: Vec<PeerCredential>,
+    /// What remains of primary SAs that have ended, oldest first.
     pub(crate) tombstones: Vec<Tombstone>,
     /// A handshake must begin after this moment: to re-authenticate, or because we dropped a
     /// primary SA that the peer may still hold, which only the CI of a new one can tell it.
     pub(crate) owes_handshake: Option<Moment>,
     /// Handshakes that have failed in a row.
-    pub(crate) strikes: u32,
+    pub(crate) failed_handshakes: u32,
     /// No handshake of ours starts before this.
     pub(crate) retry_after: LinkTick,
     /// How many of our identities the peer has refused.
-    pub(crate) identity_turn: u32,
+    pub(crate) identities_refused: u32,
     /// The index of our next activity, under whichever primary SA.
     pub(crate) next_index: ActivityIndex,
     /// What `moment` was when the peer's newest PDU arrived.
@@ -111,11 +133,8 @@ impl State {
     fn primary_sais(&self) -> Vec<Sai> {
         let attempts = self.attempts.iter().map(|attempt| &attempt.local_sai);
         let responses = self.responses.iter().map(|response| &response.local_sai);
-        let held = self
-            .primaries
-            .iter()
-            .filter(|p| p.end.is_none())
-            .map(|p| &p.local_sai);
+        let held = self.primaries.iter().filter(|p| p.end.is_none());
+        let held = held.map(|primary| &primary.local_sai);
         attempts.chain(responses).chain(held).cloned().collect()
     }
 
@@ -153,23 +172,37 @@ impl State {
 
     /// The position of the newest primary SA that both sides hold and neither is closing.
     pub(crate) fn current(&self) -> Option<usize> {
-        let usable = self
-            .primaries
-            .iter()
-            .enumerate()
-            .filter(|(_, primary)| primary.is_usable());
-        usable
-            .max_by_key(|(_, primary)| primary.peer_held)
-            .map(|(position, _)| position)
+        let usable = (0..self.primaries.len()).filter(|&at| self.primaries[at].is_usable());
+        usable.max_by_key(|&at| self.primaries[at].peer_held)
+    }
+
+    pub(crate) fn current_primary(&self) -> Option<&Primary> {
+        Some(&self.primaries[self.current()?])
+    }
+
+    /// The primary SAs that neither side is closing, oldest first.
+    fn open_primaries(&self) -> impl DoubleEndedIterator<Item = &Primary> {
+        self.primaries.iter().filter(|primary| primary.is_open())
+    }
+
+    fn primary(&self, local_sai: &Sai) -> Option<&Primary> {
+        self.primaries.iter().find(|p| p.local_sai == *local_sai)
+    }
+
+    /// The position of the current primary SA, once it has all its secondary SAs.
+    fn settled(&mut self, cx: &mut Context<'_>) -> Option<usize> {
+        let current = self.current()?;
+        self.converse(current, cx, |c| c.is_settled())
+            .then_some(current)
     }
 
     /// Whether the peer has ever proved who it is, as far as anything that we still hold shows.
-    pub(crate) fn is_acquainted(&self) -> bool {
+    pub(crate) fn has_authenticated(&self) -> bool {
         !self.credentials.is_empty() || !self.tombstones.is_empty() || self.owes_handshake.is_some()
     }
 
-    pub(crate) fn is_blank(&self) -> bool {
-        !self.is_acquainted()
+    pub(crate) fn is_empty(&self) -> bool {
+        !self.has_authenticated()
             && self.attempts.is_empty()
             && self.responses.is_empty()
             && self.sas.is_empty()
@@ -183,6 +216,7 @@ impl Peer {
             plan,
             link: Link::default(),
             intent: Intent::default(),
+            agenda: Agenda::default(),
             state: State::default(),
             wake: None,
             saved: Saved::Absent,
@@ -207,16 +241,17 @@ impl Peer {
             peer: &self.node,
             plan: &self.plan,
             intent: &mut self.intent,
+            agenda: &mut self.agenda,
             clock: self.link.clock(now, dtn),
         };
         (&mut self.state, cx)
     }
 
     /// A node that a pattern admits, and that has given no proof of being real.
-    pub(crate) fn is_stranger(&self) -> bool {
+    pub(crate) fn is_unauthenticated(&self) -> bool {
         self.plan.is_pattern()
-            && !self.state.is_acquainted()
-            && self.intent.is_idle()
+            && !self.state.has_authenticated()
+            && self.intent.is_idle(&self.agenda)
             && self.link.down_since.is_none()
     }
 
@@ -226,45 +261,35 @@ impl Peer {
         let now = now.plus(missed);
         clock.now = now;
         let auth = &self.plan.settings.auth;
-        let current = state.current().map(|position| &state.primaries[position]);
+        let current = state.current_primary();
         let role = current.map_or(Role::Initiator, |primary| primary.role);
-        let mut sas: Vec<_> = state
-            .sas
-            .iter()
-            .map(|sa| sa.status(&self.plan, role, &clock))
-            .collect();
+        let status = |sa: &Secondary| sa.status(&self.plan, role, &clock);
+        let mut sas: Vec<_> = state.sas.iter().map(status).collect();
         sas.sort_by(|a, b| {
             (&a.name, a.terms.validity, b.age).cmp(&(&b.name, b.terms.validity, a.age))
         });
 
         let attempts = state.attempts.iter().map(|attempt| (0, &attempt.timer));
-        let responses = state
-            .responses
-            .iter()
-            .filter(|r| !r.is_quiet())
-            .map(|response| (1, &response.timer));
-        let third_steps = state
-            .primaries
-            .iter()
-            .filter_map(|primary| match &primary.handshake {
-                Handshake::AwaitingMessage4 { timer, .. } => Some((2, timer.as_ref()?)),
-                _ => None,
-            });
+        let responses = state.responses.iter().filter(|r| !r.is_passive());
+        let responses = responses.map(|response| (1, &response.timer));
+        let third_steps = state.primaries.iter().filter_map(|p| match &p.handshake {
+            Handshake::AwaitingMessage4 { timer, .. } => Some((2, timer.as_ref()?)),
+            _ => None,
+        });
         let handshakes = attempts.chain(responses).chain(third_steps);
         let mut activities: Vec<_> = handshakes
             .map(|(step, timer)| ActivityStatus::of(Step::ia(step), timer, clock.link))
             .collect();
         let is_connecting = !activities.is_empty();
-        activities.extend(
-            state
-                .primaries
-                .iter()
-                .flat_map(|primary| primary.activities.status(clock.link)),
-        );
+        let open = state
+            .primaries
+            .iter()
+            .flat_map(|p| p.activities.open.values());
+        activities.extend(open.map(|open| ActivityStatus::of(open.step, &open.timer, clock.link)));
 
-        let vouching = current.map(|primary| primary.credential);
+        let current_id = current.map(|primary| primary.credential);
         let mut credentials = state.credentials.iter();
-        let credential = credentials.rfind(|held| vouching.is_none_or(|id| id == held.id));
+        let credential = credentials.rfind(|held| current_id.is_none_or(|id| id == held.id));
 
         PeerStatus {
             credential_expires: credential

@@ -5,15 +5,15 @@
 
 use bp_safe_bpsec::Generation;
 
-use super::initiator::BENEFIT_OF_DOUBT;
-use super::{Goal, State};
-use crate::activity::{Activity, Slot, Target, Work};
-use crate::config::{Fingerprint, Wire};
-use crate::context::Context;
+use super::State;
+use super::initiator::RETRIES_AFTER_REFUSAL;
+use crate::agenda::{Basis, Change};
+use crate::context::{Context, Goal};
 use crate::error::Failure;
-use crate::event::ActivityKind;
-use crate::sa::{End, Handshake, Primary, Secondaries};
+use crate::sa::{Activity, End, Handshake, Primary, Secondaries, Target, Work};
 use crate::time::Timer;
+use crate::wire::proposal::Wire;
+use crate::wire::step::ActivityKind;
 
 /// Patience doubles with each primary SA given up in a row, up to this many times: the link may
 /// be slower than its configured round trip.
@@ -25,6 +25,7 @@ const APPENDIX_PATIENCE: u32 = 2;
 /// How many retransmissions a step gets.
 #[derive(Clone, Copy)]
 struct Patience {
+    /// For most steps.
     usual: u32,
     /// For a step whose answer is the peer's last, and is needed before bundles can be sent.
     urgent: u32,
@@ -33,7 +34,7 @@ struct Patience {
 impl State {
     /// Runs the retransmission timers of every primary SA.
     pub(super) fn expire_timers(&mut self, cx: &mut Context<'_>) {
-        let (settings, doublings) = (&cx.plan.settings, self.strikes.min(MAX_DOUBLINGS));
+        let (settings, doublings) = (&cx.plan.settings, self.failed_handshakes.min(MAX_DOUBLINGS));
         let urgent = match settings.wire {
             Wire::Appendix => settings.patience.min(APPENDIX_PATIENCE),
             Wire::Standard => settings.patience,
@@ -70,7 +71,7 @@ fn finish_proven(primary: &mut Primary, sas: &Secondaries, cx: &Context<'_>) {
             _ => false,
         };
         if is_proven && activity.step.kind == Some(ActivityKind::Sc) {
-            primary.quiet_since = cx.clock.link;
+            primary.peer_sc_at = cx.clock.link;
         }
         !is_proven
     });
@@ -95,7 +96,9 @@ fn expire_handshake(primary: &mut Primary, patience: Patience, cx: &Context<'_>)
         }
         return false;
     };
-    let refused = presented.refused_at.map(|count| count + BENEFIT_OF_DOUBT);
+    let refused = presented
+        .refused_at
+        .map(|count| count + RETRIES_AFTER_REFUSAL);
     let patience = patience.urgent.min(refused.unwrap_or(u32::MAX));
     if timer.expire(cx.clock.link) && timer.retransmissions > patience {
         primary.end.get_or_insert(End::GivenUp);
@@ -129,13 +132,13 @@ fn expire_activities(
             continue;
         };
         if primary.is_open() && matches!(activity.work, Work::Nothing) {
-            primary.activities.set_aside(*activity);
+            primary.activities.set_aside(activity);
             continue;
         }
         if !primary.is_open() || heard_at <= Some(activity.timer.started) {
             primary.end.get_or_insert(End::GivenUp);
         } else if !std::mem::replace(&mut activity.is_overdue, true) {
-            work_around(&activity, primary, sas, cx);
+            stop_waiting(&activity, primary, sas, cx);
         }
         primary.activities.open.insert(id, activity);
     }
@@ -144,7 +147,7 @@ fn expire_activities(
 
 /// The peer is heard, but does not answer `activity`. The step goes on being sent, but nothing
 /// waits for it any longer.
-fn work_around(
+fn stop_waiting(
     activity: &Activity,
     primary: &mut Primary,
     sas: &mut Secondaries,
@@ -154,12 +157,8 @@ fn work_around(
         // The peer may well have the SA, but we cannot send under it. So we propose another.
         Work::Proof(Target::Secondary(sai), Generation(0)) => {
             if let Some(sa) = sas.get_mut(sai) {
-                let slot = Slot::of(sa, cx.plan);
-                primary
-                    .asked
-                    .extract_if(slot..=slot, |_, asked| asked.rests_until().is_some())
-                    .for_each(drop);
-                sa.fingerprint = Fingerprint::STAND_IN;
+                cx.note(Change::Unconfirmed((sa.slot(cx.plan), primary.began)));
+                sa.basis = Basis::StandIn;
             }
             return;
         }
@@ -178,5 +177,5 @@ fn work_around(
         (Goal::Teardown(awaited), Some(sai)) => awaited.contains(sai),
         (goal, about) => goal.is_connect() && about.is_none(),
     });
-    primary.doubt_if_restored();
+    primary.replace_if_restored();
 }

@@ -1,21 +1,23 @@
 //! Finds what a PDU, or a report from the data plane, belongs to.
 
 use bp_safe_bpsec::{Feedback, Sai};
-use bp_safe_edhoc::{ErrorMessage, Role};
+use bp_safe_edhoc::ErrorMessage;
 
 use super::State;
 use super::handshake::refused;
-use crate::activity::{Flow, Target};
+use crate::agenda::{Change, Flow};
 use crate::context::Context;
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
-use crate::event::{Received, Step, Summary};
-use crate::sa::Handshake;
+use crate::event::Received;
+use crate::sa::{Handshake, Primary, Target};
+use crate::schedule::opposite;
 use crate::wire::message::{ActivityIndex, Message, acknowledgement};
 use crate::wire::pdu::{Pdu, split};
+use crate::wire::step::{Step, Summary};
 
 /// What one of our connection identifiers names, by position.
-enum Addressee {
+enum Receiver {
     Attempt(usize),
     Response(usize),
     Primary(usize),
@@ -23,34 +25,17 @@ enum Addressee {
 }
 
 impl State {
-    fn addressee(&self, sai: &Sai) -> Option<Addressee> {
-        let primary = self
-            .primaries
-            .iter()
-            .position(|p| p.local_sai == *sai && p.end.is_none());
-        let attempt = || {
-            self.attempts
-                .iter()
-                .position(|a| a.local_sai == *sai)
-                .map(Addressee::Attempt)
-        };
-        let response = || {
-            self.responses
-                .iter()
-                .position(|r| r.local_sai == *sai)
-                .map(Addressee::Response)
-        };
-        let tombstone = || {
-            self.tombstones
-                .iter()
-                .position(|t| t.local_sai == *sai)
-                .map(Addressee::Tombstone)
-        };
+    fn receiver(&self, sai: &Sai) -> Option<Receiver> {
+        let is_held = |primary: &Primary| primary.local_sai == *sai && primary.end.is_none();
+        let primary = self.primaries.iter().position(is_held);
+        let attempt = || self.attempts.iter().position(|a| a.local_sai == *sai);
+        let response = || self.responses.iter().position(|r| r.local_sai == *sai);
+        let tombstone = || self.tombstones.iter().position(|t| t.local_sai == *sai);
         primary
-            .map(Addressee::Primary)
-            .or_else(attempt)
-            .or_else(response)
-            .or_else(tombstone)
+            .map(Receiver::Primary)
+            .or_else(|| attempt().map(Receiver::Attempt))
+            .or_else(|| response().map(Receiver::Response))
+            .or_else(|| tombstone().map(Receiver::Tombstone))
     }
 
     pub(crate) fn receive(
@@ -61,28 +46,18 @@ impl State {
         let (summary, authenticated) = match pdu {
             Pdu::Message1 { message } => (self.receive_message_1(message, cx)?, false),
             Pdu::Handshake { receiver, message } => {
-                let is_newest = match self.addressee(receiver) {
-                    Some(Addressee::Attempt(at)) => self.is_unheard_since(self.attempts[at].began),
-                    Some(Addressee::Response(at)) => {
-                        self.is_unheard_since(self.responses[at].began)
-                    }
-                    Some(Addressee::Primary(at)) => {
-                        !self.primaries[at].is_confirmed() && !self.is_superseded(at)
-                    }
-                    _ => false,
-                };
-                (self.receive_handshake(receiver, message, cx)?, is_newest)
+                self.receive_handshake(receiver, message, cx)?
             }
             Pdu::Error { receiver, message } => (self.receive_error(receiver, message, cx)?, false),
             Pdu::Confidential {
                 partial_iv,
                 receiver,
                 ciphertext,
-            } => match self.addressee(receiver) {
-                Some(Addressee::Primary(position)) => {
+            } => match self.receiver(receiver) {
+                Some(Receiver::Primary(position)) => {
                     self.receive_confidential(position, partial_iv, ciphertext, cx)?
                 }
-                Some(Addressee::Tombstone(position)) => {
+                Some(Receiver::Tombstone(position)) => {
                     self.tombstones[position].answer_pdu(cx);
                     return Err(Dropped::UnknownSa);
                 }
@@ -105,29 +80,34 @@ impl State {
         })
     }
 
+    /// Returns what the PDU held, and whether it is the newest from the peer. A message_2 or
+    /// message_3 was made after our side of its handshake began, but may have been held back since.
     fn receive_handshake(
         &mut self,
         receiver: &Sai,
         message: &[u8],
         cx: &mut Context<'_>,
-    ) -> Result<Summary, Dropped> {
-        let position = match self.addressee(receiver) {
-            Some(Addressee::Attempt(position)) => {
-                return self.receive_message_2(position, message, cx);
+    ) -> Result<(Summary, bool), Dropped> {
+        let position = match self.receiver(receiver) {
+            Some(Receiver::Attempt(position)) => {
+                let is_newest = self.last_heard < self.attempts[position].began;
+                return Ok((self.receive_message_2(position, message, cx)?, is_newest));
             }
-            Some(Addressee::Response(position)) => {
-                return self.receive_message_3(position, message, cx);
+            Some(Receiver::Response(position)) => {
+                let is_newest = self.last_heard < self.responses[position].began;
+                return Ok((self.receive_message_3(position, message, cx)?, is_newest));
             }
-            Some(Addressee::Primary(position)) => position,
+            Some(Receiver::Primary(position)) => position,
             _ => {
                 self.suspect_lost_state(cx);
                 return Err(Dropped::UnknownSa);
             }
         };
+        let is_newest = !self.primaries[position].is_confirmed() && !self.is_superseded(position);
         let primary = &mut self.primaries[position];
         match &mut primary.handshake {
             Handshake::AwaitingMessage4 { .. } => {
-                return self.receive_message_4(position, message, cx);
+                return Ok((self.receive_message_4(position, message, cx)?, is_newest));
             }
             Handshake::SentMessage4 {
                 message_3,
@@ -146,7 +126,7 @@ impl State {
                 answered
                     .iter()
                     .for_each(|index| primary.activities.acknowledge_again(*index, 2, cx));
-                cx.intent.stirred = true;
+                cx.intent.has_work = true;
             }
             _ => {}
         }
@@ -161,33 +141,30 @@ impl State {
         cx: &mut Context<'_>,
     ) -> Result<Summary, Dropped> {
         let error = ErrorMessage::decode(message).map_err(refused)?;
-        let (step, turn) = match self.addressee(receiver) {
-            Some(Addressee::Attempt(position)) => {
+        let (step, refusals) = match self.receiver(receiver) {
+            Some(Receiver::Attempt(position)) => {
                 self.attempt_refused(position, &error, cx);
                 (1, None)
             }
-            Some(Addressee::Response(position)) => (2, Some(self.responses[position].turn)),
-            Some(Addressee::Primary(position)) => match &mut self.primaries[position].handshake {
+            Some(Receiver::Response(position)) => (2, Some(self.responses[position].refusals)),
+            Some(Receiver::Primary(position)) => match &mut self.primaries[position].handshake {
                 Handshake::AwaitingMessage4 {
                     timer: Some(timer),
                     presented,
                     ..
                 } => {
                     presented.refused_at.get_or_insert(timer.retransmissions);
-                    (3, Some(presented.turn))
+                    (3, Some(presented.refusals))
                 }
                 _ => return Err(Dropped::Unauthentic),
             },
             _ => return Err(Dropped::UnknownSa),
         };
-        if let Some(turn) = turn {
-            self.identity_turn = turn.wrapping_add(1);
+        if let Some(refusals) = refusals {
+            self.identities_refused = refusals.wrapping_add(1);
             cx.fail(Failure::refusal(&error));
         }
-        Ok(Summary::of(Step {
-            error: true,
-            ..Step::ia(step)
-        }))
+        Ok(Summary::of_error(step))
     }
 
     /// Returns what the PDU held, and whether it is the newest from the peer.
@@ -205,10 +182,7 @@ impl State {
         };
         let encoded = split(&plaintext)?;
         primary.heard(generation, cx);
-        let keepalive = Step::keepalive(match primary.role {
-            Role::Initiator => Role::Responder,
-            Role::Responder => Role::Initiator,
-        });
+        let keepalive = Step::keepalive(opposite(primary.role));
         let is_keepalive = encoded == [acknowledgement(ActivityIndex(0), keepalive.step)];
         let mut summary = Summary::default();
         let mut messages = Vec::new();
@@ -235,9 +209,9 @@ impl State {
     fn suspect_lost_state(&self, cx: &mut Context<'_>) {
         let holds_nothing =
             self.primaries.is_empty() && self.attempts.is_empty() && self.tombstones.is_empty();
-        if holds_nothing && !cx.intent.provoked {
-            cx.intent.provoked = true;
-            cx.intent.stirred = true;
+        if holds_nothing && !cx.intent.lost_state {
+            cx.intent.lost_state = true;
+            cx.intent.has_work = true;
         }
     }
 
@@ -250,10 +224,8 @@ impl State {
             } => {
                 let block = cx.config().counter_reserve;
                 if let Some(sa) = self.sas.get_mut(&sai)
-                    && let Some(send) = sa
-                        .send
-                        .as_mut()
-                        .filter(|send| send.key.generation == generation)
+                    && let Some(send) = &mut sa.send
+                    && send.key.generation == generation
                 {
                     send.record(usage, sa.terms.protection.algorithm, block);
                 }
@@ -262,20 +234,13 @@ impl State {
                 let Some(sa) = self.sas.get(&sai).filter(|sa| sa.learns_from(generation)) else {
                     return;
                 };
-                match self
-                    .primaries
-                    .iter()
-                    .position(|primary| sa.is_child_of(&primary.local_sai))
-                {
-                    Some(parent) => self.converse(parent, cx, |c| {
-                        c.primary.heard_at = Some(c.cx.clock.link);
-                        c.peer_uses(&Target::Secondary(sai), generation)
-                    }),
-                    None => self
-                        .sas
-                        .get_mut(&sai)
-                        .into_iter()
-                        .for_each(|sa| sa.peer_uses(generation, cx)),
+                let is_parent = |primary: &Primary| sa.is_child_of(&primary.local_sai);
+                if let Some(parent) = self.primaries.iter().position(is_parent) {
+                    self.primaries[parent].heard_at = Some(cx.clock.link);
+                    let target = Target::Secondary(sai);
+                    self.converse(parent, cx, |c| c.peer_uses(&target, generation));
+                } else if let Some(sa) = self.sas.get_mut(&sai) {
+                    sa.peer_uses(generation, cx);
                 }
             }
             Feedback::NeedSa {
@@ -285,16 +250,16 @@ impl State {
                 time,
                 ..
             } if cx.plan.rule(&policy).is_some() => {
-                cx.intent.demand(
-                    Flow {
-                        policy,
-                        local,
-                        remote,
-                    },
-                    time,
-                );
+                let flow = Flow {
+                    policy,
+                    local,
+                    remote,
+                };
+                cx.note(Change::Demanded(flow, time));
             }
-            Feedback::UnknownKey { .. } if !self.primaries.is_empty() => self.doubt_restored_keys(),
+            Feedback::UnknownKey { .. } if !self.primaries.is_empty() => {
+                self.replace_restored_keys()
+            }
             Feedback::UnknownKey { .. } if self.tombstones.is_empty() => {
                 self.suspect_lost_state(cx)
             }

@@ -8,17 +8,16 @@ use bp_safe_edhoc::{
 use super::State;
 use super::credentials::resolve;
 use super::handshake::{
-    Authenticated, KNOWN_EAD, board, decline, ead_room, error_pdu, handshake_pdu, refused, riders,
-    sai_of,
+    KNOWN_EAD, decline, ead_room, error_pdu, handshake_pdu, messages_in, refused, sai_of, take_ead,
 };
-use crate::activity::{Activities, Activity, Work, announcement};
+use crate::activity::announcement;
 use crate::config::Authentication;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
-use crate::event::{ActivityKind, Step, Summary};
-use crate::sa::{End, Handshake, Moment};
-use crate::time::{Limiter, Timer};
+use crate::sa::{Activities, End, Handshake, Primary, Work};
+use crate::time::{Limiter, Moment, Timer};
+use crate::wire::step::{ActivityKind, Step, Summary};
 
 /// The most handshakes that await message_3, per peer.
 const MAX_HALF_OPEN: usize = 8;
@@ -33,17 +32,25 @@ const LINGER: u64 = 4;
 /// A handshake of the peer's that awaits message_3.
 #[derive(Debug)]
 pub(crate) struct Response {
+    /// EDHOC's state.
     pub(crate) edhoc: AwaitingMessage3,
+    /// C_R, which becomes our SAI.
     pub(crate) local_sai: Sai,
+    /// C_I, which becomes the peer's SAI.
     pub(crate) peer_sai: Sai,
+    /// When message_2 was made.
     pub(crate) began: Moment,
+    /// Recognises a copy of message_1.
     pub(crate) message_1: Digest,
+    /// The ID_CRED that we presented, so that a reload notices when it is gone.
     pub(crate) own_identity: Digest,
     /// How many identities had been refused before that one.
-    pub(crate) turn: u32,
+    pub(crate) refusals: u32,
+    /// The PDU to send, and to send again.
     pub(crate) message_2: BuiltPdu,
+    /// When to send it again.
     pub(crate) timer: Timer,
-    /// Our CI, which rides in message_2.
+    /// Our CI, which goes in message_2.
     pub(crate) activities: Activities,
     /// This process made message_2, and did not find the handshake in the store.
     pub(crate) is_fresh: bool,
@@ -51,7 +58,7 @@ pub(crate) struct Response {
 
 impl Response {
     /// From now on only a copy of message_1 brings message_2 again.
-    pub(crate) fn is_quiet(&self) -> bool {
+    pub(crate) fn is_passive(&self) -> bool {
         self.timer.retransmissions >= MAX_RETRANSMISSIONS && !self.timer.is_due()
     }
 }
@@ -63,31 +70,23 @@ impl State {
         cx: &mut Context<'_>,
     ) -> Result<Summary, Dropped> {
         let digest = Digest::of(message);
-        let finished = self
-            .primaries
-            .iter()
-            .map(|p| p.message_1)
-            .chain(self.tombstones.iter().map(|t| t.message_1));
-        let answered = self
-            .responses
-            .iter()
-            .find(|response| response.message_1 == digest);
+        let held = self.primaries.iter().map(|primary| primary.message_1);
+        let finished = held.chain(self.tombstones.iter().map(|t| t.message_1));
+        let answered = self.responses.iter().find(|r| r.message_1 == digest);
         if finished.flatten().any(|seen| seen == digest)
-            || answered.is_some_and(|response| !response.is_quiet())
+            || answered.is_some_and(|response| !response.is_passive())
         {
             return Err(Dropped::Duplicate);
         }
-        if !self
-            .message_1_limiter
-            .allow(cx.clock.now, MESSAGE_1_INTERVAL_MS, MESSAGE_1_BURST)
-        {
+        let limiter = &mut self.message_1_limiter;
+        if !limiter.allow(cx.clock.now, MESSAGE_1_INTERVAL_MS, MESSAGE_1_BURST) {
             return Err(Dropped::RateLimited);
         }
         if let Some(response) = answered {
             cx.send(&response.message_2);
             return Err(Dropped::Duplicate);
         }
-        // No SAFE message may ride in EAD_1, so here its label is unknown.
+        // No SAFE message may go in EAD_1, so here its label is unknown.
         let message_1 =
             Message1::parse(message, &[]).map_err(|error| {
                 match Message1::find_c_i(message).map(|c_i| sai_of(&c_i)) {
@@ -96,18 +95,13 @@ impl State {
                 }
             })?;
         let peer_sai = sai_of(message_1.c_i())?;
-        let supported = cx
-            .plan
-            .settings
-            .auth
-            .usable_suites(message_1.method(), Role::Responder);
-        let suite = choose_suite(&message_1, &supported, &cx.plan.settings.auth).map_err(
-            |(error, reason)| {
-                cx.send(&error_pdu(&peer_sai, 1, &error));
-                cx.fail(Failure::Handshake(reason.clone()));
-                Dropped::Handshake(reason)
-            },
-        )?;
+        let supported = cx.auth().usable_suites(message_1.method(), Role::Responder);
+        let chosen = choose_suite(&message_1, &supported, cx.auth());
+        let suite = chosen.map_err(|(error, reason)| {
+            cx.send(&error_pdu(&peer_sai, 1, &error));
+            cx.fail(Failure::Handshake(reason.clone()));
+            Dropped::Handshake(reason)
+        })?;
         let response = self.respond(message_1, digest, (suite, &supported), peer_sai, cx)?;
         // A flood displaces only the newer half, so a handshake that began before it goes on.
         if self.responses.len() == MAX_HALF_OPEN {
@@ -126,12 +120,10 @@ impl State {
         peer_sai: Sai,
         cx: &mut Context<'_>,
     ) -> Result<Response, Dropped> {
-        let turn = self.identity_turn;
-        let identity =
-            cx.plan
-                .settings
-                .auth
-                .identity(suite, message_1.method(), Role::Responder, turn);
+        let refusals = self.identities_refused;
+        let identity = cx
+            .auth()
+            .identity(suite, message_1.method(), Role::Responder, refusals);
         let identity = identity.ok_or_else(|| refused("none of our keys serves the suite"))?;
         let drawn = self.draw_connection_id(Some(&peer_sai), cx);
         let (local_sai, c_r) = drawn.ok_or_else(|| refused("no connection identifier is free"))?;
@@ -139,20 +131,11 @@ impl State {
         let mut activities = Activities::default();
         let data = announcement(&cx.config().capabilities, &self.primary_sais());
         let index = activities.take_index(&mut self.next_index);
-        activities.insert(Activity::new(
-            ActivityKind::Ci,
-            index,
-            0,
-            &data,
-            Work::Capabilities,
-            cx.clock.link,
-        ));
+        let step = Step::new(Some(ActivityKind::Ci), index.0, 0);
+        activities.send(step, &data, Work::Capabilities, cx);
         let room = ead_room(&peer_sai, message_1.overhead(suite, identity, &c_r), cx);
-        let (steps, ead) = board(
-            &mut activities,
-            room.min(message_1.max_ead(suite, identity, &c_r)),
-            cx,
-        );
+        let room = room.min(message_1.max_ead(suite, identity, &c_r));
+        let (steps, ead) = take_ead(&mut activities, room, cx);
 
         let written =
             message_1.write_message_2(supported, identity, c_r, &ead, &mut *cx.shared.rng);
@@ -163,7 +146,7 @@ impl State {
             began: self.moment.advance(),
             message_1: digest,
             own_identity: Digest::of(identity.id_cred().as_map()),
-            turn,
+            refusals,
             message_2: handshake_pdu(Some(&peer_sai), 1, &message, steps),
             peer_sai,
             timer: Timer::new(cx.clock.link),
@@ -175,7 +158,7 @@ impl State {
     pub(super) fn expire_responses(&mut self, cx: &mut Context<'_>) {
         let linger = LINGER.saturating_mul(cx.plan.patience_span());
         self.responses.retain_mut(|response| {
-            if !response.is_quiet() {
+            if !response.is_passive() {
                 response.timer.expire(cx.clock.link);
             }
             !cx.clock.link_reached(response.timer.started.plus(linger))
@@ -198,29 +181,21 @@ impl State {
             });
         let rejected = match read {
             Ok(received) => {
-                let parts = Authenticated {
-                    role: Role::Responder,
-                    local_sai: response.local_sai,
-                    peer_sai: response.peer_sai,
-                    began: response.began,
-                    peer_held: response.began,
-                    credential: self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?),
+                let (sais, suite) = (
+                    [response.local_sai, response.peer_sai],
+                    received.session().suite(),
+                );
+                let credential = self.remember_credential(&verified.ok_or(Dropped::Unauthentic)?);
+                let sa = Primary {
                     own_identity: response.own_identity,
                     message_1: Some(response.message_1),
                     activities: response.activities,
+                    ..Primary::new(Role::Responder, suite, sais, response.began, credential, cx)
                 };
-                let position = self.establish(parts, received.session().suite(), cx);
-                let sent = self.send_message_4(
-                    position,
-                    received,
-                    Digest::of(message),
-                    response.is_fresh,
-                    cx,
-                );
-                return sent.inspect_err(|_| {
-                    self.primaries[position].end =
-                        Some(End::Forgotten("message_4 could not be made"))
-                });
+                let (position, digest) = (self.establish(sa, cx), Digest::of(message));
+                let sent = self.send_message_4(position, received, digest, response.is_fresh, cx);
+                let end = End::Forgotten("message_4 could not be made");
+                return sent.inspect_err(|_| self.primaries[position].end = Some(end));
             }
             Err(rejected) => rejected,
         };
@@ -229,7 +204,7 @@ impl State {
             rejected.error,
             Error::Credential(_) | Error::Authentication(_) | Error::CriticalEad(_)
         ) {
-            cx.intent.stirred = true;
+            cx.intent.has_work = true;
             return Err(decline(&response.peer_sai, 3, &rejected.error, cx));
         }
         response.edhoc = rejected.state;
@@ -253,11 +228,15 @@ impl State {
         let room = ead_room(&primary.peer_sai, received.overhead(), cx).min(received.max_ead());
         let mut summary = Summary::of(Step::ia(2));
         self.converse(position, cx, |conversation| {
-            conversation.receive(&riders(received.ead()), Generation(0), &mut summary.steps)
+            conversation.receive(
+                &messages_in(received.ead()),
+                Generation(0),
+                &mut summary.steps,
+            )
         });
         let primary = &mut self.primaries[position];
         let message_4 = if is_fresh {
-            let (steps, ead) = board(&mut primary.activities, room, cx);
+            let (steps, ead) = take_ead(&mut primary.activities, room, cx);
             let (_, message) = received.write_message_4(&ead).map_err(refused)?;
             handshake_pdu(Some(&primary.peer_sai), 3, &message, steps)
         } else {
@@ -297,11 +276,8 @@ fn choose_suite(
         ));
     }
     message_1.check_suites(supported).map_err(|error| {
-        let (selected, ours) = (
-            message_1.selected_suite(),
-            supported.iter().map(|suite| suite.id()),
-        );
-        let ours: Vec<_> = ours.collect();
+        let selected = message_1.selected_suite();
+        let ours: Vec<_> = supported.iter().map(|suite| suite.id()).collect();
         (
             error,
             format!("the peer selected suite {selected}; in method {method} we support {ours:?}"),

@@ -7,10 +7,10 @@
 use bp_safe_bpsec::DtnTime;
 
 use super::{Peer, State};
-use crate::config::Wire;
 use crate::context::{Context, Shared};
 use crate::sa::{Probe, Secondary};
 use crate::time::Tick;
+use crate::wire::proposal::Wire;
 
 /// At a restart the activity index jumps ahead by less than this.
 const MAX_INDEX_JUMP: u64 = 1 << 24;
@@ -19,15 +19,13 @@ impl State {
     /// Moves every counter away from those of any other run from the same records.
     pub(super) fn jump_counters(&mut self, cx: &mut Context<'_>) {
         let block = cx.config().counter_reserve;
-        self.sas.update(
-            |sa| sa.send.is_some(),
-            |sa| {
-                if let Some(send) = &mut sa.send {
-                    send.skip_reserved(sa.terms.protection.algorithm, block);
-                    send.jump(cx.shared.jump());
-                }
-            },
-        );
+        let sends = |sa: &Secondary| sa.send.is_some();
+        self.sas.update(sends, |sa| {
+            if let Some(send) = &mut sa.send {
+                send.skip_reserved(sa.terms.protection.algorithm, block);
+                send.jump(cx.shared.jump());
+            }
+        });
         // A peer that follows the draft to the letter may insist on indexes in steps of one.
         let skips_indexes = cx.plan.settings.wire != Wire::Appendix;
         self.jump_primaries(skips_indexes, cx.shared, cx.clock.dtn);
@@ -63,9 +61,9 @@ impl State {
 
     /// A bundle uses keys that we lack. No activity can show which secondary SAs the peer holds, so
     /// only a handshake helps. Anyone can forge such a bundle, so there is one for each start.
-    pub(super) fn doubt_restored_keys(&mut self) {
+    pub(super) fn replace_restored_keys(&mut self) {
         if let Some(position) = self.current() {
-            self.primaries[position].doubt_if_restored();
+            self.primaries[position].replace_if_restored();
         }
     }
 
@@ -74,7 +72,7 @@ impl State {
         let current = self.current().map(|position| &mut self.primaries[position]);
         if let Some(primary) = current.filter(|p| p.restored && p.probe == Probe::Unused) {
             primary.probe = Probe::Due;
-            cx.intent.stirred = true;
+            cx.intent.has_work = true;
         }
     }
 }

@@ -1,32 +1,31 @@
 //! What happens to secondary SAs as time passes, and when the settings change.
 
-use std::collections::BTreeSet;
-
 use bp_safe_bpsec::Terms;
-use bp_safe_edhoc::Role;
+use bp_safe_edhoc::{Identity, Role};
 
 use super::State;
-use crate::activity::{Asked, Slot, admits};
-use crate::config::{Fingerprint, Plan, Rule};
+use crate::activity::admits;
+use crate::agenda::{Basis, Change};
+use crate::config::{Plan, Rule};
 use crate::context::Context;
 use crate::digest::Digest;
-use crate::sa::{Manner, Moment, Parent, Phase, Primary, ReceiveKey, Secondary};
-use crate::time::Clock;
+use crate::sa::{Parent, Phase, Primary, ReceiveKey, Secondary, Teardown};
+use crate::time::{Clock, Tick};
 
 /// Where the DTN time stands in an SA's validity interval.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Season {
+enum Timing {
     Before,
     Within,
     After,
 }
 
-fn season(terms: &Terms, clock: &mut Clock) -> Option<Season> {
+fn timing_of(terms: &Terms, clock: &mut Clock) -> Option<Timing> {
     let validity = terms.validity.filter(|_| clock.dtn.is_some())?;
     Some(match clock.dtn_reached(validity.start) {
-        false => Season::Before,
-        true if clock.dtn_reached(validity.end) => Season::After,
-        true => Season::Within,
+        false => Timing::Before,
+        true if clock.dtn_reached(validity.end) => Timing::After,
+        true => Timing::Within,
     })
 }
 
@@ -35,9 +34,9 @@ impl Secondary {
     pub(super) fn tear_down(&mut self, reason: &'static str, cx: &mut Context<'_>) {
         match self.parent {
             Parent::Primary(_) if self.phase != Phase::Retired => {
-                self.stop(Phase::Closing(Manner::Erase), reason, cx)
+                self.stop(Phase::Closing(Teardown::Erase), reason, cx)
             }
-            _ => self.finish(Manner::Erase, reason, cx),
+            _ => self.finish(Teardown::Erase, reason, cx),
         }
     }
 
@@ -46,7 +45,7 @@ impl Secondary {
     fn discard(&mut self, reason: &'static str, cx: &mut Context<'_>) {
         self.tear_down(reason, cx);
         if self.phase != Phase::Retired {
-            self.phase = Phase::Closing(Manner::Retire);
+            self.phase = Phase::Closing(Teardown::Retire);
         }
     }
 }
@@ -56,14 +55,10 @@ impl State {
     /// stops using them when it has our CI, so their retention runs from when we know that it has.
     pub(super) fn replace_orphans(&mut self, cx: &mut Context<'_>) {
         const REASON: &str = "a new handshake replaces it";
-        let is_orphan_before =
-            |sa: &Secondary, began: Moment| matches!(sa.parent, Parent::Lost(at) if at < began);
-        for primary in self
-            .primaries
-            .iter()
-            .filter(|primary| primary.capabilities.is_some())
-        {
-            let is_orphan = |sa: &Secondary| is_orphan_before(sa, primary.began);
+
+        for primary in self.primaries.iter().filter(|p| p.capabilities.is_some()) {
+            let is_orphan =
+                |sa: &Secondary| matches!(sa.parent, Parent::Lost(at) if at < primary.began);
             self.sas.update(
                 |sa| is_orphan(sa) && sa.is_live(),
                 |sa| sa.stop(Phase::Retired, REASON, cx),
@@ -73,11 +68,11 @@ impl State {
                     |sa: &Secondary| sa.receive.iter().any(|key| key.released.is_none());
                 self.sas.update(
                     |sa| is_orphan(sa) && is_awaited(sa),
-                    |sa| sa.finish(Manner::Retire, REASON, cx),
+                    |sa| sa.finish(Teardown::Retire, REASON, cx),
                 );
                 self.owes_handshake.take_if(|since| *since < primary.began);
                 if self.owes_handshake.is_none() {
-                    self.strikes = 0;
+                    self.failed_handshakes = 0;
                 }
             }
         }
@@ -87,45 +82,32 @@ impl State {
     /// that were created within it; that also makes a clock step harmless if it is taken back.
     pub(super) fn follow_validity(&mut self, cx: &mut Context<'_>) {
         let (now, retain) = (cx.clock.now, cx.plan.retain());
-        let mut seasons = Vec::new();
+        let mut changed = Vec::new();
         for sa in self.sas.iter().filter(|sa| sa.is_live()) {
-            let season = season(&sa.terms, &mut cx.clock);
-            let is_noted = match season {
-                Some(Season::Within) => sa.born.is_some() && sa.expired.is_none(),
-                Some(Season::Before) => sa.expired.is_none(),
-                Some(Season::After) => sa
-                    .expired
-                    .is_some_and(|at| !cx.clock.reached(at.plus(retain))),
-                None => true,
+            let Some(timing) = timing_of(&sa.terms, &mut cx.clock) else {
+                continue;
             };
-            seasons.extend(
-                season
-                    .filter(|_| !is_noted)
-                    .map(|season| (sa.local_sai.clone(), season)),
-            );
+            let is_retained = |at: Tick| !cx.clock.reached(at.plus(retain));
+            let is_noted = match timing {
+                Timing::Before => sa.expired.is_none(),
+                Timing::Within => sa.born.is_some() && sa.expired.is_none(),
+                Timing::After => sa.expired.is_some_and(is_retained),
+            };
+            changed.extend((!is_noted).then(|| (sa.local_sai.clone(), timing)));
         }
-        for (sai, season) in seasons {
+        for (sai, timing) in changed {
             let Some(sa) = self.sas.get_mut(&sai) else {
                 continue;
             };
-            if season != Season::After {
+            if timing != Timing::After {
                 sa.expired = None;
-                sa.born = sa.born.or((season == Season::Within).then_some(now));
+                sa.born = sa.born.or((timing == Timing::Within).then_some(now));
                 continue;
             }
             // A policy that the peer cut short is proposed again, unless its SA was never valid.
-            if sa.expired.is_none() && sa.born.is_some() {
-                for primary in self
-                    .primaries
-                    .iter_mut()
-                    .filter(|primary| sa.is_child_of(&primary.local_sai))
-                {
-                    let slot = Slot::of(sa, cx.plan);
-                    primary
-                        .asked
-                        .extract_if(slot..=slot, |_, asked| matches!(asked, Asked::Done(_)))
-                        .for_each(drop);
-                }
+            let parent = self.primaries.iter().find(|p| sa.is_child_of(&p.local_sai));
+            if let Some(parent) = parent.filter(|_| sa.expired.is_none() && sa.born.is_some()) {
+                cx.note(Change::Expired((sa.slot(cx.plan), parent.began)));
             }
             if cx.clock.reached(sa.expired.get_or_insert(now).plus(retain)) {
                 // The peer may have no clock, so it is told.
@@ -164,69 +146,45 @@ impl State {
             rule.policy.traffic.exported == sa.exported && admits(plan, rule, peer, &sa.terms)
         };
         let is_unaffected = |sa: &Secondary| {
-            let (new, old) = (
-                plan.rule(&sa.name),
-                before.and_then(|before| before.rule(&sa.name)),
-            );
+            let old = before.and_then(|before| before.rule(&sa.name));
             // What fitted a policy still fits it, unless the peer has moved to or from a pattern.
             // The two forms of the default algorithms share a fingerprint.
-            new.zip(old).is_some_and(|(new, old)| {
+            plan.rule(&sa.name).zip(old).is_some_and(|(new, old)| {
                 (new.fingerprint, new.policy.rekey) == (old.fingerprint, old.policy.rekey)
                     && new.policy.traffic.protect == old.policy.traffic.protect
                     && (before.map(Plan::is_pattern) == Some(plan.is_pattern()) || fits(new, sa))
             })
         };
-        self.sas.update(
-            |sa| !sa.receive.is_empty() && !is_unaffected(sa),
-            |sa| match plan
-                .rule(&sa.name)
-                .into_iter()
-                .chain(&plan.rules)
-                .find(|rule| fits(rule, sa))
-            {
-                Some(rule) => {
-                    rule.share_selectors(&mut sa.terms);
-                    rule.name().clone_into(&mut sa.name);
-                    if rule.fingerprint != sa.fingerprint {
-                        sa.fingerprint = Fingerprint::STAND_IN;
-                    }
-                }
-                None => sa.discard("no policy allows it any longer", cx),
-            },
-        );
+        let is_affected = |sa: &Secondary| !sa.receive.is_empty() && !is_unaffected(sa);
+        self.sas.update(is_affected, |sa| {
+            let mut rules = plan.rule(&sa.name).into_iter().chain(&plan.rules);
+            let Some(rule) = rules.find(|rule| fits(rule, sa)) else {
+                return sa.discard("no policy allows it any longer", cx);
+            };
+            rule.share_selectors(&mut sa.terms);
+            rule.name().clone_into(&mut sa.name);
+            if sa.basis != Basis::Policy(rule.fingerprint) {
+                sa.basis = Basis::StandIn;
+            }
+        });
 
-        let current: BTreeSet<_> = plan.rules.iter().map(|rule| rule.fingerprint).collect();
-        cx.intent
-            .paused
-            .retain(|fingerprint| current.contains(fingerprint));
-        for primary in &mut self.primaries {
-            primary
-                .asked
-                .retain(|slot, _| current.contains(&slot.fingerprint));
-        }
+        let policies = plan.rules.iter().map(|rule| rule.fingerprint);
+        cx.note(Change::Replanned(policies.collect()));
 
         let auth = &plan.settings.auth;
-        let is_ours = |digest| {
-            auth.identities
-                .iter()
-                .any(|identity| Digest::of(identity.id_cred().as_map()) == digest)
-        };
+        let presented = |identity: &Identity| Digest::of(identity.id_cred().as_map());
+        let is_ours = |digest| auth.identities.iter().any(|own| presented(own) == digest);
         self.responses
             .retain(|response| is_ours(response.own_identity));
         // A waiting message_1 may offer what the settings no longer allow. Otherwise it stands, or
         // reloads that came more often than the round trip would never let a handshake finish.
         self.attempts.retain_mut(|attempt| {
-            let offered = |plan: &Plan| {
-                plan.settings
-                    .auth
-                    .usable_suites(attempt.edhoc.method(), Role::Initiator)
-            };
+            let method = attempt.edhoc.method();
+            let offered = |plan: &Plan| plan.settings.auth.usable_suites(method, Role::Initiator);
             let suites = offered(plan);
-            let stands = suites.contains(&attempt.edhoc.suite())
-                && auth.methods.contains(&attempt.edhoc.method())
-                && before.is_none_or(|before| offered(before) == suites);
-            attempt.doubt = None;
-            stands
+            attempt.unverified = None;
+            suites.contains(&attempt.edhoc.suite())
+                && before.is_none_or(|old| offered(old) == suites)
         });
         self.retry_after = self.retry_after.min(cx.clock.link);
         if before.is_some_and(|before| before.timeout > plan.timeout) {
@@ -234,11 +192,9 @@ impl State {
             self.timers()
                 .for_each(|timer| timer.deadline = timer.deadline.min(latest));
         }
-        let newest = self.primaries.iter().rfind(|primary| primary.is_open());
+        let newest = self.open_primaries().next_back();
         // A primary SA does not record its method, so it may have used any that is gone.
-        let mut methods = before
-            .iter()
-            .flat_map(|before| &before.settings.auth.methods);
+        let mut methods = before.iter().flat_map(|old| &old.settings.auth.methods);
         let drops_a_method = methods.any(|method| !auth.methods.contains(method));
         let is_outdated = |primary: &Primary| {
             drops_a_method
@@ -257,11 +213,8 @@ impl State {
     pub(crate) fn resume(&mut self, cx: &mut Context<'_>) {
         self.sas.update(|_| true, |sa| cx.claim(&sa.local_sai));
         self.jump_counters(cx);
-        for primary in &self.primaries {
-            primary
-                .activities
-                .offers()
-                .for_each(|offer| cx.claim(&offer.share.sai));
+        for offer in self.primaries.iter().flat_map(|p| p.activities.offers()) {
+            cx.claim(&offer.share.sai);
         }
         self.timers().for_each(|timer| timer.deadline = None);
         cx.intent.wanted |= !self.attempts.is_empty() && !cx.plan.is_pattern();

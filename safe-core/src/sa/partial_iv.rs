@@ -17,6 +17,7 @@ const MAX_SECONDS: u64 = 1 << 39;
 pub(crate) struct SentCounter {
     /// The last one sent, but for the keepalives since.
     pub(crate) stored: u128,
+    /// How many keepalives have been sent since.
     pub(crate) keepalives: u64,
 }
 

@@ -1,23 +1,23 @@
 //! One primary SA (draft §3.3): its keys, and everything that is said under them.
 
-use std::collections::BTreeMap;
-
 use bp_safe_bpsec::{Generation, Sai, Usage};
 use bp_safe_crypto::Secret;
-use bp_safe_edhoc::{AwaitingMessage4, Error, Role, Session, Suite};
+use bp_safe_edhoc::{Error, Role, Session, Suite};
 
-use super::{Manner, Moment, ReceivedCounter, SentCounter};
-use crate::activity::{Activities, Asked, PeerCapabilities, Side, Slot};
+use super::{
+    Activities, Handshake, PeerCapabilities, ReceivedCounter, SentCounter, Side, Teardown,
+};
 use crate::config::Plan;
 use crate::context::{BuiltPdu, Context};
 use crate::digest::Digest;
 use crate::error::Failure;
-use crate::event::{ActivityKind, Notice, Step, Summary};
-use crate::schedule::{Direction, pdu_key, primary_prk};
+use crate::event::Notice;
+use crate::schedule::{opposite, pdu_key, primary_prk};
 use crate::status::PrimaryStatus;
-use crate::time::{Clock, Limiter, LinkTick, Tick, Timer};
+use crate::time::{Clock, LinkTick, Moment, Tick, Timer};
 use crate::wire::message::{ActivityIndex, acknowledgement};
 use crate::wire::pdu::{PduKey, aggregate};
+use crate::wire::step::{ActivityKind, Step, Summary};
 
 /// The most generations held. Each costs a trial decryption, since PDUs carry no key id.
 const MAX_GENERATIONS: usize = 8;
@@ -29,47 +29,62 @@ const HARD_LIMIT: Usage = Usage {
 
 #[derive(Debug)]
 pub(crate) struct Primary {
+    /// Our SAI, which the peer's PDUs carry.
     pub(crate) local_sai: Sai,
+    /// The peer's SAI, which our PDUs carry.
     pub(crate) peer_sai: Sai,
     /// Our role in IA.
     pub(crate) role: Role,
+    /// The EDHOC cipher suite, which also fixes the algorithms of PDUs and of key derivation.
     pub(crate) suite: Suite,
-    /// When our side of the IA began, and from when the peer is known to have held its side.
+    /// When our side of the IA began. No two primary SAs with a peer have the same.
     pub(crate) began: Moment,
+    /// From when the peer is known to have held its side. It tells which primary SA is newest.
     pub(crate) peer_held: Moment,
-    /// The peer's credential, and the ID_CRED that we presented.
+    /// Which of the peer's credentials authenticated it.
     pub(crate) credential: Moment,
+    /// The ID_CRED that we presented, so that a reload notices when it is gone.
     pub(crate) own_identity: Digest,
     /// The peer's message_1, if we responded to it.
     pub(crate) message_1: Option<Digest>,
+    /// When the peer authenticated, from which re-authentication is timed.
     pub(crate) authenticated_at: Tick,
+    /// What is left to do of the IA.
     pub(crate) handshake: Handshake,
 
-    /// Oldest first.
+    /// The generations of its keys, oldest first.
     pub(crate) keys: Vec<PrimaryKeys>,
     /// The generation that we send under: the newest that the peer is known to have.
     pub(crate) generation: Generation,
+    /// When we began to send under that generation.
     pub(crate) keyed_at: Tick,
+    /// The PDUs and bytes sent under it.
     pub(crate) used: Usage,
+    /// No rekey starts before this.
     pub(crate) rekey_after: Tick,
+    /// The Partial IVs that we send.
     pub(crate) partial_iv: SentCounter,
+    /// The highest Partial IV of the peer's.
     pub(crate) received: ReceivedCounter,
     /// When this process last had a new PDU under it, or a first bundle under a key of its SAs.
     pub(crate) heard_at: Option<LinkTick>,
     /// It comes from the store, which may be an old copy.
     pub(crate) restored: bool,
+    /// Whether a CI has checked that the peer still holds this restored SA.
     pub(crate) probe: Probe,
     /// Why a new handshake should replace it. The next commit acts on this.
     pub(crate) replace: Option<&'static str>,
 
+    /// The activities that run under it.
     pub(crate) activities: Activities,
+    /// What the peer's CI said. No SC starts until it has come.
     pub(crate) capabilities: Option<PeerCapabilities>,
     /// The peer is known to have our CI, and so knows which other primary SAs we hold.
     pub(crate) announced: bool,
-    /// What we have proposed under this SA.
-    pub(crate) asked: BTreeMap<Slot, Asked>,
+
     /// When an SC of the peer's was last active.
-    pub(crate) quiet_since: LinkTick,
+    pub(crate) peer_sc_at: LinkTick,
+    /// Its teardown, once that has begun.
     pub(crate) closing: Option<Closing>,
     /// Set when the SA is to be removed, which happens before the next commit.
     pub(crate) end: Option<End>,
@@ -85,50 +100,18 @@ pub(crate) enum Probe {
     Sent,
 }
 
-/// What is left of the IA.
-#[derive(Debug)]
-pub(crate) enum Handshake {
-    /// Our message_3 or message_4 is being built.
-    Answering,
-    AwaitingMessage4 {
-        edhoc: Box<AwaitingMessage4>,
-        /// Tells a copy of message_2, which looks like a message_4, from a forgery.
-        message_2: Option<Digest>,
-        message_3: BuiltPdu,
-        /// `None` once a confidential PDU has shown that message_3 arrived.
-        timer: Option<Timer>,
-        presented: Presented,
-    },
-    /// A duplicate of message_4 is a duplicate of each answer in it.
-    ReceivedMessage4 {
-        message_4: Digest,
-        answered: Vec<ActivityIndex>,
-    },
-    /// A duplicate of message_3 is answered with the same message_4.
-    SentMessage4 {
-        message_3: Digest,
-        message_4: BuiltPdu,
-        limiter: Limiter,
-    },
-    Over,
-}
-
-/// The identity that we presented in a handshake that has not completed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Presented {
-    /// How many identities had been refused before.
-    pub(crate) turn: u32,
-    /// The number of retransmissions when an EDHOC error first arrived.
-    pub(crate) refused_at: Option<u32>,
-}
-
 /// One generation of Figure 12.
 #[derive(Debug)]
 pub(crate) struct PrimaryKeys {
+    /// How many rekeys came before it.
     pub(crate) generation: Generation,
+    /// EDHOC's session, from which the next generation is derived.
     pub(crate) session: Session,
+    /// Seals our PDUs.
     pub(crate) send: PduKey,
+    /// Opens the peer's PDUs.
     pub(crate) receive: PduKey,
+    /// PRK_SA1, from which secondary SAs are derived.
     pub(crate) prk: Secret,
     /// Since when the peer is known to send under a newer generation.
     pub(crate) released: Option<LinkTick>,
@@ -142,8 +125,8 @@ impl PrimaryKeys {
     ) -> Result<Self, Error> {
         Ok(Self {
             generation,
-            send: pdu_key(&session, Direction::sent_by(role))?,
-            receive: pdu_key(&session, Direction::received_by(role))?,
+            send: pdu_key(&session, role)?,
+            receive: pdu_key(&session, opposite(role))?,
             prk: primary_prk(&session)?,
             session,
             released: None,
@@ -154,7 +137,8 @@ impl PrimaryKeys {
 /// A teardown of the primary SA that has begun.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Closing {
-    pub(crate) manner: Manner,
+    /// What becomes of the receive keys of its secondary SAs.
+    pub(crate) kind: Teardown,
     /// The peer's ST has arrived, so the peer knows.
     pub(crate) by_peer: bool,
     /// Our own ST, once it has been started.
@@ -193,8 +177,17 @@ impl Primary {
         self.is_open() && self.is_confirmed()
     }
 
+    /// The teardown that has begun, or else a new one of this kind.
+    pub(crate) fn close(&mut self, kind: Teardown) -> &mut Closing {
+        self.closing.get_or_insert(Closing {
+            kind,
+            by_peer: false,
+            own: None,
+        })
+    }
+
     /// The peer seems to have other keys. An old copy of the store could be why.
-    pub(crate) fn doubt_if_restored(&mut self) {
+    pub(crate) fn replace_if_restored(&mut self) {
         if std::mem::take(&mut self.restored) {
             self.replace = Some("the peer seems to hold newer keys than the stored ones");
         }
@@ -202,11 +195,8 @@ impl Primary {
 
     /// Derives the first generation of keys.
     pub(crate) fn key(&mut self, session: &Session) -> Result<(), Error> {
-        self.add_generation(PrimaryKeys::derive(
-            Generation(0),
-            session.clone(),
-            self.role,
-        )?);
+        let keys = PrimaryKeys::derive(Generation(0), session.clone(), self.role)?;
+        self.add_generation(keys);
         Ok(())
     }
 
@@ -250,13 +240,10 @@ impl Primary {
         partial_iv: &[u8],
         ciphertext: &[u8],
     ) -> Option<(Generation, Vec<u8>)> {
-        let aead = self.suite.app_aead();
+        let (aead, sai) = (self.suite.app_aead(), &self.local_sai);
         self.keys.iter().rev().find_map(|keys| {
-            Some((
-                keys.generation,
-                keys.receive
-                    .open(aead, partial_iv, &self.local_sai, ciphertext)?,
-            ))
+            let plaintext = keys.receive.open(aead, partial_iv, sai, ciphertext)?;
+            Some((keys.generation, plaintext))
         })
     }
 
@@ -280,11 +267,7 @@ impl Primary {
             self.activities.restart_timers(cx);
         }
         self.prove(generation, cx);
-        for keys in self
-            .keys
-            .iter_mut()
-            .filter(|keys| keys.generation < generation)
-        {
+        for keys in self.keys.iter_mut().filter(|k| k.generation < generation) {
             keys.released.get_or_insert(cx.clock.link);
         }
     }
@@ -292,17 +275,11 @@ impl Primary {
     /// Erases generations that the peer can no longer be retransmitting under, and from which no
     /// open SC of ours can be answered.
     pub(crate) fn erase_old_keys(&mut self, cx: &mut Context<'_>) {
-        let needed = self
-            .activities
-            .oldest_generation()
-            .unwrap_or(self.generation);
-        let span = cx.plan.patience_span();
-        self.keys.retain(|keys| {
-            keys.generation >= needed
-                || !keys
-                    .released
-                    .is_some_and(|at| cx.clock.link_reached(at.plus(span)))
-        });
+        let offered = self.activities.offers().map(|offer| offer.generation);
+        let needed = offered.min().unwrap_or(self.generation);
+        let mut is_over = |at: LinkTick| cx.clock.link_reached(at.plus(cx.plan.patience_span()));
+        self.keys
+            .retain(|keys| keys.generation >= needed || !keys.released.is_some_and(&mut is_over));
     }
 
     /// The running timers. Until the peer is known to have message_3, that alone is sent again.
@@ -328,6 +305,19 @@ impl Primary {
     /// Seals a plaintext under the next Partial IV. At the hard limit the SA is given up instead.
     pub(crate) fn seal(&mut self, plaintext: Vec<u8>) -> Option<Vec<u8>> {
         self.seal_as(false, plaintext)
+    }
+
+    /// Seals `messages`, which are these `steps`. Without the peer's settings they are not padded.
+    pub(crate) fn seal_messages(
+        &mut self,
+        steps: Vec<Step>,
+        messages: &[Vec<u8>],
+        plan: Option<&Plan>,
+    ) -> Option<BuiltPdu> {
+        let (padding, room) = plan.map_or((None, 0), |p| (p.settings.padding, self.room(p)));
+        let bytes = self.seal(aggregate(messages, padding, room))?;
+        let summary = Summary { steps };
+        Some(BuiltPdu { bytes, summary })
     }
 
     /// A PDU that asks for nothing: its one message is a duplicate, which any peer ignores.
@@ -358,18 +348,14 @@ impl Primary {
     }
 
     /// Whether a trigger has been reached.
-    pub(crate) fn is_worn(&self, plan: &Plan, clock: &mut Clock) -> bool {
-        let lifetime = plan.settings.rekey;
+    pub(crate) fn needs_rekey(&self, plan: &Plan, clock: &mut Clock) -> bool {
+        let (soft, hard, used) = (plan.settings.rekey, HARD_LIMIT, self.used);
         // The PDUs of a rekey count too, so a very small trigger would rekey for ever.
         let past = |used, trigger: Option<u64>, least, hard: u64| {
             used >= trigger.unwrap_or(u64::MAX).clamp(least, hard / 2)
         };
-        past(
-            self.used.operations,
-            lifetime.operations,
-            8,
-            HARD_LIMIT.operations,
-        ) || past(self.used.bytes, lifetime.bytes, 1 << 17, HARD_LIMIT.bytes)
+        past(used.operations, soft.operations, 8, hard.operations)
+            || past(used.bytes, soft.bytes, 1 << 17, hard.bytes)
             || self.rekey_at(plan).is_some_and(|at| clock.reached(at))
     }
 

@@ -1,42 +1,49 @@
 //! One secondary SA (draft §3.4) and the generations of its keys.
 
-use std::time::Duration;
-
-use bp_safe_bpsec::{Generation, Key, NodeId, Sa, Sai, Terms};
+use bp_safe_bpsec::{DtnTime, Generation, Key, NodeId, Sa, Sai, Terms};
 use bp_safe_crypto::{HashAlg, Secret};
 use bp_safe_edhoc::{Error, Role};
 
-use super::{Manner, Moment, SendKey};
-use crate::config::{Fingerprint, Plan};
+use super::{SendKey, Teardown};
+use crate::agenda::{Basis, Part, Slot};
+use crate::config::{Plan, Validity};
 use crate::context::Context;
 use crate::event::Notice;
-use crate::schedule::{Direction, traffic_key};
+use crate::schedule::{opposite, traffic_key};
 use crate::status::{SaState, SaStatus};
-use crate::time::{Clock, Tick};
+use crate::time::{Clock, Moment, Tick, chain_interval};
 
 /// The most generations of receive keys per SA. Past it the oldest goes, retained or not.
 const MAX_GENERATIONS: usize = 64;
 
 #[derive(Debug)]
 pub(crate) struct Secondary {
+    /// Our SAI, by which the data plane and the store know it.
     pub(crate) local_sai: Sai,
+    /// The peer's SAI, which its SRs and STs name.
     pub(crate) peer_sai: Sai,
+    /// The primary SA under which it was made.
     pub(crate) parent: Parent,
     /// Which of the peer's credentials vouches for it.
     pub(crate) credential: Moment,
-    /// The policy that it serves, and that policy as it was when the SA was made.
+    /// The name of the policy that it serves.
     pub(crate) name: String,
-    pub(crate) fingerprint: Fingerprint,
+    /// That policy as it was when the SA was made, unless the SA only stands in.
+    pub(crate) basis: Basis,
+    /// Which bundles it protects, and how.
     pub(crate) terms: Terms,
     /// Whether the agent uses the keys, and not our data plane. It never changes, since each of
     /// the two counts IVs for itself.
     pub(crate) exported: bool,
     /// Our role in SC, which fixes the meaning of "ir" and "ri".
     pub(crate) role: Role,
+    /// The hash of its key derivation, which is that of its primary SA.
     pub(crate) hash: HashAlg,
+    /// How far its teardown has come.
     pub(crate) phase: Phase,
-    /// The newest generation, and whether the peer is known to have it.
+    /// The newest generation.
     pub(crate) generation: Generation,
+    /// The peer is known to have that generation.
     pub(crate) proven: bool,
     /// This process drew our share of the newest generation, so no other can derive its keys.
     pub(crate) is_fresh: bool,
@@ -44,8 +51,9 @@ pub(crate) struct Secondary {
     pub(crate) prk: Option<Secret>,
     /// PRK_SA2 of the one before, until it is certain that the rekey stands.
     pub(crate) previous_prk: Option<Secret>,
+    /// The key that we send under; none before the first proof, or after a teardown has begun.
     pub(crate) send: Option<SendKey>,
-    /// Oldest first.
+    /// The keys that the peer may have sent under, oldest first.
     pub(crate) receive: Vec<ReceiveKey>,
     /// When the sending key came into use; `None` before the validity interval.
     pub(crate) born: Option<Tick>,
@@ -67,13 +75,14 @@ pub(crate) enum Parent {
 pub(crate) enum Phase {
     Live,
     /// It no longer sends, and the peer is yet to confirm the teardown.
-    Closing(Manner),
+    Closing(Teardown),
     /// Only receive keys are left.
     Retired,
 }
 
 #[derive(Debug)]
 pub(crate) struct ReceiveKey {
+    /// The key, with its generation and Base IV.
     pub(crate) key: Key,
     /// Since when the peer is known to have stopped using it.
     pub(crate) released: Option<Tick>,
@@ -84,23 +93,34 @@ impl Secondary {
         self.phase == Phase::Live
     }
 
+    /// Whether it has outlived its primary SA.
+    pub(crate) fn is_orphan(&self) -> bool {
+        matches!(self.parent, Parent::Lost(_))
+    }
+
+    /// Whether it has retired or expired, so that it may go to make room.
+    pub(crate) fn is_spent(&self) -> bool {
+        self.phase == Phase::Retired || self.expired.is_some()
+    }
+
     pub(crate) fn is_child_of(&self, primary: &Sai) -> bool {
         matches!(&self.parent, Parent::Primary(parent) if parent == primary)
     }
 
-    fn key(
-        &self,
-        prk: &Secret,
-        direction: Direction,
-        generation: Generation,
-    ) -> Result<Key, Error> {
-        traffic_key(
-            self.hash,
-            prk,
-            self.terms.protection.algorithm,
-            direction,
-            generation,
-        )
+    /// The slot that it fills.
+    pub(crate) fn slot(&self, plan: &Plan) -> Slot {
+        let policy = plan.rule(&self.name).map(|rule| rule.policy.validity);
+        let start = match policy.zip(self.terms.validity) {
+            Some((Validity::Chain { period, .. }, own)) => chain_interval(period, own.start).start,
+            _ => DtnTime(0),
+        };
+        let (basis, part) = (self.basis, Part::From(start));
+        Slot { basis, part }
+    }
+
+    fn key(&self, prk: &Secret, sender: Role, generation: Generation) -> Result<Key, Error> {
+        let algorithm = self.terms.protection.algorithm;
+        traffic_key(self.hash, prk, algorithm, sender, generation)
     }
 
     /// Accepts bundles under a new generation at once; sending waits for [`prove`](Self::prove).
@@ -110,7 +130,7 @@ impl Secondary {
         prk: Secret,
         is_fresh: bool,
     ) -> Result<(), Error> {
-        let key = self.key(&prk, Direction::received_by(self.role), generation)?;
+        let key = self.key(&prk, opposite(self.role), generation)?;
         if self.receive.len() == MAX_GENERATIONS {
             self.receive.remove(0);
         }
@@ -144,9 +164,7 @@ impl Secondary {
         let Some(prk) = self.prk.as_ref().filter(|_| self.is_live()) else {
             return;
         };
-        let key = self
-            .key(prk, Direction::sent_by(self.role), self.generation)
-            .ok();
+        let key = self.key(prk, self.role, self.generation).ok();
         let (algorithm, block) = (self.terms.protection.algorithm, cx.config().counter_reserve);
         self.send = key.map(|key| SendKey::new(key, algorithm, block));
         if let Some(send) = self.send.as_mut().filter(|_| !self.is_fresh) {
@@ -171,11 +189,8 @@ impl Secondary {
         if generation == self.generation {
             self.prove(cx);
         }
-        for held in self
-            .receive
-            .iter_mut()
-            .filter(|held| held.key.generation < generation)
-        {
+        let is_older = |held: &&mut ReceiveKey| held.key.generation < generation;
+        for held in self.receive.iter_mut().filter(is_older) {
             held.released.get_or_insert(cx.clock.now);
         }
     }
@@ -190,28 +205,24 @@ impl Secondary {
     /// Stops sending for good, and moves to `phase`.
     pub(crate) fn stop(&mut self, phase: Phase, reason: &'static str, cx: &mut Context<'_>) {
         if self.is_live() {
-            cx.notify(Notice::Closed {
-                name: Some(self.name.clone()),
-                sai: self.local_sai.clone(),
-                reason,
-            });
+            cx.notify_closed(Some(&self.name), &self.local_sai, reason);
         }
         self.phase = phase;
         self.send = None;
         // While retiring, the answer to our own rekey may yet bring keys that the peer will use.
-        if phase != Phase::Closing(Manner::Retire) {
+        if phase != Phase::Closing(Teardown::Retire) {
             self.prk = None;
             self.previous_prk = None;
         }
-        if phase == Phase::Closing(Manner::Erase) {
+        if phase == Phase::Closing(Teardown::Erase) {
             self.receive.clear();
         }
     }
 
     /// Ends the SA, with the peer known to have stopped sending under it.
-    pub(crate) fn finish(&mut self, manner: Manner, reason: &'static str, cx: &mut Context<'_>) {
+    pub(crate) fn finish(&mut self, kind: Teardown, reason: &'static str, cx: &mut Context<'_>) {
         self.stop(Phase::Retired, reason, cx);
-        if manner == Manner::Erase {
+        if kind == Teardown::Erase {
             self.receive.clear();
         }
         for held in &mut self.receive {
@@ -228,18 +239,16 @@ impl Secondary {
     }
 
     /// Whether a trigger has been reached.
-    pub(crate) fn is_worn(&self, plan: &Plan, role: Role, clock: &mut Clock) -> bool {
-        let algorithm = self.terms.protection.algorithm;
-        self.send
-            .as_ref()
-            .is_some_and(|send| send.is_worn(algorithm, plan.lifetime(&self.name)))
+    pub(crate) fn needs_rekey(&self, plan: &Plan, role: Role, clock: &mut Clock) -> bool {
+        let (algorithm, send) = (self.terms.protection.algorithm, self.send.as_ref());
+        send.is_some_and(|send| send.needs_rekey(algorithm, plan.lifetime(&self.name)))
             || self
                 .rekey_at(plan, role)
                 .is_some_and(|at| clock.reached(at))
     }
 
     /// The SA as the data plane needs it; `None` if no key is left.
-    pub(crate) fn lend(&self, peer: &NodeId, plan: &Plan) -> Option<Sa> {
+    pub(crate) fn for_data_plane(&self, peer: &NodeId, plan: &Plan) -> Option<Sa> {
         let algorithm = self.terms.protection.algorithm;
         (!self.receive.is_empty()).then(|| {
             let mut sa = Sa::new(
@@ -250,7 +259,7 @@ impl Secondary {
                 self.terms.clone(),
                 self.send
                     .as_ref()
-                    .map(|send| send.lend(algorithm, plan.lifetime(&self.name))),
+                    .map(|send| send.for_data_plane(algorithm, plan.lifetime(&self.name))),
                 self.receive.iter().map(|held| held.key.clone()).collect(),
             );
             sa.exported = self.exported;
@@ -259,8 +268,8 @@ impl Secondary {
     }
 
     pub(crate) fn status(&self, plan: &Plan, role: Role, clock: &Clock) -> SaStatus {
-        let validity = self.terms.validity;
-        let state = match &self.send {
+        let (validity, send) = (self.terms.validity, self.send.as_ref());
+        let state = match send {
             _ if !self.is_live() => SaState::Retired,
             None => SaState::Unconfirmed,
             Some(send) if send.is_exhausted(self.terms.protection.algorithm) => SaState::Exhausted,
@@ -276,20 +285,11 @@ impl Secondary {
             peer_sai: self.peer_sai.clone(),
             terms: self.terms.clone(),
             state,
-            generation: self
-                .send
-                .as_ref()
-                .map_or(self.generation, |send| send.key.generation),
+            generation: send.map_or(self.generation, |send| send.key.generation),
             receive_keys: self.receive.len(),
-            age: self
-                .born
-                .map_or(Duration::ZERO, |born| clock.now.since(born)),
+            age: clock.now.since(self.born.unwrap_or(clock.now)),
             rekey_in: self.rekey_at(plan, role).map(|at| at.since(clock.now)),
-            skipped: self
-                .send
-                .as_ref()
-                .map(|send| send.skipped)
-                .unwrap_or_default(),
+            skipped: send.map(|send| send.skipped).unwrap_or_default(),
         }
     }
 }

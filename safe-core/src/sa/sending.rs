@@ -18,6 +18,7 @@ const MAX_OFFSET: u64 = u64::MAX - (1 << 48);
 
 #[derive(Clone, Debug)]
 pub(crate) struct SendKey {
+    /// The key, with its generation and Base IV.
     pub(crate) key: Key,
     /// What the data plane last reported.
     pub(crate) used: Usage,
@@ -112,7 +113,7 @@ impl SendKey {
         self.used.operations >= limit.operations || self.used.bytes >= limit.bytes
     }
 
-    pub(crate) fn is_worn(&self, algorithm: Algorithm, lifetime: Lifetime) -> bool {
+    pub(crate) fn needs_rekey(&self, algorithm: Algorithm, lifetime: Lifetime) -> bool {
         self.has_reached(self.trigger(algorithm, lifetime))
     }
 
@@ -122,23 +123,23 @@ impl SendKey {
 
     /// The key for the data plane. It reports halfway through its reservation, and at each quarter
     /// of the way to a trigger, so that a restart forgets little use.
-    pub(crate) fn lend(&self, algorithm: Algorithm, lifetime: Lifetime) -> TxKey {
+    pub(crate) fn for_data_plane(&self, algorithm: Algorithm, lifetime: Lifetime) -> TxKey {
         let half_left = each(self.allowed, self.used, |allowed, used| {
             allowed.saturating_sub(used) / 2
         });
         let mut report_at = each(self.used, half_left, |used, half| {
             used.saturating_add(half.max(1))
         });
-        if !self.is_worn(algorithm, lifetime) {
+        if !self.needs_rekey(algorithm, lifetime) {
             let quarter = each(self.used, soft_limit(lifetime), |used, soft| {
                 used.saturating_add(soft.div_ceil(4))
             });
             let next = each(quarter, self.trigger(algorithm, lifetime), u64::min);
             report_at = each(report_at, next, u64::min);
         }
-        let mut lent = TxKey::new(self.key.clone(), self.used, self.allowed, report_at);
-        lent.counter_offset = self.offset;
-        lent
+        let mut key = TxKey::new(self.key.clone(), self.used, self.allowed, report_at);
+        key.counter_offset = self.offset;
+        key
     }
 }
 
@@ -176,17 +177,20 @@ mod tests {
         let mut key = fresh();
         key.record(operations(25), ALGORITHM, 1000);
         key.skip_reserved(ALGORITHM, 256);
-        assert_eq!(key.lend(ALGORITHM, lifetime).used.operations, 1025);
-        assert!(!key.is_worn(ALGORITHM, lifetime));
+        assert_eq!(
+            key.for_data_plane(ALGORITHM, lifetime).used.operations,
+            1025
+        );
+        assert!(!key.needs_rekey(ALGORITHM, lifetime));
         key.record(operations(1100), ALGORITHM, 256);
-        assert!(key.is_worn(ALGORITHM, lifetime));
+        assert!(key.needs_rekey(ALGORITHM, lifetime));
     }
 
     #[test]
-    fn a_thousand_restarts_do_not_wear_out_an_idle_key() {
+    fn a_thousand_restarts_do_not_use_up_an_idle_key() {
         let mut key = fresh();
         (0..1000).for_each(|_| key.skip_reserved(ALGORITHM, 1 << 24));
-        assert!(!key.is_worn(ALGORITHM, Lifetime::default()));
+        assert!(!key.needs_rekey(ALGORITHM, Lifetime::default()));
     }
 
     #[test]
@@ -197,7 +201,7 @@ mod tests {
             key.jump((1 << 56) - 1);
             assert!(key.offset.checked_add(ALGORITHM.max_operations()).is_some());
         }
-        assert!(key.is_worn(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
+        assert!(key.needs_rekey(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
         assert!(key.allowed.operations > key.used.operations && key.allowed.bytes > key.used.bytes);
     }
 
@@ -206,7 +210,7 @@ mod tests {
         let mut key = fresh();
         key.record(operations(ALGORITHM.max_operations() - 1), ALGORITHM, 1000);
         assert_eq!(key.allowed.operations, ALGORITHM.max_operations());
-        assert!(key.is_worn(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
+        assert!(key.needs_rekey(ALGORITHM, Lifetime::default()) && !key.is_exhausted(ALGORITHM));
         key.record(key.allowed, ALGORITHM, 1000);
         assert!(key.is_exhausted(ALGORITHM));
     }

@@ -13,6 +13,7 @@ const MAX_SECONDARIES: usize = 8192;
 /// The SAs by local SAI.
 #[derive(Debug, Default)]
 pub(crate) struct Secondaries {
+    /// The SAs. They are boxed, since a map with one entry has room for several.
     held: BTreeMap<Sai, Box<Secondary>>,
     /// Added, changed or removed since the last successful commit.
     pub(crate) changed: BTreeSet<Sai>,
@@ -66,9 +67,7 @@ impl Secondaries {
         if self.held.len() < MAX_SECONDARIES {
             return Ok(());
         }
-        let spent = self
-            .iter()
-            .filter(|sa| sa.phase == Phase::Retired || sa.expired.is_some());
+        let spent = self.iter().filter(|sa| sa.is_spent());
         let oldest = spent
             .min_by_key(|sa| sa.born)
             .map(|sa| sa.local_sai.clone());

@@ -2,24 +2,22 @@
 //!
 //! A record is a CBOR sequence that starts with [`VERSION`]. `layout.rs` lists the fields.
 
-mod codec;
 mod layout;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bp_safe_bpsec::{NodeId, Sai};
 use bp_safe_cbor::{WriteCbor, Writer};
 use bp_safe_crypto::Secret;
 use minicbor::Decoder;
 
-pub(crate) use codec::Stored;
-
+use crate::agenda::Agenda;
 use crate::calendar::Calendar;
-use crate::config::Fingerprint;
+use crate::codec::Stored;
 use crate::digest::Digest;
 use crate::error::RestoreError;
 use crate::event::Write;
-use crate::peer::{Link, Peer, State};
+use crate::peer::{Link, Peer, Saved, State};
 use crate::sa::Secondary;
 use crate::time::Tick;
 
@@ -31,15 +29,6 @@ const VERSION: u64 = 2;
 const NODE: u8 = 0;
 const PEER: u8 = 1;
 const SECONDARY: u8 = 2;
-
-/// What the store holds as a peer's record.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Saved {
-    Absent,
-    As(Digest),
-    /// A write has failed, and may or may not have happened.
-    Unknown,
-}
 
 fn record(key: Vec<u8>, fill: impl FnOnce(&mut Writer)) -> Write {
     // Most records fit, which saves growing the buffer and wiping the old one.
@@ -93,12 +82,11 @@ pub(crate) fn changes(peer: &Peer, writes: &mut Vec<Write>) -> Saved {
         });
     }
     let key = peer_key(&peer.node);
-    let write = match state.is_blank() {
+    let write = match state.is_empty() {
         true => Write { key, value: None },
         false => record(key, |w| {
             peer.link.put(w);
-            peer.intent.paused.put(w);
-            state.put(w);
+            layout::put_peer(state, &peer.agenda, w);
             (peer.plan.service, peer.plan.timeout).put(w);
         }),
     };
@@ -114,12 +102,15 @@ pub(crate) fn changes(peer: &Peer, writes: &mut Vec<Write>) -> Saved {
 
 /// One peer as it was last committed.
 pub(crate) struct PeerRecord {
+    /// The clock of its retransmission timers.
     pub(crate) link: Link,
-    pub(crate) paused: BTreeSet<Fingerprint>,
+    /// What had been proposed or paused.
+    pub(crate) agenda: Agenda,
+    /// Its handshakes and SAs.
     pub(crate) state: State,
     /// The service of its SAFE endpoint and its retransmission interval, which a node needs to tell
     /// a peer that its settings have lost.
-    pub(crate) reach: Option<(u32, u64)>,
+    pub(crate) contact: Option<(u32, u64)>,
 }
 
 /// Reads what version 2 has added to the end of a record.
@@ -149,14 +140,16 @@ pub(crate) fn load(
                 .zip(Tick::take(d).zip(added(version, d)))
                 .map(|read| header = Some(read)),
             Some((&PEER, peer)) => NodeId::from_cbor(peer).ok().and_then(|peer| {
-                let (link, paused, state) = (Stored::take(d)?, Stored::take(d)?, Stored::take(d)?);
+                let link = Stored::take(d)?;
+                let (state, agenda) = layout::take_peer(d)?;
+                let contact = added(version, d)?;
                 peers.insert(
                     peer,
                     PeerRecord {
                         link,
-                        paused,
+                        agenda,
                         state,
-                        reach: added(version, d)?,
+                        contact,
                     },
                 );
                 Some(())

@@ -10,7 +10,9 @@ const MAX_SIDE: usize = 80;
 /// Why a step is refused.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Fault {
+    /// One of the constants below, or whatever the peer sent.
     pub(crate) code: i16,
+    /// The explanation, short and safe to print.
     pub(crate) reason: String,
 }
 

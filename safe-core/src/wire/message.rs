@@ -7,7 +7,7 @@ use minicbor::Decoder;
 
 use super::cbor::{read_alternatives, read_entries, read_raw};
 use super::fault::{Fault, printable};
-use crate::event::{ActivityKind, Step};
+use super::step::{ActivityKind, Step};
 
 /// The label of the error codes, and the private-use label of their explanation.
 const ERROR: i16 = 0;
@@ -26,7 +26,9 @@ impl Default for ActivityIndex {
 /// A message whose identity has been decoded.
 #[derive(Debug)]
 pub(crate) struct Message<'a> {
+    /// The activity's number among those of its initiator.
     pub(crate) index: ActivityIndex,
+    /// The step: even from the activity's initiator, odd from its responder.
     pub(crate) step: u16,
     /// Its length in bytes.
     pub(crate) len: usize,
@@ -37,7 +39,9 @@ pub(crate) struct Message<'a> {
 /// The type and data of a message. A fault in the data is kept, to be answered with an error.
 #[derive(Debug)]
 pub(crate) struct Body<'a> {
+    /// The activity's type.
     pub(crate) kind: ActivityKind,
+    /// The data map, or what is wrong with it.
     pub(crate) items: Result<Items<'a>, Fault>,
 }
 
@@ -180,6 +184,7 @@ impl Item {
 pub(crate) struct Data {
     /// Each label, and where its value is in `values`.
     items: Vec<(i16, Range<usize>)>,
+    /// The encoded values, one after another.
     values: Writer,
     /// Labels that go first, in this order. The rest are sorted deterministically.
     pub(crate) leading: &'static [i16],
@@ -187,7 +192,7 @@ pub(crate) struct Data {
 
 impl Data {
     /// Room for the items of an SC, the largest that is usual.
-    pub(crate) fn roomy() -> Self {
+    pub(crate) fn for_sc() -> Self {
         Self {
             items: Vec::with_capacity(10),
             values: Writer::with_capacity(128),

@@ -5,3 +5,4 @@ pub(crate) mod fault;
 pub(crate) mod message;
 pub(crate) mod pdu;
 pub(crate) mod proposal;
+pub(crate) mod step;

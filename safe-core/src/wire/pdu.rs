@@ -169,7 +169,9 @@ pub(crate) fn edhoc_overhead(receiver: &Sai) -> usize {
 /// The key and Base IV of one direction of a primary SA.
 #[derive(Clone, Debug)]
 pub(crate) struct PduKey {
+    /// The key of the AEAD.
     pub(crate) key: Secret,
+    /// What each Partial IV is combined with to make a nonce.
     pub(crate) base_iv: Secret,
 }
 
@@ -190,13 +192,8 @@ impl PduKey {
         let counter_bytes = counter.to_be_bytes();
         let partial_iv = &counter_bytes[(counter.leading_zeros() as usize / 8).min(15)..];
         let key = AeadKey::new(aead, self.key.expose()).ok()?;
-        let tag = key
-            .seal(
-                self.nonce(partial_iv)?.expose(),
-                &aad(receiver),
-                &mut plaintext,
-            )
-            .ok()?;
+        let (nonce, aad) = (self.nonce(partial_iv)?, aad(receiver));
+        let tag = key.seal(nonce.expose(), &aad, &mut plaintext).ok()?;
         plaintext.extend_from_slice(tag.as_ref());
         let mut w = Writer::default();
         Some(
@@ -219,13 +216,8 @@ impl PduKey {
         let (body, tag) = ciphertext.split_at(ciphertext.len().checked_sub(aead.tag_len())?);
         let mut plaintext = body.to_vec();
         let key = AeadKey::new(aead, self.key.expose()).ok()?;
-        key.open(
-            self.nonce(partial_iv)?.expose(),
-            &aad(receiver),
-            &mut plaintext,
-            tag,
-        )
-        .ok()?;
+        let (nonce, aad) = (self.nonce(partial_iv)?, aad(receiver));
+        key.open(nonce.expose(), &aad, &mut plaintext, tag).ok()?;
         Some(plaintext)
     }
 

@@ -11,7 +11,6 @@ use minicbor::data::Type;
 use super::cbor::{is_int, read_alternatives, read_nonempty, read_pair, read_raw, read_sai};
 use super::fault::Fault;
 use super::message::{Data, Item, Items};
-use crate::config::Wire;
 
 pub(crate) const SAI: Item = Item(1, "SAI");
 pub(crate) const AKE: Item = Item(2, "AKE");
@@ -37,12 +36,24 @@ const COSE_ALGORITHM: Item = Item(3, "algorithm");
 const COSE_SCOPE: Item = Item(-1, "AAD scope");
 const APPENDIX_ALGORITHM: Item = Item(1, "algorithm");
 
+/// The form of SA Creation that a node sends first. Both are always accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Wire {
+    /// As the body of the draft defines it.
+    Standard,
+    /// As in the draft's Appendix A, which can only express the COSE context on the payload.
+    Appendix,
+}
+
 /// One side's contribution to new keys, in SC and SR.
 #[derive(Clone, Debug)]
 pub(crate) struct Share {
+    /// The sender's SAI.
     pub(crate) sai: Sai,
+    /// AKE: the sender's ephemeral public key, if it sent one.
     pub(crate) public_key: Option<Vec<u8>>,
-    /// Empty when absent, as it enters the key schedule.
+    /// ARN: empty when absent, as it enters the key schedule.
     pub(crate) nonce: Vec<u8>,
 }
 
@@ -58,7 +69,7 @@ impl Share {
     }
 
     pub(crate) fn encode(&self) -> Data {
-        let mut data = Data::roomy();
+        let mut data = Data::for_sc();
         data.put(SAI, |w| w.identifier(self.sai.as_bytes()));
         if let Some(public_key) = &self.public_key {
             data.put(AKE, |w| w.bytes(public_key));
@@ -108,11 +119,10 @@ impl Endpoints {
     fn read(d: &mut Decoder<'_>) -> Option<Option<Self>> {
         match d.datatype().ok()? {
             Type::Null => d.null().ok().map(|()| Some(Self::WholeNode)),
-            _ => Some(
-                EidPattern::from_cbor(d.bytes().ok()?)
-                    .ok()
-                    .map(Self::Pattern),
-            ),
+            _ => {
+                let pattern = EidPattern::from_cbor(d.bytes().ok()?);
+                Some(pattern.ok().map(Self::Pattern))
+            }
         }
     }
 }
@@ -120,14 +130,21 @@ impl Endpoints {
 /// What SC step 0 offers, or step 1 chooses. Lists hold the alternatives that we understand.
 #[derive(Clone, Debug)]
 pub(crate) struct Proposal {
+    /// The form in which it is encoded. An answer has that of its offer.
     pub(crate) form: Wire,
+    /// SMS: end to end, or one hop.
     pub(crate) mode: Mode,
+    /// ESI: the endpoints on the side of the SC's initiator.
     pub(crate) initiator: Vec<Endpoints>,
+    /// ESR: the endpoints on the side of its responder.
     pub(crate) responder: Vec<Endpoints>,
+    /// NTI; `None` is all time.
     pub(crate) validity: Option<Interval>,
+    /// SOS: the types of the blocks to protect.
     pub(crate) targets: Vec<u64>,
+    /// KUS: the BPSec context.
     pub(crate) context: i64,
-    /// All of `context`, and of one service.
+    /// KUS: the algorithms and scopes, all of `context` and of one service.
     pub(crate) protections: Vec<Protection>,
 }
 
@@ -166,20 +183,15 @@ impl Proposal {
                 (Wire::Appendix, vec![PAYLOAD], None, COSE_CONTEXT, options)
             }
             Some(other) => {
-                return Err(Fault::mismatch(
-                    "context (appendix form)",
-                    other,
-                    COSE_CONTEXT,
-                ));
+                let item = "context (appendix form)";
+                return Err(Fault::mismatch(item, other, COSE_CONTEXT));
             }
             None => {
                 let (targets, service) = items.required(SOS, read_operation)?;
                 let (context, options) = items.required(KUS, |d| {
                     let [mut context, mut options] = read_pair(d)?;
-                    Some((
-                        context.i64().ok()?,
-                        read_alternatives(&mut options, read_raw)?,
-                    ))
+                    let options = read_alternatives(&mut options, read_raw)?;
+                    Some((context.i64().ok()?, options))
                 })?;
                 (Wire::Standard, targets, Some(service), context, options)
             }
@@ -206,19 +218,13 @@ impl Proposal {
 
     pub(crate) fn encode(&self, share: &Share) -> Data {
         let mut data = share.encode();
-        let options = |w: &mut Writer| {
-            alternatives(w, &self.protections, |w, p| {
-                options_of(p, self.form).write(w)
-            });
-        };
+
         if self.form == Wire::Appendix {
             data.leading = APPENDIX_ORDER;
             data.put(SOS, |w| w.int(self.context));
         } else {
-            let integrity = self
-                .protections
-                .iter()
-                .any(|p| p.algorithm.service() == Service::Integrity);
+            let mut services = self.protections.iter().map(|p| p.algorithm.service());
+            let integrity = services.any(|service| service == Service::Integrity);
             let service = if integrity { 1 } else { 2 };
             data.put(SOS, |w| {
                 w.array(2)
@@ -230,8 +236,9 @@ impl Proposal {
             if self.form == Wire::Standard {
                 w.array(2).int(self.context);
             }
-            options(w);
-            w
+            alternatives(w, &self.protections, |w, p| {
+                options_of(p, self.form).write(w)
+            })
         });
         data.put(ESI, |w| alternatives(w, &self.initiator, |w, e| e.write(w)));
         data.put(ESR, |w| alternatives(w, &self.responder, |w, e| e.write(w)));
@@ -283,17 +290,20 @@ fn read_interval(d: &mut Decoder<'_>) -> Option<Interval> {
     (start < end).then_some(Interval { start, end })
 }
 
-/// `None` for options that we do not support, which leaves the other proposals standing.
-fn read_protection(options: &Items<'_>, form: Wire, context: i64) -> Option<Protection> {
-    let (algorithm, scope) = match (form, context) {
+/// The KUS options that name the algorithm and the scope.
+fn option_items(form: Wire, context: i64) -> (Item, Item) {
+    match (form, context) {
         (Wire::Appendix, _) => (APPENDIX_ALGORITHM, COSE_SCOPE),
         (_, COSE_CONTEXT) => (COSE_ALGORITHM, COSE_SCOPE),
         _ => (VARIANT, SCOPE_FLAGS),
-    };
-    if options
-        .labels()
-        .any(|label| label >= 0 && label != algorithm.0 && label != scope.0)
-    {
+    }
+}
+
+/// `None` for options that we do not support, which leaves the other proposals standing.
+fn read_protection(options: &Items<'_>, form: Wire, context: i64) -> Option<Protection> {
+    let (algorithm, scope) = option_items(form, context);
+    let is_unknown = |label| label >= 0 && label != algorithm.0 && label != scope.0;
+    if options.labels().any(is_unknown) {
         return None;
     }
     let code = options.get(algorithm.0)?.i64().ok()?;
@@ -309,11 +319,7 @@ fn read_protection(options: &Items<'_>, form: Wire, context: i64) -> Option<Prot
 
 fn options_of(protection: &Protection, form: Wire) -> Data {
     let mut options = Data::default();
-    let algorithm = match (form, protection.algorithm.context()) {
-        (Wire::Appendix, _) => APPENDIX_ALGORITHM,
-        (_, COSE_CONTEXT) => COSE_ALGORITHM,
-        _ => VARIANT,
-    };
+    let (algorithm, _) = option_items(form, protection.algorithm.context());
     options.put(algorithm, |w| w.int(protection.algorithm.code()));
     match &protection.scope {
         Scope::Flags(flags) => options.put(SCOPE_FLAGS, |w| w.uint((*flags).into())),

@@ -12,6 +12,7 @@ mod failures;
 mod floods;
 mod keepalive;
 mod killers;
+mod layers;
 mod lifecycle;
 mod literal;
 mod maker;

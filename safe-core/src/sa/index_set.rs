@@ -6,11 +6,12 @@ use std::collections::BTreeMap;
 /// of this, and those that it leaves for good.
 const MAX_RANGES: usize = 2048;
 /// With this many gaps left for good in our own numbering, a primary SA is replaced.
-pub(super) const MAX_OWN_GAPS: u32 = 1024;
+pub(crate) const MAX_OWN_GAPS: u32 = 1024;
 
 /// Inclusive ranges by their start. The first is the low-water mark.
 #[derive(Debug, Default)]
 pub(crate) struct IndexSet {
+    /// The last index of each range, by its first.
     pub(crate) ranges: BTreeMap<u64, u64>,
 }
 

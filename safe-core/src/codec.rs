@@ -14,13 +14,11 @@ use bp_safe_edhoc::{
 use minicbor::Decoder;
 use minicbor::data::Type;
 
-use crate::config::Fingerprint;
 use crate::digest::Digest;
-use crate::event::ActivityKind;
-use crate::sa::{Moment, SentCounter};
-use crate::time::{LinkTick, Tick};
+use crate::time::{LinkTick, Moment, Tick};
 use crate::wire::message::ActivityIndex;
 use crate::wire::proposal::{mode_code, mode_of};
+use crate::wire::step::ActivityKind;
 
 /// A value that is one CBOR item in a record.
 pub(crate) trait Stored: Sized {
@@ -44,6 +42,8 @@ macro_rules! stored_as {
     )*};
 }
 
+pub(crate) use stored_as;
+
 macro_rules! stored_newtypes {
     ($($type:ident),*) => {
         stored_as! { $($type: |v, w| v.0.put(w), |d| Stored::take(d).map($type);)* }
@@ -56,15 +56,7 @@ macro_rules! stored_edhoc_states {
     };
 }
 
-stored_newtypes!(
-    Tick,
-    LinkTick,
-    Moment,
-    Fingerprint,
-    ActivityIndex,
-    Generation,
-    DtnTime
-);
+stored_newtypes!(Tick, LinkTick, Moment, ActivityIndex, Generation, DtnTime);
 stored_edhoc_states!(
     AwaitingMessage2,
     AwaitingMessage3,
@@ -86,7 +78,6 @@ stored_as! {
         Type::Bytes => d.bytes().ok()?.try_into().ok().map(u128::from_be_bytes),
         _ => d.u64().ok().map(u128::from),
     };
-    SentCounter: |v, w| v.stored.put(w), |d| Some(Self { stored: Stored::take(d)?, keepalives: 0 });
     i64: |v, w| w.int(*v), |d| d.i64().ok();
     String: |v, w| w.text(v), |d| d.str().ok().map(str::to_owned);
     Vec<u8>: |v, w| w.bytes(v), |d| d.bytes().ok().map(<[u8]>::to_vec);
@@ -156,7 +147,7 @@ stored_as! {
 }
 
 /// Reads the head of an array of `count` items.
-pub(super) fn fields(d: &mut Decoder<'_>, count: usize) -> Option<()> {
+fn fields(d: &mut Decoder<'_>, count: usize) -> Option<()> {
     (d.array().ok()? == Some(count as u64)).then_some(())
 }
 

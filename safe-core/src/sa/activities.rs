@@ -1,18 +1,19 @@
 //! The activity states of one primary SA (draft §3.2), and what they have ready to send.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_cbor::bytes_len;
+use bp_safe_crypto::EphemeralKey;
 
-use super::index_set::IndexSet;
-use super::{sc, sr};
+use super::IndexSet;
+use crate::agenda::Slot;
 use crate::context::Context;
-use crate::event::{ActivityKind, Step};
-use crate::status::ActivityStatus;
-use crate::time::{LinkTick, Tick, Timer};
+use crate::time::{Tick, Timer};
 use crate::wire::message::{ActivityIndex, Data, acknowledgement};
+use crate::wire::proposal::Share;
+use crate::wire::step::{ActivityKind, Step};
 
 /// The most duplicates answered in half a retransmission interval.
 const MAX_ANSWERED: usize = 2048;
@@ -53,69 +54,85 @@ pub(crate) enum Work {
     /// Nothing: the step that we sent was an error, or has taken effect.
     Nothing,
     Capabilities,
-    Offer(sc::Offer),
-    Rekey(sr::Rekey),
+    Offer(Offer),
+    Rekey(Rekey),
     /// We answered an SC or SR, and wait for proof that the peer has these keys.
     Proof(Target, Generation),
     Teardown(Target),
     /// We answered the teardown of the primary SA.
-    Farewell,
+    AnsweredTeardown,
+}
+
+/// What the initiator of an SC keeps beside its step 0, which holds the proposal itself.
+#[derive(Debug)]
+pub(crate) struct Offer {
+    /// The SAI, AKE and ARN that we sent.
+    pub(crate) share: Share,
+    /// The private key of that AKE.
+    pub(crate) key: EphemeralKey,
+    /// The name of the policy.
+    pub(crate) name: String,
+    /// Where the agenda notes the outcome.
+    pub(crate) slot: Slot,
+    /// Which of the policy's protection groups was offered.
+    pub(crate) group: u16,
+    /// The primary generation when the SC began; the answer names this one or a later one.
+    pub(crate) generation: Generation,
+    /// This process drew the share, and did not find it in the store.
+    pub(crate) is_fresh: bool,
+}
+
+/// What the initiator of an SR keeps beside its step 0.
+#[derive(Debug)]
+pub(crate) struct Rekey {
+    /// The SA to rekey.
+    pub(crate) target: Target,
+    /// The generation being replaced.
+    pub(crate) generation: Generation,
+    /// The SAI, AKE and ARN that we sent.
+    pub(crate) share: Share,
+    /// The private key of that AKE.
+    pub(crate) key: EphemeralKey,
+    /// This process drew the share, and did not find it in the store.
+    pub(crate) is_fresh: bool,
 }
 
 /// An activity whose last step was ours.
 #[derive(Debug)]
 pub(crate) struct Activity {
+    /// The identity of that step.
     pub(crate) step: Step,
+    /// The step as encoded, to be sealed again for each retransmission.
     pub(crate) message: Vec<u8>,
     /// The message as it goes in EAD, where that differs.
     pub(crate) in_ead: Option<Vec<u8>>,
+    /// When to send it again.
     pub(crate) timer: Timer,
+    /// What to do when the next step arrives.
     pub(crate) work: Work,
     /// Our patience has run out, though the peer is heard.
     pub(crate) is_overdue: bool,
 }
 
-impl Activity {
-    fn id(&self) -> (Side, ActivityIndex) {
-        (
-            Side::sending(self.step.step),
-            ActivityIndex(self.step.index),
-        )
-    }
+/// Where the activity is kept in which we send `step`.
+fn id(step: Step) -> (Side, ActivityIndex) {
+    (Side::sending(step.step), ActivityIndex(step.index))
+}
 
-    pub(crate) fn new(
-        kind: ActivityKind,
-        index: ActivityIndex,
-        step: u16,
-        data: &Data,
-        work: Work,
-        now: LinkTick,
-    ) -> Self {
-        Self {
-            message: data.encode(index, step, kind),
-            step: Step {
-                kind: Some(kind),
-                index: index.0,
-                step,
-                error: data.is_error(),
-            },
-            in_ead: None,
-            timer: Timer::new(now),
-            work,
-            is_overdue: false,
-        }
-    }
+fn all_of(side: Side) -> RangeInclusive<(Side, ActivityIndex)> {
+    (side, ActivityIndex(0))..=(side, ActivityIndex(u64::MAX))
 }
 
 /// How messages travel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Vehicle {
+pub(crate) enum Transport {
     Ead,
     Confidential,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Activities {
+    /// The activities that wait for the peer's next step.
     pub(crate) open: BTreeMap<(Side, ActivityIndex), Box<Activity>>,
     /// Steps that have taken effect, and that the peer has never acknowledged. Each is sent again
     /// only for a duplicate of the step before.
@@ -138,8 +155,9 @@ pub(crate) struct Activities {
 
 impl Activities {
     pub(crate) fn iter(&self, side: Side) -> impl Iterator<Item = &Activity> {
-        let all = (side, ActivityIndex(0))..=(side, ActivityIndex(u64::MAX));
-        self.open.range(all).map(|(_, activity)| &**activity)
+        self.open
+            .range(all_of(side))
+            .map(|(_, activity)| &**activity)
     }
 
     /// Whether such an activity is open, and worth waiting for.
@@ -158,17 +176,33 @@ impl Activities {
         index
     }
 
-    pub(crate) fn insert(&mut self, activity: Activity) {
-        self.open.insert(activity.id(), Box::new(activity));
+    /// Keeps an activity open, with `data` as our `step` of it.
+    pub(crate) fn send(
+        &mut self,
+        mut step: Step,
+        data: &Data,
+        work: Work,
+        cx: &Context<'_>,
+    ) -> &mut Activity {
+        step.error = data.is_error();
+        let kind = step.kind.unwrap_or(ActivityKind::Ia);
+        let activity = Box::new(Activity {
+            step,
+            message: data.encode(ActivityIndex(step.index), step.step, kind),
+            in_ead: None,
+            timer: Timer::new(cx.clock.link),
+            work,
+            is_overdue: false,
+        });
+        self.open.entry(id(step)).insert_entry(activity).into_mut()
     }
 
     /// Stops sending a step that needs nothing but its acknowledgement.
-    pub(crate) fn set_aside(&mut self, activity: Activity) {
+    pub(crate) fn set_aside(&mut self, activity: Box<Activity>) {
         if self.unacknowledged.len() >= MAX_UNACKNOWLEDGED {
             self.unacknowledged.pop_first();
         }
-        self.unacknowledged
-            .insert(activity.id(), Box::new(activity));
+        self.unacknowledged.insert(id(activity.step), activity);
     }
 
     /// Notes the answer to our SC or SR `index`.
@@ -181,9 +215,7 @@ impl Activities {
     }
 
     pub(crate) fn awaits_answer_to(&self, step: Step) -> bool {
-        let open = self
-            .open
-            .get(&(Side::sending(step.step), ActivityIndex(step.index)));
+        let open = self.open.get(&id(step));
         open.is_some_and(|activity| activity.step == step)
     }
 
@@ -195,31 +227,23 @@ impl Activities {
     }
 
     /// Ends an activity with its final `step`.
-    pub(crate) fn acknowledge(
-        &mut self,
-        kind: ActivityKind,
-        index: ActivityIndex,
-        step: u16,
-        cx: &Context<'_>,
-    ) {
+    pub(crate) fn acknowledge(&mut self, step: Step, cx: &Context<'_>) {
         if cx.plan.expects_copies() {
-            self.may_answer(index, step, cx);
+            self.may_answer(id(step), cx);
         }
-        self.acknowledgements
-            .push(Step::last(Some(kind), index.0, step));
+        self.acknowledgements.push(step);
     }
 
     /// Sends the final `step` of a finished activity again, at a limited rate.
     pub(crate) fn acknowledge_again(&mut self, index: ActivityIndex, step: u16, cx: &Context<'_>) {
-        let is_finished = !self.open.contains_key(&(Side::sending(step), index));
-        if is_finished && cx.clock.link_up && self.may_answer(index, step, cx) {
-            self.acknowledgements.push(Step::last(None, index.0, step));
+        let step = Step::new(None, index.0, step);
+        if !self.open.contains_key(&id(step)) && cx.clock.link_up && self.may_answer(id(step), cx) {
+            self.acknowledgements.push(step);
         }
     }
 
     /// Whether the rate limit allows an answer now. If so, it is counted.
-    fn may_answer(&mut self, index: ActivityIndex, step: u16, cx: &Context<'_>) -> bool {
-        let id = (Side::sending(step), index);
+    fn may_answer(&mut self, id: (Side, ActivityIndex), cx: &Context<'_>) -> bool {
         let is_recent = |at: &Tick| cx.clock.now < at.plus(cx.plan.answer_pause());
         if self.answered.len() >= MAX_ANSWERED {
             self.answered.retain(|_, at| is_recent(at));
@@ -232,12 +256,7 @@ impl Activities {
         allowed
     }
 
-    /// The oldest primary generation from which an SC of ours may still be answered.
-    pub(crate) fn oldest_generation(&self) -> Option<Generation> {
-        self.offers().map(|offer| offer.generation).min()
-    }
-
-    pub(crate) fn offers(&self) -> impl Iterator<Item = &sc::Offer> {
+    pub(crate) fn offers(&self) -> impl Iterator<Item = &Offer> {
         self.iter(Side::Own)
             .filter_map(|activity| match &activity.work {
                 Work::Offer(offer) => Some(offer),
@@ -245,13 +264,9 @@ impl Activities {
             })
     }
 
-    /// Gives the steps that rode in message_3 a full interval from now.
+    /// Gives the steps that went in message_3 a full interval from now.
     pub(crate) fn restart_timers(&mut self, cx: &Context<'_>) {
-        for activity in self
-            .open
-            .values_mut()
-            .filter(|activity| !activity.timer.is_due())
-        {
+        for activity in self.open.values_mut().filter(|a| !a.timer.is_due()) {
             activity.timer.sent(cx.clock.link, cx.plan.timeout);
         }
     }
@@ -262,40 +277,37 @@ impl Activities {
     /// come first, as in Appendix A.
     pub(crate) fn take_flight(
         &mut self,
-        vehicle: Vehicle,
+        transport: Transport,
         mut room: usize,
         cx: &Context<'_>,
     ) -> (Vec<Step>, Vec<Vec<u8>>) {
         let mut flight: Vec<(Step, Vec<u8>)> = Vec::new();
-        let mut board = |step: Step, message: &[u8]| {
-            let size = bytes_len(message.len()) + usize::from(vehicle == Vehicle::Ead);
-            let fits = size <= room || (flight.is_empty() && vehicle == Vehicle::Confidential);
+        let mut add = |step: Step, message: &[u8]| {
+            let size = bytes_len(message.len()) + usize::from(transport == Transport::Ead);
+            let fits = size <= room || (flight.is_empty() && transport == Transport::Confidential);
             if fits {
                 room = room.saturating_sub(size);
                 flight.push((step, message.to_vec()));
             }
             fits
         };
-        self.acknowledgements.retain(|step| {
-            !board(
-                *step,
-                &acknowledgement(ActivityIndex(step.index), step.step),
-            )
-        });
+        let encode = |step: &Step| acknowledgement(ActivityIndex(step.index), step.step);
+        self.acknowledgements
+            .retain(|step| !add(*step, &encode(step)));
         for side in [Side::Peer, Side::Own] {
-            let due = self
-                .open
-                .iter_mut()
-                .filter(|(id, activity)| id.0 == side && activity.timer.is_due());
-            for (_, activity) in due {
-                let in_ead = activity.in_ead.take().filter(|_| vehicle == Vehicle::Ead);
-                if !board(activity.step, in_ead.as_ref().unwrap_or(&activity.message)) {
+            let of_side = self.open.range_mut(all_of(side)).map(|(_, open)| open);
+            for activity in of_side.filter(|activity| activity.timer.is_due()) {
+                let in_ead = activity
+                    .in_ead
+                    .take()
+                    .filter(|_| transport == Transport::Ead);
+                if !add(activity.step, in_ead.as_ref().unwrap_or(&activity.message)) {
                     break;
                 }
                 activity.timer.sent(cx.clock.link, cx.plan.timeout);
             }
         }
-        flight.sort_by_key(|(step, _)| (Side::sending(step.step), step.index));
+        flight.sort_by_key(|(step, _)| id(*step));
         flight.into_iter().unzip()
     }
 
@@ -305,11 +317,5 @@ impl Activities {
         if self.open.is_empty() {
             self.open = BTreeMap::new();
         }
-    }
-
-    pub(crate) fn status(&self, now: LinkTick) -> impl Iterator<Item = ActivityStatus> {
-        self.open
-            .values()
-            .map(move |activity| ActivityStatus::of(activity.step, &activity.timer, now))
     }
 }

@@ -13,17 +13,20 @@ use crate::event::{Event, Notice, Transmit};
 /// How often the ST is sent. The pause starts at one retransmission interval, and doubles.
 const COPIES: u32 = 4;
 
-pub(super) struct Farewell {
-    /// One for each primary SA.
+/// What is yet to be sent to a removed peer.
+pub(super) struct Removal {
+    /// A sealed ST for each primary SA.
     pdus: Vec<Transmit>,
+    /// How often they have been sent.
     sent: u32,
+    /// The peer's retransmission interval, in milliseconds.
     timeout: u64,
 }
 
 impl Engine {
     /// Has the next commits send `node` the `sealed` teardowns of its primary SAs. Its SAFE endpoint
     /// has the number `service`, and its retransmission interval is `timeout`.
-    pub(super) fn bid_farewell(
+    pub(super) fn queue_teardowns(
         &mut self,
         node: &NodeId,
         sealed: Vec<(Sai, BuiltPdu)>,
@@ -32,14 +35,9 @@ impl Engine {
         let mut pdus = Vec::new();
         for (sai, pdu) in sealed {
             let reason = "the peer has been removed from the settings";
-            self.shared.events.push_back(Event::Notice {
-                peer: node.clone(),
-                notice: Notice::Closed {
-                    name: None,
-                    sai,
-                    reason,
-                },
-            });
+            let (peer, name) = (node.clone(), None);
+            let notice = Notice::Closed { name, sai, reason };
+            self.shared.events.push_back(Event::Notice { peer, notice });
             pdus.push(Transmit {
                 peer: node.clone(),
                 destination: safe_endpoint(node, service),
@@ -48,33 +46,31 @@ impl Engine {
             });
         }
         if !pdus.is_empty() {
-            let farewell = Farewell {
+            let removal = Removal {
                 pdus,
                 sent: 0,
                 timeout,
             };
-            self.farewells.insert((self.now, node.clone()), farewell);
+            self.removals.insert((self.now, node.clone()), removal);
         }
     }
 
-    pub(super) fn send_farewells(&mut self) {
-        while let Some(due) = self.farewells.first_entry()
+    pub(super) fn send_teardowns(&mut self) {
+        while let Some(due) = self.removals.first_entry()
             && due.key().0 <= self.now
         {
-            let ((_, node), mut farewell) = due.remove_entry();
+            let ((_, node), mut removal) = due.remove_entry();
             // A peer that is back learns from our next handshake what we have lost.
-            if farewell.sent > 0 && self.is_peer(&node) {
+            if removal.sent > 0 && self.is_peer(&node) {
                 continue;
             }
-            for transmit in &farewell.pdus {
+            for transmit in &removal.pdus {
                 self.shared.stage(transmit.clone());
             }
-            let next = self
-                .now
-                .plus(farewell.timeout.saturating_mul(1 << farewell.sent));
-            farewell.sent += 1;
-            if farewell.sent < COPIES {
-                self.farewells.insert((next, node), farewell);
+            let pause = removal.timeout.saturating_mul(1 << removal.sent);
+            removal.sent += 1;
+            if removal.sent < COPIES {
+                self.removals.insert((self.now.plus(pause), node), removal);
             }
         }
     }

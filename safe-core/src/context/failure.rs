@@ -8,9 +8,10 @@ use super::{Goal, Intent};
 use crate::config::Plan;
 use crate::context::Context;
 use crate::error::Failure;
-use crate::event::{ActivityKind, Notice};
+use crate::event::Notice;
 use crate::time::Tick;
 use crate::wire::fault::printable;
+use crate::wire::step::ActivityKind;
 
 /// A failure that repeats within this many milliseconds is reported once.
 const REPEAT_MS: u64 = 10_000;
@@ -24,7 +25,7 @@ const ABOUT_CREDENTIAL: &str = "the credential ";
 
 impl Failure {
     /// The peer has sent this EDHOC error.
-    pub(super) fn refusal(error: &ErrorMessage) -> Self {
+    pub(crate) fn refusal(error: &ErrorMessage) -> Self {
         Self::HandshakeRefused(match error {
             ErrorMessage::Unspecified(text) if text.starts_with(ABOUT_CREDENTIAL) => {
                 format!("{} (it means ours)", printable(text))
@@ -72,7 +73,7 @@ impl Failure {
     }
 
     /// The policy that it is about, if it names one.
-    pub(super) fn policy(&self) -> Option<&str> {
+    pub(crate) fn policy(&self) -> Option<&str> {
         match self {
             Self::RefusedByPeer { name, .. } => name.as_deref(),
             Self::CannotPropose { name, .. } => Some(name),
@@ -118,7 +119,7 @@ impl Intent {
 
     /// The failure to show, and its age. Anyone can make a handshake fail, so beside a working
     /// primary SA such a failure is shown only while it recurs.
-    pub(super) fn failure(
+    pub(crate) fn failure(
         &self,
         now: Tick,
         plan: &Plan,
