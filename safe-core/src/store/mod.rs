@@ -21,7 +21,7 @@ use crate::peer::{Link, Peer, Saved, State};
 use crate::sa::Secondary;
 use crate::time::Tick;
 
-/// The format version. A change to `layout.rs` or `codec.rs` needs a new one, and a reader for
+/// The format version. A change to `layout.rs` or `../codec.rs` needs a new one, and a reader for
 /// every older one.
 const VERSION: u64 = 2;
 
