@@ -30,7 +30,9 @@ fn upward<'a>(module: &[&str], text: &'a str) -> Vec<&'a str> {
     };
     let mut depth = module.len();
     let runs_upwards = |line: &&str| {
-        depth += usize::from(*line == "mod tests {");
+        if !line.starts_with(' ') && !line.is_empty() {
+            depth = module.len() + usize::from(line.contains("mod ") && line.ends_with('{'));
+        }
         let code = line.split("//").next().unwrap();
         let mut paths = code.split("crate::").skip(1);
         paths.any(is_above) || code.contains(&"super::".repeat(depth))
