@@ -74,7 +74,7 @@ fn a_real_handshake_succeeds_soon_after_a_flood() -> Checked {
 }
 
 #[test]
-fn a_stranger_gets_no_answer_and_leaves_no_state() {
+fn an_unknown_node_gets_no_answer_and_leaves_no_state() {
     let mut puppet = Puppet::unauthenticated(|_| {});
     for (source, pdu) in ["ipn:3.99", "dtn://stranger/safe", "dtn:none", "ipn:2.99"]
         .into_iter()

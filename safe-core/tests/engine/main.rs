@@ -18,6 +18,7 @@ mod literal;
 mod maker;
 mod mixed;
 mod negotiation;
+mod races;
 mod reload;
 mod reloads;
 mod restores;

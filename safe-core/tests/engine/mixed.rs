@@ -38,14 +38,3 @@ fn the_first_thousand_seeds_pass_every_check() {
 fn the_second_thousand_seeds_pass_every_check() {
     pass(1000..2000);
 }
-
-/// Each of these once ended with the sides disagreeing, after policies changed at both or a
-/// teardown went unheard or came late. They test that for as long as a seed draws the same run.
-#[test]
-fn seeds_that_found_rare_faults_pass_every_check() {
-    for seed in [
-        2169, 2740, 4211, 5851, 12_468, 19_335, 31_010, 44_086, 116_383, 141_060, 159_704, 184_299,
-    ] {
-        Scenario::mixed().run(seed).unwrap();
-    }
-}

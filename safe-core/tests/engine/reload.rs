@@ -13,13 +13,13 @@ fn services(side: Side, last: u32, protect: &[&str]) -> Vec<SaPolicy> {
     vec![policy("default", &own, &other, protect)]
 }
 
-fn allow(side: Side, last: u32, protect: &'static [&str]) -> impl FnOnce(&mut Config) {
+pub(crate) fn allow(side: Side, last: u32, protect: &'static [&str]) -> impl FnOnce(&mut Config) {
     move |config| config.peers[0].policies = services(side, last, protect)
 }
 
-const GCM: &[&str] = &["cose-a256gcm"];
+pub(crate) const GCM: &[&str] = &["cose-a256gcm"];
 
-fn connected(last: [u32; 2]) -> Checked<Lab> {
+pub(crate) fn connected(last: [u32; 2]) -> Checked<Lab> {
     let mut configs = configs();
     for side in Side::BOTH {
         allow(side, last[side], GCM)(&mut configs[side]);
