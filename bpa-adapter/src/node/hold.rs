@@ -159,6 +159,7 @@ impl Hold {
     }
 
     /// The bundles that wait for an SA.
+    #[cfg(feature = "sim")]
     pub(super) fn outbound(&self) -> impl Iterator<Item = &Held> {
         let queues = self.queues.iter().filter(|(key, _)| key.0 == Wait::Sa);
         queues.flat_map(|(_, queue)| queue.bundles.values())
