@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::dice::{self, Dice};
 use super::pair::Side;
+use super::random::{self, Dice};
 
 /// What the link does to each packet. Fields other than durations are probabilities.
 #[derive(Clone, Copy, Debug)]
@@ -72,7 +72,7 @@ pub(super) struct Link {
 impl Link {
     pub(super) fn new(seed: u64) -> Self {
         Self {
-            dice: Dice::new(seed, dice::LINK),
+            dice: Dice::new(seed, random::LINK),
             flying: BTreeMap::new(),
             departures: 0,
             closed_until: Duration::ZERO,

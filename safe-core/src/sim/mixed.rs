@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use bp_safe_bpsec::DtnTime;
 
-use super::dice::Dice;
 use super::harness::Checked;
 use super::host::{Crash, Moment};
 use super::link::Weather;
 use super::pair::{EPOCH, Pair, Request, Sent, Side};
-use super::setup::{Settings, Setup};
+use super::random::Dice;
+use super::settings::Settings;
+use super::setup::Setup;
 use crate::time::millis;
 use crate::{Failure, Lifetime, Notice, Pdu, Start, Step};
 

@@ -15,15 +15,16 @@
 mod agent;
 mod arrival;
 mod audit;
-mod cast;
 mod control;
-mod dice;
 mod disk;
 mod host;
 mod link;
 mod mixed;
+mod nodes;
+mod output;
 mod pair;
-mod pump;
+mod random;
+mod settings;
 mod setup;
 mod stack;
 mod traffic;
@@ -33,19 +34,19 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use self::dice::Dice;
 use self::link::Weather;
 use self::pair::{Pair, Side};
+use self::random::Dice;
 use self::traffic::Flow;
 use crate::config::Start;
 
 /// The simulator's parts, for this project's scripted tests. Any release may change them.
 #[doc(hidden)]
 pub mod harness {
-    pub use super::cast::{authentication, config, configs, configs_of, credential, node};
     pub use super::disk::Disk;
     pub use super::host::{Crash, Moment};
     pub use super::link::Weather;
+    pub use super::nodes::{authentication, config, configs, configs_of, credential, node};
     pub use super::pair::{EPOCH, Fate, Pair, Request, Sent, Side};
     pub use super::stack::{Boot, Item, Outcome, Stack, Stage, Start, Style};
     pub use super::traffic::Flow;
@@ -182,7 +183,7 @@ impl Scenario {
         // The pair outlives a panic, so that the seed and the trace can still be reported.
         let played = catch_unwind(AssertUnwindSafe(|| match self.0 {
             Kind::Mixed(start) => {
-                let mut dice = Dice::new(seed, dice::SCENARIO);
+                let mut dice = Dice::new(seed, random::SCENARIO);
                 let setup = setup::Setup::draw(&mut dice, start.is_some());
                 let pair = pair.insert(Pair::new(seed, setup.configs(), setup.weather, traced));
                 for side in Side::BOTH {
@@ -210,7 +211,7 @@ impl Scenario {
 }
 
 fn first_sa_pair(seed: u64, owlt: Duration, loss: f64, repeat: u8, traced: bool) -> Pair {
-    let mut configs = cast::configs(2 * owlt);
+    let mut configs = nodes::configs(2 * owlt);
     for peer in configs.iter_mut().flat_map(|config| &mut config.peers) {
         peer.repeat = repeat;
     }

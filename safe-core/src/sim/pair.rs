@@ -9,12 +9,12 @@ use bp_safe_bpsec::{DtnTime, NodeId};
 use super::agent::Agent;
 use super::arrival::Arrival;
 use super::audit::{Ledger, Nonces, Witness};
-use super::dice::Dice;
 use super::harness::Checked;
 use super::host::Host;
 use super::link::{Cargo, Link, Packet, Weather};
+use super::random::Dice;
 use super::traffic::Offered;
-use super::{Report, Stamp, Violation, dice};
+use super::{Report, Stamp, Violation, random};
 use crate::{Config, Dropped, Failure, Notice, Received, RequestId, Summary};
 
 /// The DTN time at which every run starts, in the year 2030.
@@ -156,7 +156,7 @@ impl Pair {
             offered: Offered::default(),
             arrivals: Vec::new(),
             dawdling: 0.0,
-            pauses: Dice::new(seed, dice::PAUSES),
+            pauses: Dice::new(seed, random::PAUSES),
             report: Report::default(),
             boots: 0,
             events_at_once: 0,
@@ -266,7 +266,7 @@ impl Pair {
             Some(side),
             format_args!("boots, DTN time {:?}", now.dtn.map(|time| time.0)),
         );
-        let rng = dice::stream(self.seed, dice::ENGINES + self.boots);
+        let rng = random::stream(self.seed, random::ENGINES + self.boots);
         self.boots += 1;
         let (peer, retry) = (self.node(side.other()), self.now + self.beat() * 4);
         let host = &mut self.hosts[side];

@@ -1,6 +1,5 @@
 //! The random settings of a mixed run: the link, both nodes, and their policies.
 
-use std::fmt;
 use std::time::Duration;
 
 use bp_safe_bpsec::{
@@ -8,11 +7,11 @@ use bp_safe_bpsec::{
 };
 use bp_safe_edhoc::{Method, Suite};
 
-use super::cast;
 use super::control::BEAT_MARGIN;
-use super::dice::Dice;
 use super::link::Weather;
+use super::nodes;
 use super::pair::{EPOCH, Side};
+use super::random::Dice;
 use super::stack::Style;
 use super::traffic::Flow;
 use crate::time::millis;
@@ -102,10 +101,10 @@ impl Setup {
         };
         let configs = Side::BOTH.map(|side| {
             let nodes = [names[side], names[side.other()]];
-            let mut config = cast::config(
+            let mut config = nodes::config(
                 nodes[0],
                 nodes[1],
-                cast::authentication(nodes, suite, method),
+                nodes::authentication(nodes, suite, method),
             );
             config.capabilities.concurrent_activities = dice.pick(&[2, 3, 4, 8, 1024, 1024, 1024]);
             config.counter_reserve = dice.pick(&[256, 1 << 20]);
@@ -197,7 +196,7 @@ impl Setup {
             let [low, high] = dice
                 .maybe(0.2, |dice| [dice.pick(&[0, 2]), dice.pick(&[5, 7])])
                 .unwrap_or([0, 9]);
-            cast::services(node, first + low..=first + high)
+            nodes::services(node, first + low..=first + high)
         });
         let mut traffic = Policy::new(lane.name.clone(), local, remote);
         traffic.protect = lane.protections.clone();
@@ -348,69 +347,5 @@ impl Lane {
 
     pub(super) fn switch_second(&mut self) {
         self.has_second = !self.has_second;
-    }
-}
-
-/// A node's settings, for the trace.
-pub(super) struct Settings<'a>(pub(super) &'a Config);
-
-impl fmt::Display for Settings<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (config, peer) = (self.0, &self.0.peers[0]);
-        let PeerConfig {
-            rtt,
-            start,
-            repeat,
-            padding,
-            max_pdu,
-            wire,
-            retain,
-            rekey,
-            reauthenticate,
-            patience,
-            ..
-        } = peer;
-        write!(
-            f,
-            "is {}: CAS {}, ",
-            config.node, config.capabilities.concurrent_activities
-        )?;
-        write!(
-            f,
-            "suites {:?}, methods {:?}, {start:?}, {wire:?}, ",
-            peer.auth.suites, peer.auth.methods
-        )?;
-        write!(
-            f,
-            "rtt {rtt:?}, patience {patience}, retain {retain:?}, repeat {repeat}, "
-        )?;
-        write!(
-            f,
-            "padding {padding:?}, max_pdu {max_pdu}, {rekey:?}, reauthenticate {reauthenticate:?}"
-        )?;
-        for SaPolicy {
-            traffic,
-            rekey,
-            validity,
-            ..
-        } in &peer.policies
-        {
-            let Policy {
-                name,
-                mode,
-                local,
-                remote,
-                exported,
-                ..
-            } = traffic;
-            let protect: Vec<String> = traffic.protect.iter().map(ToString::to_string).collect();
-            let exported = if *exported { " exported" } else { "" };
-            write!(
-                f,
-                "\n{:18}{name:?}{exported} {mode:?} {local} to {remote} {protect:?}, {validity:?}, {rekey:?}",
-                ""
-            )?;
-        }
-        Ok(())
     }
 }

@@ -15,7 +15,7 @@ use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey};
 use bp_safe_edhoc::credential::{Credential, CredentialKind, Trust};
 use bp_safe_edhoc::{Identity, Method, Role, Suite};
 
-use super::dice;
+use super::random;
 use crate::digest::Digest;
 use crate::{Authentication, Config, PeerConfig, pki};
 
@@ -44,7 +44,7 @@ pub fn credential(name: &str, key_type: KeyType) -> (Identity, Credential) {
     let made = made
         .entry(format!("{name} {key_type:?}"))
         .or_insert_with_key(|label| {
-            let rng = &mut dice::stream(Digest::of(label.as_bytes()).short(), dice::KEYS);
+            let rng = &mut random::stream(Digest::of(label.as_bytes()).short(), random::KEYS);
             let key = PrivateKey::generate(key_type, rng).expect("a key");
             let credential =
                 pki::raw_public_key(&node(name), key.public_key(), None).expect("a credential");
