@@ -112,7 +112,7 @@ fn failed(why: impl ToString) -> ReplayError {
 }
 
 /// One side's inputs, checked and in the form that an engine takes.
-struct Cast<'a> {
+struct Participant<'a> {
     party: &'a Party,
     role: Role,
     node: NodeId,
@@ -120,7 +120,7 @@ struct Cast<'a> {
     ephemeral: EphemeralKey,
 }
 
-impl<'a> Cast<'a> {
+impl<'a> Participant<'a> {
     fn new(
         inputs: &'a Inputs,
         suite: Suite,
@@ -208,12 +208,12 @@ impl<'a> Cast<'a> {
 }
 
 /// An engine, and the secondary SA that it last installed.
-struct Player {
+struct RunningNode {
     engine: Engine,
     sa: Option<Box<Sa>>,
 }
 
-impl Player {
+impl RunningNode {
     /// Commits, and takes what the engine then releases.
     fn flight(&mut self, now: Now) -> Result<Vec<Transmit>, ReplayError> {
         self.engine.commit(now, |_| Ok::<(), ReplayError>(()))?;
@@ -237,29 +237,29 @@ pub fn run(inputs: &Inputs) -> Result<Transcript, ReplayError> {
         Suite::from_id(inputs.suite).ok_or_else(|| bad_input("suite", "must be 0 to 6, or 24"))?;
     let method =
         Method::from_id(inputs.method).ok_or_else(|| bad_input("method", "must be 0 to 3"))?;
-    let casts = [
-        Cast::new(inputs, suite, method, Role::Initiator)?,
-        Cast::new(inputs, suite, method, Role::Responder)?,
+    let sides = [
+        Participant::new(inputs, suite, method, Role::Initiator)?,
+        Participant::new(inputs, suite, method, Role::Responder)?,
     ];
     let now = Now::new(Duration::ZERO, None);
-    let scripts = casts.each_ref().map(|cast| Script::new(cast.party));
-    let player = |own: usize| {
-        let config = casts[own].config(&casts[1 - own], inputs, suite, method);
+    let scripts = sides.each_ref().map(|side| Script::new(side.party));
+    let start = |own: usize| {
+        let config = sides[own].config(&sides[1 - own], inputs, suite, method);
         let engine = Engine::new(config, Box::new(scripts[own].clone()), now);
         let engine = engine.map_err(|error| bad_input("capabilities", error))?;
-        Ok::<_, ReplayError>(Player { engine, sa: None })
+        Ok::<_, ReplayError>(RunningNode { engine, sa: None })
     };
-    let mut players = [player(0)?, player(1)?];
+    let mut nodes = [start(0)?, start(1)?];
 
     let mut pdus = Vec::new();
     for own in (0..MAX_FLIGHTS).map(|flight| flight % 2) {
-        let source = players[own].engine.endpoint();
-        for transmit in players[own].flight(now)? {
-            players[1 - own]
+        let source = nodes[own].engine.endpoint();
+        for transmit in nodes[own].flight(now)? {
+            nodes[1 - own]
                 .engine
                 .handle_pdu(now, &source, &transmit.pdu)
                 .map_err(failed)?;
-            pdus.push((casts[own].role, transmit));
+            pdus.push((sides[own].role, transmit));
         }
     }
     if scripts.iter().any(Script::was_left) {
@@ -268,19 +268,19 @@ pub fn run(inputs: &Inputs) -> Result<Transcript, ReplayError> {
         ));
     }
 
-    let [initiator, responder] = &players;
-    let secrets = initiator.engine.primary_secrets(&casts[1].node);
+    let [initiator, responder] = &nodes;
+    let secrets = initiator.engine.primary_secrets(&sides[1].node);
     let secrets = secrets
-        .filter(|ours| responder.engine.primary_secrets(&casts[0].node).as_ref() == Some(ours));
+        .filter(|ours| responder.engine.primary_secrets(&sides[0].node).as_ref() == Some(ours));
     let secrets = secrets.ok_or_else(|| failed("the sides do not hold the same primary SA"))?;
     let directions = [
         shared_key(initiator, responder)?,
         shared_key(responder, initiator)?,
     ];
-    let observer = Observer::new(suite, method, &casts, &pdus)
+    let observer = Observer::new(suite, method, &sides, &pdus)
         .ok_or_else(|| failed("PDU #1 is no message_1"))?;
     let seen = observer
-        .follow(&casts, &pdus)
+        .follow(&sides, &pdus)
         .ok_or_else(|| failed("the PDUs do not follow from the inputs"))?;
 
     let mut derived = seen.hashes.to_vec();
@@ -289,7 +289,7 @@ pub fn run(inputs: &Inputs) -> Result<Transcript, ReplayError> {
             .iter()
             .map(|(name, secret)| (*name, secret.expose().to_vec())),
     );
-    let prk_sa2 = initiator.engine.secondary_prk(&casts[1].node);
+    let prk_sa2 = initiator.engine.secondary_prk(&sides[1].node);
     derived.extend(prk_sa2.map(|prk| ("prk_sa2", prk.expose().to_vec())));
     let names = [
         ["ctx3_key_ir", "ctx3_biv_ir"],
@@ -309,7 +309,7 @@ pub fn run(inputs: &Inputs) -> Result<Transcript, ReplayError> {
 }
 
 /// The key and Base IV that `from` sends with, provided that `to` receives with them.
-fn shared_key<'a>(from: &'a Player, to: &Player) -> Result<[&'a Secret; 2], ReplayError> {
+fn shared_key<'a>(from: &'a RunningNode, to: &RunningNode) -> Result<[&'a Secret; 2], ReplayError> {
     let sending = from
         .sa
         .as_ref()

@@ -6,7 +6,7 @@ use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, Secret};
 use bp_safe_edhoc::{Method, Role, Suite, kdf};
 use minicbor::Decoder;
 
-use super::Cast;
+use super::Participant;
 use crate::wire::pdu::PduKey;
 use crate::{Pdu, Transmit};
 
@@ -51,7 +51,7 @@ impl Observer {
     pub(super) fn new(
         suite: Suite,
         method: Method,
-        [i, r]: &[Cast<'_>; 2],
+        [i, r]: &[Participant<'_>; 2],
         pdus: &[(Role, Transmit)],
     ) -> Option<Self> {
         let Pdu::Message1 { message } = Pdu::parse(&pdus.first()?.1.pdu).ok()? else {
@@ -98,8 +98,8 @@ impl Observer {
         prk: &Secret,
         salt: i64,
         th: &[u8],
-        prover: &Cast<'_>,
-        other: &Cast<'_>,
+        prover: &Participant<'_>,
+        other: &Participant<'_>,
     ) -> Option<Secret> {
         let bit = if prover.role == Role::Responder { 1 } else { 2 };
         if self.method.id() & bit == 0 {
@@ -136,7 +136,11 @@ impl Observer {
         Some(plaintext)
     }
 
-    pub(super) fn follow(&self, [i, r]: &[Cast<'_>; 2], pdus: &[(Role, Transmit)]) -> Option<Seen> {
+    pub(super) fn follow(
+        &self,
+        [i, r]: &[Participant<'_>; 2],
+        pdus: &[(Role, Transmit)],
+    ) -> Option<Seen> {
         let pdu = |number: usize| pdus.get(number - 1).map(|(_, transmit)| &transmit.pdu[..]);
         let plaintext_2 = self.plaintext_2(pdu(2)?)?;
         let prk_3e2m = self.next_prk(&self.prk_2e, SALT_3E2M, &self.th_2, r, i)?;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 
 use super::harness::Checked;
-use super::link::{Cargo, Packet};
+use super::link::{Content, Packet};
 use super::pair::{Pair, Side};
 use super::stack::{Item, Outcome, Stage, Style};
 
@@ -63,7 +63,7 @@ impl Pair {
     }
 
     fn keep(&mut self, side: Side, stage: Stage, item: Item) -> Checked {
-        let waiting = &mut self.desks[side].agent.waiting;
+        let waiting = &mut self.states[side].agent.waiting;
         waiting.push_back((stage, item));
         if waiting.len() > MAX_WAITING
             && let Some((stage, oldest)) = waiting.pop_front()
@@ -88,7 +88,7 @@ impl Pair {
             Stage::Receive => self.received(side, item.tag),
             _ => self.offered.begun(item.tag, self.now),
         }
-        if !(may_pause && self.pauses.chance(self.dawdling)) {
+        if !(may_pause && self.pauses.chance(self.pause_chance)) {
             return self.carry(side, next, item);
         }
         let pause = self.pauses.spread(self.beat() / 8, self.beat() * 16);
@@ -97,12 +97,12 @@ impl Pair {
             Some(side),
             format_args!("keeps bundle {number} for {pause:?} before {next:?}"),
         );
-        let agent = &mut self.desks[side].agent;
+        let agent = &mut self.states[side].agent;
         agent.pauses += 1;
         agent.paused.insert(agent.pauses, (next, item));
         let reminder = Packet {
             to: side,
-            cargo: Cargo::Pause(agent.pauses),
+            content: Content::Pause(agent.pauses),
             bytes: Vec::new(),
             intact: true,
         };
@@ -111,7 +111,7 @@ impl Pair {
     }
 
     pub(super) fn end_pause(&mut self, side: Side, pause: u64) -> Checked {
-        match self.desks[side].agent.paused.remove(&pause) {
+        match self.states[side].agent.paused.remove(&pause) {
             Some((stage, item)) => self.carry(side, stage, item),
             None => Ok(()),
         }
@@ -119,7 +119,7 @@ impl Pair {
 
     /// Tries again the bundles that the agent keeps waiting.
     pub(super) fn retry_waiting(&mut self, side: Side) -> Checked {
-        let waiting = mem::take(&mut self.desks[side].agent.waiting);
+        let waiting = mem::take(&mut self.states[side].agent.waiting);
         (waiting.into_iter()).try_for_each(|(stage, item)| self.carry(side, stage, item))
     }
 
@@ -140,7 +140,7 @@ impl Pair {
         self.count_unsent()?;
         for side in Side::BOTH {
             let now = self.hosts[side].now(self.now);
-            self.desks[side].agent.waiting.clear();
+            self.states[side].agent.waiting.clear();
             if let Some(process) = &mut self.hosts[side].process {
                 process.stack.expire(now);
             }

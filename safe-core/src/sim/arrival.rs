@@ -96,7 +96,7 @@ impl Pair {
         };
         let Arrival { entry, intact, .. } = self.arrivals[item.tag as usize];
         let number = self.ledger.bundles[entry].number;
-        let parcel = self.offered.get(number);
+        let offer = self.offered.get(number);
         // Damage may have turned it into a bundle for another node.
         if !intact && !self.node(to).contains(view.destination()) {
             return Ok(());
@@ -104,7 +104,7 @@ impl Pair {
         // An embedder's node takes two copies with one primary block and payload for the same.
         let is_proven = |other: &Arrival| {
             let is_same = self.ledger.bundles[other.entry].number == number;
-            is_same && parcel.is_recorded && self.shortfall(to, other.entry).is_none()
+            is_same && offer.is_recorded && self.shortfall(to, other.entry).is_none()
         };
         if let Some(why) = self.shortfall(to, entry)
             && !(self.is_embedder(to) && self.arrivals.iter().any(is_proven))
@@ -112,16 +112,16 @@ impl Pair {
             let detail = format_args!("{to:?} delivers bundle {number}, though {why}");
             return Err(self.violation("clear", detail));
         }
-        let policies = self.covering(to, parcel.flow);
+        let policies = self.covering(to, offer.flow);
         let is_covered = (policies.iter()).any(|it| it.targets.contains(&block_type::PAYLOAD));
-        if view.payload() != parcel.payload() && (intact || is_covered) {
+        if view.payload() != offer.payload() && (intact || is_covered) {
             let detail = format_args!("bundle {number} was accepted altered");
             return Err(self.violation("clear", detail));
         }
         self.verified(to, item.tag, Mode::EndToEnd);
-        let parcel = self.offered.get_mut(number);
-        self.report.delivered += u64::from(!parcel.is_delivered);
-        parcel.is_delivered = true;
+        let offer = self.offered.get_mut(number);
+        self.report.delivered += u64::from(!offer.is_delivered);
+        offer.is_delivered = true;
         let damaged = if intact { "" } else { " (damaged)" };
         self.note(Some(to), format_args!("accepts bundle {number}{damaged}"));
         Ok(())
@@ -132,9 +132,9 @@ impl Pair {
         let arrival = self.arrivals[tag as usize];
         self.arrivals[tag as usize].must_pass = false;
         let sealed = &self.ledger.bundles[arrival.entry];
-        let (number, parcel) = (sealed.number, self.offered.get(sealed.number));
+        let (number, offer) = (sealed.number, self.offered.get(sealed.number));
         let (label, why) = refusal.unwrap_or(("", "it waits for a key"));
-        let is_copy = parcel.is_delivered || parcel.is_recorded && label == "replay";
+        let is_copy = offer.is_delivered || offer.is_recorded && label == "replay";
         let mut excuse = "";
         if arrival.must_pass && !is_copy {
             excuse = self.excuse(to, arrival).ok_or_else(|| {
@@ -164,8 +164,8 @@ impl Pair {
     fn excuse(&self, to: Side, arrival: Arrival) -> Option<&'static str> {
         let entry = arrival.entry;
         let (host, sealed) = (&self.hosts[to], &self.ledger.bundles[entry]);
-        let parcel = self.offered.get(sealed.number);
-        let policies = self.covering(to, parcel.flow);
+        let offer = self.offered.get(sealed.number);
+        let policies = self.covering(to, offer.flow);
         let under_sa = sealed.seals.iter().find_map(|seal| {
             let sa = self.sas(to).find(|sa| sa.local_sai == seal.sais[1]);
             let held = sa.map_or(&[][..], |sa| &sa.rx);
@@ -178,7 +178,7 @@ impl Pair {
             .or(displaced.then_some("more rekeys overtook it than an SA holds generations"))
             .or(is_surplus.then_some("it has protection that the receiver does not demand"))
         });
-        let is_overtaken = parcel.is_overtaken || sealed.has_former_seal;
+        let is_overtaken = offer.is_overtaken || sealed.has_former_seal;
         let is_forgotten = self.is_embedder(to)
             && arrival.restarts < self.report.restarts
             && (self.arrivals.iter()).any(|it| it.entry == entry && !it.intact);

@@ -7,7 +7,7 @@ use bp_safe_crypto::Secret;
 
 use super::harness::Checked;
 use super::host::{Crash, Moment};
-use super::link::{Cargo, Packet};
+use super::link::{Content, Packet};
 use super::pair::{Fate, Pair, Request, Sent, Side};
 use crate::time::millis;
 use crate::{
@@ -36,12 +36,12 @@ impl Pair {
 
     /// Every notice of a node so far.
     pub fn notices(&self, side: Side) -> &[Notice] {
-        &self.desks[side].notices
+        &self.states[side].notices
     }
 
     /// How a request of the node's present process ended, if it has.
     pub fn outcome(&self, side: Side, request: RequestId) -> Option<&Result<(), Failure>> {
-        let mut outcomes = self.desks[side].outcomes.iter();
+        let mut outcomes = self.states[side].outcomes.iter();
         outcomes
             .find(|(id, _)| *id == request)
             .map(|(_, outcome)| outcome)
@@ -100,7 +100,7 @@ impl Pair {
         action: impl FnOnce(&mut Engine, Now, &NodeId) -> T,
     ) -> Checked<Option<T>> {
         let result = self.call(side, action);
-        self.pump(side).map(|()| result)
+        self.take_output(side).map(|()| result)
     }
 
     fn call<T>(
@@ -133,12 +133,12 @@ impl Pair {
         );
         let id = started.and_then(Result::ok);
         if let Some(id) = id {
-            self.desks[side].pending.push((id, request));
+            self.states[side].pending.push((id, request));
             if request == Request::Teardown {
                 self.ledger.begin_teardown(side, name);
             }
         }
-        self.pump(side).map(|()| id)
+        self.take_output(side).map(|()| id)
     }
 
     /// Tells the ledger of SAs that the engine holds, but a failed write keeps from the data plane.
@@ -158,7 +158,7 @@ impl Pair {
     /// Tells the ledger once a node's teardowns are over, including those that outlived a crash.
     pub(super) fn end_teardowns(&mut self, side: Side) {
         if self.ledger.is_tearing_down(side)
-            && self.desks[side]
+            && self.states[side]
                 .pending
                 .iter()
                 .all(|(_, request)| *request != Request::Teardown)
@@ -185,10 +185,10 @@ impl Pair {
                 format_args!("{side:?} refuses its config: {error}"),
             ));
         }
-        self.pump(side)?;
+        self.take_output(side)?;
         if self.hosts[side].start.is_some() {
             self.retry_waiting(side)?;
-            self.pump(side)?;
+            self.take_output(side)?;
         }
         Ok(())
     }
@@ -205,7 +205,7 @@ impl Pair {
             }
             Moment::Idle => self.die(side, crash),
             Moment::BeforeWrite | Moment::AfterWrite | Moment::BeforeSend => {
-                self.hosts[side].disk.doom = Some(crash)
+                self.hosts[side].disk.next_crash = Some(crash)
             }
         }
         Ok(())
@@ -271,7 +271,7 @@ impl Pair {
         let Sent { from, pdu, .. } = &self.sent[number];
         let packet = Packet {
             to: if reflected { *from } else { from.other() },
-            cargo: Cargo::Pdu(number),
+            content: Content::Pdu(number),
             bytes: pdu.clone(),
             intact: true,
         };

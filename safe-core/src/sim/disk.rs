@@ -21,9 +21,9 @@ pub struct Disk {
     /// A write that reports failure has reached the disk all the same, as after a failed sync.
     pub(super) failed_writes_land: bool,
     /// A crash that waits for the next write.
-    pub(super) doom: Option<Crash>,
+    pub(super) next_crash: Option<Crash>,
     /// The crash that has come. The disk takes nothing more from that process.
-    pub(super) death: Option<Crash>,
+    pub(super) crashed_by: Option<Crash>,
 }
 
 impl Disk {
@@ -40,11 +40,11 @@ impl Disk {
         &mut self,
         changes: impl ExactSizeIterator<Item = (bool, &'a [u8], Option<&'a [u8]>)>,
     ) -> bool {
-        if self.death.is_some() {
+        if self.crashed_by.is_some() {
             return false;
         }
-        self.death = self.doom.take_if(|_| changes.len() > 0);
-        let (succeeds, lands) = match self.death {
+        self.crashed_by = self.next_crash.take_if(|_| changes.len() > 0);
+        let (succeeds, lands) = match self.crashed_by {
             Some(crash) => (true, crash.moment != Moment::BeforeWrite),
             None if self.is_failing => (false, self.failed_writes_land),
             None => (true, true),

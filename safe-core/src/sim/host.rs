@@ -135,13 +135,13 @@ impl Host {
     }
 
     /// The next virtual time at which the node acts of its own accord. It oversleeps a mere
-    /// checkpoint by up to `doze`, since a run with a delay of days would hold little else.
-    pub(super) fn wake_at(&self, doze: Duration) -> Option<Duration> {
+    /// checkpoint by up to `max_delay`, since a run with a delay of days would hold little else.
+    pub(super) fn wake_at(&self, max_delay: Duration) -> Option<Duration> {
         let Some(process) = &self.process else {
             return Some(self.boot_at);
         };
         let timeout = |engine: &mut Engine| {
-            let late = self.boot_at + engine.slack().min(doze);
+            let late = self.boot_at + engine.slack().min(max_delay);
             engine.poll_timeout().map(|at| at.saturating_add(late))
         };
         process.retry_at.or_else(|| process.engine(timeout)?)
@@ -164,7 +164,7 @@ impl Host {
         };
         self.disk.is_failing = at < self.disk_fails_until;
         let outcome = process.stack.commit(now, &mut self.disk);
-        if let Some(crash) = self.disk.death {
+        if let Some(crash) = self.disk.crashed_by {
             process.ready = true;
             return Committed::Died(crash);
         }

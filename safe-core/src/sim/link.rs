@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::pair::Side;
-use super::random::{self, Dice};
+use super::random::{self, Random};
 
 /// What the link does to each packet. Fields other than durations are probabilities.
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +41,7 @@ impl Weather {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Cargo {
+pub(super) enum Content {
     /// A PDU, by its position among all that were sent.
     Pdu(usize),
     /// A bundle, by its number in the ledger.
@@ -53,13 +53,13 @@ pub(super) enum Cargo {
 #[derive(Clone, Debug)]
 pub(super) struct Packet {
     pub(super) to: Side,
-    pub(super) cargo: Cargo,
+    pub(super) content: Content,
     pub(super) bytes: Vec<u8>,
     pub(super) intact: bool,
 }
 
 pub(super) struct Link {
-    dice: Dice,
+    random: Random,
     /// By time of arrival, then by order of departure.
     flying: BTreeMap<(Duration, u64), Packet>,
     departures: u64,
@@ -72,7 +72,7 @@ pub(super) struct Link {
 impl Link {
     pub(super) fn new(seed: u64) -> Self {
         Self {
-            dice: Dice::new(seed, random::LINK),
+            random: Random::new(seed, random::LINK),
             flying: BTreeMap::new(),
             departures: 0,
             closed_until: Duration::ZERO,
@@ -90,20 +90,20 @@ impl Link {
         if now < self.closed_until && !self.stores {
             return " [lost: no contact]";
         }
-        if self.dice.chance(weather.loss) {
+        if self.random.chance(weather.loss) {
             return " [lost]";
         }
         let departure = now.max(self.closed_until);
         let mut fate = "";
-        if self.dice.chance(weather.corruption) {
+        if self.random.chance(weather.corruption) {
             let damaged = self.damage(packet.clone());
             self.fly(departure, weather, damaged);
-            if self.dice.chance(0.5) {
+            if self.random.chance(0.5) {
                 return " [damaged]";
             }
             fate = " [also a damaged copy]";
         }
-        if self.dice.chance(weather.duplication) {
+        if self.random.chance(weather.duplication) {
             self.fly(departure, weather, packet.clone());
             fate = " [duplicated]";
         }
@@ -112,21 +112,21 @@ impl Link {
     }
 
     fn fly(&mut self, departure: Duration, weather: &Weather, packet: Packet) {
-        let mut delay = weather.owlt + self.dice.up_to(weather.jitter);
-        if self.dice.chance(weather.straggling) {
-            delay += self.dice.spread(weather.owlt, weather.detour);
+        let mut delay = weather.owlt + self.random.up_to(weather.jitter);
+        if self.random.chance(weather.straggling) {
+            delay += self.random.spread(weather.owlt, weather.detour);
         }
         self.deliver_at(departure + delay, packet);
     }
 
     fn damage(&mut self, mut packet: Packet) -> Packet {
         // Half of the damage is to the start, where the fields that select state are.
-        let reach = self.dice.pick(&[16, usize::MAX]).min(packet.bytes.len());
-        let position = self.dice.index(reach);
-        match self.dice.index(8) {
+        let reach = self.random.pick(&[16, usize::MAX]).min(packet.bytes.len());
+        let position = self.random.index(reach);
+        match self.random.index(8) {
             0 => packet.bytes.truncate(position),
             1 => packet.bytes.push(0),
-            _ => packet.bytes[position] ^= 1 << self.dice.index(8),
+            _ => packet.bytes[position] ^= 1 << self.random.index(8),
         }
         packet.intact = false;
         packet

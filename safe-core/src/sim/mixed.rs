@@ -9,17 +9,17 @@ use super::harness::Checked;
 use super::host::{Crash, Moment};
 use super::link::Weather;
 use super::pair::{EPOCH, Pair, Request, Sent, Side};
-use super::random::Dice;
+use super::random::Random;
 use super::settings::Settings;
 use super::setup::Setup;
 use crate::time::millis;
 use crate::{Failure, Lifetime, Notice, Pdu, Start, Step};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Trouble {
+enum Disruption {
     Ask(Request),
     Restart,
-    Amnesia,
+    StateLoss,
     FailingDisk,
     ClockStep,
     Outage,
@@ -31,29 +31,29 @@ enum Trouble {
     Backup,
 }
 
-/// Each trouble, with the share of runs that have it. Leaving most out of each run lets the rest
+/// Each disruption, with the share of runs that have it. Leaving most out of each run lets the rest
 /// interact more often, and keeps the excuses for lost bundles out of most runs.
-const TROUBLES: [(Trouble, f64); 13] = [
-    (Trouble::Ask(Request::Connect), 0.4),
-    (Trouble::Ask(Request::Rekey), 0.7),
-    (Trouble::Ask(Request::Rekey), 0.4),
-    (Trouble::Ask(Request::Reauthenticate), 0.3),
-    (Trouble::Ask(Request::Teardown), 0.3),
-    (Trouble::Restart, 0.5),
-    (Trouble::Amnesia, 0.2),
-    (Trouble::FailingDisk, 0.3),
-    (Trouble::ClockStep, 0.3),
-    (Trouble::Outage, 0.3),
-    (Trouble::Replay, 0.5),
-    (Trouble::NewPolicy, 0.2),
-    (Trouble::NewTuning, 0.2),
+const DISRUPTIONS: [(Disruption, f64); 13] = [
+    (Disruption::Ask(Request::Connect), 0.4),
+    (Disruption::Ask(Request::Rekey), 0.7),
+    (Disruption::Ask(Request::Rekey), 0.4),
+    (Disruption::Ask(Request::Reauthenticate), 0.3),
+    (Disruption::Ask(Request::Teardown), 0.3),
+    (Disruption::Restart, 0.5),
+    (Disruption::StateLoss, 0.2),
+    (Disruption::FailingDisk, 0.3),
+    (Disruption::ClockStep, 0.3),
+    (Disruption::Outage, 0.3),
+    (Disruption::Replay, 0.5),
+    (Disruption::NewPolicy, 0.2),
+    (Disruption::NewTuning, 0.2),
 ];
 
-/// The troubles that only whole nodes meet.
-const NODE_TROUBLES: [(Trouble, f64); 3] = [
-    (Trouble::NewMode, 0.4),
-    (Trouble::SecondPolicy, 0.4),
-    (Trouble::Backup, 0.2),
+/// The disruptions that only whole nodes meet.
+const NODE_DISRUPTIONS: [(Disruption, f64); 3] = [
+    (Disruption::NewMode, 0.4),
+    (Disruption::SecondPolicy, 0.4),
+    (Disruption::Backup, 0.2),
 ];
 
 const MOMENTS: [Moment; 5] = [
@@ -70,7 +70,7 @@ const MAX_PDUS: u64 = 10_000;
 struct Run<'a> {
     pair: &'a mut Pair,
     setup: Setup,
-    dice: Dice,
+    random: Random,
     /// An operator has asked for a teardown, so SAs may stay down until traffic needs them.
     torn_down: bool,
     /// A node that starts only on demand has lost its state, or any node has gone back to a backup,
@@ -84,20 +84,20 @@ struct Run<'a> {
     futile_pdus: u64,
 }
 
-pub(super) fn play(pair: &mut Pair, setup: Setup, dice: Dice) -> Checked {
+pub(super) fn play(pair: &mut Pair, setup: Setup, random: Random) -> Checked {
     let mut run = Run {
         pair,
         setup,
-        dice,
+        random,
         torn_down: false,
         unaware: false,
         restored_after: None,
         changed_lane: false,
         futile_pdus: 0,
     };
-    run.storm()?;
-    run.calm()?;
-    run.rest()?;
+    run.inject_faults()?;
+    run.recover()?;
+    run.go_idle()?;
     let futile_pdus = run.futile_pdus;
     pair.count_unsent()?;
     match pair.report().pdus - futile_pdus {
@@ -113,7 +113,7 @@ impl Run<'_> {
             .note(Some(side), format_args!("{}", Settings(&config)));
     }
 
-    fn storm(&mut self) -> Checked {
+    fn inject_faults(&mut self) -> Checked {
         self.pair
             .note(None, format_args!("storm: {:?}", self.setup.weather));
         Side::BOTH
@@ -121,29 +121,32 @@ impl Run<'_> {
             .for_each(|side| self.show_settings(side));
         let is_whole = self.setup.has_whole_nodes();
         if is_whole {
-            self.pair.dawdling = self.dice.pick(&[0.0, 0.2, 0.6]);
-            let (styles, dawdling) = (self.setup.styles, self.pair.dawdling);
-            (self.pair).note(None, format_args!("agents: {styles:?}, pausing {dawdling}"));
+            self.pair.pause_chance = self.random.pick(&[0.0, 0.2, 0.6]);
+            let (styles, pause_chance) = (self.setup.styles, self.pair.pause_chance);
+            (self.pair).note(
+                None,
+                format_args!("agents: {styles:?}, pausing {pause_chance}"),
+            );
         }
-        let troubles = (TROUBLES.into_iter())
-            .chain(NODE_TROUBLES.into_iter().filter(|_| is_whole))
-            .filter(|(_, share)| self.dice.chance(*share));
-        let troubles: Vec<Trouble> = troubles.map(|(trouble, _)| trouble).collect();
-        let longest_pause = self.setup.beat * self.dice.pick(&[1, 4, 4, 16]);
-        for _ in 0..self.dice.within(10..=60) {
-            let side = self.dice.pick(&Side::BOTH);
-            if troubles.is_empty() || self.dice.chance(0.5) {
+        let disruptions = (DISRUPTIONS.into_iter())
+            .chain(NODE_DISRUPTIONS.into_iter().filter(|_| is_whole))
+            .filter(|(_, share)| self.random.chance(*share));
+        let disruptions: Vec<Disruption> = disruptions.map(|(disruption, _)| disruption).collect();
+        let longest_pause = self.setup.beat * self.random.pick(&[1, 4, 4, 16]);
+        for _ in 0..self.random.within(10..=60) {
+            let side = self.random.pick(&Side::BOTH);
+            if disruptions.is_empty() || self.random.chance(0.5) {
                 self.offer_traffic(side)?;
             } else {
-                let trouble = self.dice.pick(&troubles);
-                self.cause(trouble, side)?;
+                let disruption = self.random.pick(&disruptions);
+                self.cause(disruption, side)?;
                 // Both ends doing the same at once is where protocols break.
-                if self.dice.chance(0.2) {
-                    self.cause(trouble, side.other())?;
+                if self.random.chance(0.2) {
+                    self.cause(disruption, side.other())?;
                 }
             }
-            let pause = self.dice.maybe(0.85, |dice| {
-                dice.spread(self.setup.weather.owlt / 4, longest_pause)
+            let pause = self.random.maybe(0.85, |random| {
+                random.spread(self.setup.weather.owlt / 4, longest_pause)
             });
             self.pair.run_for(pause.unwrap_or_default())?;
         }
@@ -151,89 +154,99 @@ impl Run<'_> {
     }
 
     fn offer_traffic(&mut self, side: Side) -> Checked {
-        let lane = &self.setup.lanes[self.dice.index(self.setup.lanes.len())];
-        let flow = self.setup.flow(lane, self.dice.chance(0.1));
-        (0..self.dice.pick(&[1, 1, 2, 4])).try_for_each(|_| self.pair.send(side, &flow).map(drop))
+        let lane = &self.setup.lanes[self.random.index(self.setup.lanes.len())];
+        let flow = self.setup.flow(lane, self.random.chance(0.1));
+        (0..self.random.pick(&[1, 1, 2, 4])).try_for_each(|_| self.pair.send(side, &flow).map(drop))
     }
 
-    fn cause(&mut self, trouble: Trouble, side: Side) -> Checked {
+    fn cause(&mut self, disruption: Disruption, side: Side) -> Checked {
         let Self {
-            pair, setup, dice, ..
+            pair,
+            setup,
+            random,
+            ..
         } = self;
-        let index = dice.index(setup.lanes.len());
+        let index = random.index(setup.lanes.len());
         let lane = &setup.lanes[index];
-        let a_while = dice.spread(setup.beat / 8, setup.beat * 30);
-        match trouble {
-            Trouble::Ask(request) => {
+        let a_while = random.spread(setup.beat / 8, setup.beat * 30);
+        match disruption {
+            Disruption::Ask(request) => {
                 self.torn_down |= request == Request::Teardown;
-                pair.request(side, request, dice.maybe(0.6, |_| lane.name.as_str()))?;
+                pair.request(side, request, random.maybe(0.6, |_| lane.name.as_str()))?;
             }
-            Trouble::Restart | Trouble::Amnesia => {
-                let keeps_state = trouble == Trouble::Restart;
+            Disruption::Restart | Disruption::StateLoss => {
+                let keeps_state = disruption == Disruption::Restart;
                 self.unaware |= !keeps_state && pair.config(side).peers[0].start == Start::OnDemand;
-                let downtime = dice.pick(&[Duration::ZERO, a_while]);
+                let downtime = random.pick(&[Duration::ZERO, a_while]);
                 pair.crash(
                     side,
                     Crash {
-                        moment: dice.pick(&MOMENTS),
+                        moment: random.pick(&MOMENTS),
                         keeps_state,
                         downtime,
                     },
                 )?;
             }
-            Trouble::Backup if pair.hosts[side].backup.is_none() || dice.chance(0.25) => {
+            Disruption::Backup if pair.hosts[side].backup.is_none() || random.chance(0.25) => {
                 pair.back_up(side)
             }
-            Trouble::Backup => {
+            Disruption::Backup => {
                 (self.unaware, self.restored_after) = (true, Some(pair.sent().len()));
-                pair.restore_backup(side, dice.pick(&[Duration::ZERO, a_while]));
+                pair.restore_backup(side, random.pick(&[Duration::ZERO, a_while]));
             }
-            Trouble::FailingDisk => pair.fail_writes(side, a_while, dice.chance(0.5)),
-            Trouble::ClockStep => {
-                let step = millis(dice.spread(setup.beat, setup.beat * 1000));
+            Disruption::FailingDisk => pair.fail_writes(side, a_while, random.chance(0.5)),
+            Disruption::ClockStep => {
+                let step = millis(random.spread(setup.beat, setup.beat * 1000));
                 let epochs = [
                     None,
                     Some(EPOCH.0),
                     Some(EPOCH.0 + step),
                     Some(EPOCH.0.saturating_sub(step).max(1)),
                 ];
-                pair.set_clock(side, dice.pick(&epochs).map(DtnTime))?;
+                pair.set_clock(side, random.pick(&epochs).map(DtnTime))?;
             }
-            Trouble::Outage => pair.outage(
-                a_while * dice.pick(&[1, 1, 10]),
-                dice.chance(0.5),
-                dice.chance(0.5),
+            Disruption::Outage => pair.outage(
+                a_while * random.pick(&[1, 1, 10]),
+                random.chance(0.5),
+                random.chance(0.5),
             )?,
-            Trouble::Replay => self.replay(4, |_, _, _| true),
-            Trouble::NewPolicy | Trouble::NewTuning => {
-                pair.reconfigure(side, |config| match trouble {
-                    Trouble::NewPolicy => setup.draw_policy(dice, lane, side, &mut config.peers[0]),
-                    _ => setup.draw_tuning(dice, &mut config.peers[0]),
+            Disruption::Replay => self.replay(4, |_, _, _| true),
+            Disruption::NewPolicy | Disruption::NewTuning => {
+                pair.reconfigure(side, |config| match disruption {
+                    Disruption::NewPolicy => {
+                        setup.draw_policy(random, lane, side, &mut config.peers[0])
+                    }
+                    _ => setup.draw_tuning(random, &mut config.peers[0]),
                 })?;
                 self.show_settings(side);
             }
-            Trouble::NewMode | Trouble::SecondPolicy => self.change_lane(trouble, index, side)?,
+            Disruption::NewMode | Disruption::SecondPolicy => {
+                self.change_lane(disruption, index, side)?
+            }
         }
         Ok(())
     }
 
     /// Changes a lane's mode, or adds or removes its second policy, mostly at both ends. Each node
     /// learns of it by a reload or by a restart.
-    fn change_lane(&mut self, trouble: Trouble, index: usize, first: Side) -> Checked {
+    fn change_lane(&mut self, disruption: Disruption, index: usize, first: Side) -> Checked {
         self.changed_lane = true;
         let lane = &mut self.setup.lanes[index];
-        match trouble {
-            Trouble::NewMode => lane.switch_mode(),
+        match disruption {
+            Disruption::NewMode => lane.switch_mode(),
             _ => lane.switch_second(),
         }
         let sides = [first, first.other()];
-        for &side in &sides[..self.dice.pick(&[1, 2, 2, 2, 2])] {
+        for &side in &sides[..self.random.pick(&[1, 2, 2, 2, 2])] {
             let Self {
-                pair, setup, dice, ..
+                pair,
+                setup,
+                random,
+                ..
             } = self;
-            if dice.chance(0.3) {
+            if random.chance(0.3) {
                 let crash = Crash {
-                    moment: dice.pick(&[Moment::CleanExit, Moment::Idle]),
+                    moment: random.pick(&[Moment::CleanExit, Moment::Idle]),
                     keeps_state: true,
                     downtime: Duration::ZERO,
                 };
@@ -244,7 +257,7 @@ impl Run<'_> {
                 setup.follow(lane, side, &mut config.peers[0])
             })?;
             self.show_settings(side);
-            let pause = (self.dice).maybe(0.5, |dice| dice.up_to(self.setup.beat * 4));
+            let pause = (self.random).maybe(0.5, |random| random.up_to(self.setup.beat * 4));
             self.pair.run_for(pause.unwrap_or_default())?;
         }
         Ok(())
@@ -252,8 +265,8 @@ impl Run<'_> {
 
     fn replay(&mut self, count: usize, eligible: impl Fn(&Pair, usize, &Sent) -> bool) {
         for _ in 0..count.min(self.pair.sent().len()) {
-            let number = self.dice.index(self.pair.sent().len());
-            let reflected = self.dice.chance(0.1);
+            let number = self.random.index(self.pair.sent().len());
+            let reflected = self.random.chance(0.1);
             if eligible(self.pair, number, &self.pair.sent()[number]) {
                 self.pair.replay(number, reflected);
             }
@@ -261,17 +274,17 @@ impl Run<'_> {
     }
 
     /// The faults end, though the link may still lose packets.
-    fn calm(&mut self) -> Checked {
+    fn recover(&mut self) -> Checked {
         let Self { pair, setup, .. } = self;
         pair.weather = Weather {
-            loss: self.dice.pick(&[0.0, 0.0, setup.weather.loss.min(0.2)]),
+            loss: self.random.pick(&[0.0, 0.0, setup.weather.loss.min(0.2)]),
             ..Weather::clear(setup.weather.owlt)
         };
-        pair.dawdling = 0.0;
+        pair.pause_chance = 0.0;
         let loss = pair.weather.loss;
         pair.note(None, format_args!("calm: loss {loss}"));
         for side in Side::BOTH {
-            pair.hosts[side].disk.doom = None;
+            pair.hosts[side].disk.next_crash = None;
             if pair.hosts[side].epoch != Some(EPOCH) {
                 pair.set_clock(side, Some(EPOCH))?;
             }
@@ -350,7 +363,7 @@ impl Run<'_> {
     }
 
     /// With no trigger left to fire, the link must fall silent, and old PDUs must not wake it.
-    fn rest(&mut self) -> Checked {
+    fn go_idle(&mut self) -> Checked {
         self.pair.weather.loss = 0.0;
         self.pair
             .note(None, format_args!("rest: no loss, and no rekey by age"));

@@ -36,7 +36,7 @@ use std::time::Duration;
 
 use self::link::Weather;
 use self::pair::{Pair, Side};
-use self::random::Dice;
+use self::random::Random;
 use self::traffic::Flow;
 use crate::config::Start;
 
@@ -183,13 +183,13 @@ impl Scenario {
         // The pair outlives a panic, so that the seed and the trace can still be reported.
         let played = catch_unwind(AssertUnwindSafe(|| match self.0 {
             Kind::Mixed(start) => {
-                let mut dice = Dice::new(seed, random::SCENARIO);
-                let setup = setup::Setup::draw(&mut dice, start.is_some());
+                let mut random = Random::new(seed, random::SCENARIO);
+                let setup = setup::Setup::draw(&mut random, start.is_some());
                 let pair = pair.insert(Pair::new(seed, setup.configs(), setup.weather, traced));
                 for side in Side::BOTH {
                     (pair.hosts[side].start, pair.hosts[side].style) = (start, setup.styles[side]);
                 }
-                mixed::play(pair, setup, dice)
+                mixed::play(pair, setup, random)
             }
             Kind::FirstSa { owlt, loss, repeat } => {
                 first_sa(pair.insert(first_sa_pair(seed, owlt, loss, repeat, traced)))

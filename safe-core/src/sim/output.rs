@@ -7,16 +7,16 @@ use bp_safe_bpsec::Sa;
 use super::audit;
 use super::harness::Checked;
 use super::host::{Committed, Crash, Moment};
-use super::link::{Cargo, Packet};
+use super::link::{Content, Packet};
 use super::pair::{Fate, MAX_EVENTS_AT_ONCE, Pair, Sent, Side};
 use crate::{Event, Notice, Transmit};
 
-/// More PDUs than this in one run mean that the engines provoke each other.
+/// More PDUs than this in one run mean that the engines answer each other without end.
 const MAX_PDUS: usize = 200_000;
 
 impl Pair {
     /// Commits, and carries out whatever the engine asks for, until it asks for nothing more.
-    pub(super) fn pump(&mut self, side: Side) -> Checked {
+    pub(super) fn take_output(&mut self, side: Side) -> Checked {
         for _ in 0..MAX_EVENTS_AT_ONCE {
             let (retry, Some(was_ready)) = (
                 self.beat(),
@@ -49,7 +49,7 @@ impl Pair {
             }
             let booted = !was_ready && committed == Committed::Done;
             if booted {
-                for packet in mem::take(&mut self.desks[side].parked) {
+                for packet in mem::take(&mut self.states[side].parked) {
                     self.link.deliver_at(self.now, packet);
                 }
             }
@@ -95,8 +95,8 @@ impl Pair {
                 }
                 Event::Done { request, outcome } => {
                     self.note(Some(side), format_args!("{request:?} ends: {outcome:?}"));
-                    self.desks[side].pending.retain(|(id, _)| *id != request);
-                    self.desks[side].outcomes.push((request, outcome));
+                    self.states[side].pending.retain(|(id, _)| *id != request);
+                    self.states[side].outcomes.push((request, outcome));
                 }
                 Event::Notice { notice, .. } => {
                     self.note(Some(side), format_args!("notice: {notice}"));
@@ -107,7 +107,7 @@ impl Pair {
                         Notice::Rekeyed { .. } => self.report.rekeys += 1,
                         _ => {}
                     }
-                    self.desks[side].notices.push(notice);
+                    self.states[side].notices.push(notice);
                 }
             }
         }
@@ -134,7 +134,7 @@ impl Pair {
             self.report.first_sa.get_or_insert(self.now);
         }
         let host = &mut self.hosts[side];
-        self.desks[side].witness.learn(&host.config.node, &sa);
+        self.states[side].witness.learn(&host.config.node, &sa);
         if let Some(process) = &mut host.process {
             process.installed.insert(sa.local_sai.clone(), sa);
         }
@@ -151,7 +151,7 @@ impl Pair {
         };
         let packet = Packet {
             to: side.other(),
-            cargo: Cargo::Pdu(number),
+            content: Content::Pdu(number),
             bytes: sent.pdu.clone(),
             intact: true,
         };
@@ -197,13 +197,13 @@ impl Pair {
         self.note(Some(side), format_args!("dies: {crash:?}"));
         self.report.restarts += 1;
         let host = &mut self.hosts[side];
-        let has_unwritten = host.disk.death.is_some()
+        let has_unwritten = host.disk.crashed_by.is_some()
             || (host.process.as_ref()).is_some_and(|process| process.has_unwritten());
-        (host.process, host.disk.doom, host.disk.death) = (None, None, None);
+        (host.process, host.disk.next_crash, host.disk.crashed_by) = (None, None, None);
         host.boot_at = self.now + crash.downtime;
         // Requests do not survive the process, and their numbers start again.
-        self.desks[side].pending.clear();
-        self.desks[side].outcomes.clear();
+        self.states[side].pending.clear();
+        self.states[side].outcomes.clear();
         if !crash.keeps_state {
             host.disk.records = Default::default();
         }
@@ -211,7 +211,7 @@ impl Pair {
         if !is_whole {
             self.offered.lost_state(side);
         }
-        self.desks[side].agent.crashed(is_whole);
+        self.states[side].agent.crashed(is_whole);
         self.ledger.crashed(side, crash.keeps_state);
     }
 }

@@ -11,8 +11,8 @@ use super::arrival::Arrival;
 use super::audit::{Ledger, Nonces, Witness};
 use super::harness::Checked;
 use super::host::Host;
-use super::link::{Cargo, Link, Packet, Weather};
-use super::random::Dice;
+use super::link::{Content, Link, Packet, Weather};
+use super::random::Random;
 use super::traffic::Offered;
 use super::{Report, Stamp, Violation, random};
 use crate::{Config, Dropped, Failure, Notice, Received, RequestId, Summary};
@@ -101,7 +101,7 @@ pub(super) type Script = Box<dyn FnMut(&Sent) -> Fate>;
 
 /// What the simulator keeps about a node, beyond the reach of its crashes.
 #[derive(Default)]
-pub(super) struct Desk {
+pub(super) struct HostState {
     pub(super) notices: Vec<Notice>,
     pub(super) pending: Vec<(RequestId, Request)>,
     pub(super) outcomes: Vec<(RequestId, Result<(), Failure>)>,
@@ -118,7 +118,7 @@ pub struct Pair {
     seed: u64,
     pub(super) now: Duration,
     pub(super) hosts: [Host; 2],
-    pub(super) desks: [Desk; 2],
+    pub(super) states: [HostState; 2],
     pub(super) link: Link,
     /// The hosts have told their engines that the link is down.
     pub(super) outage_announced: bool,
@@ -129,8 +129,8 @@ pub struct Pair {
     pub(super) offered: Offered,
     pub(super) arrivals: Vec<Arrival>,
     /// The probability that an agent pauses between two stages.
-    pub(super) dawdling: f64,
-    pub(super) pauses: Dice,
+    pub(super) pause_chance: f64,
+    pub(super) pauses: Random,
     pub(super) report: Report,
     boots: u64,
     events_at_once: u32,
@@ -146,7 +146,7 @@ impl Pair {
             seed,
             now: Duration::ZERO,
             hosts: configs.map(|config| Host::new(config, EPOCH)),
-            desks: Default::default(),
+            states: Default::default(),
             link: Link::new(seed),
             outage_announced: false,
             script: None,
@@ -155,8 +155,8 @@ impl Pair {
             ledger: Ledger::default(),
             offered: Offered::default(),
             arrivals: Vec::new(),
-            dawdling: 0.0,
-            pauses: Dice::new(seed, random::PAUSES),
+            pause_chance: 0.0,
+            pauses: Random::new(seed, random::PAUSES),
             report: Report::default(),
             boots: 0,
             events_at_once: 0,
@@ -227,8 +227,8 @@ impl Pair {
 
     /// Handles the next event, unless it comes after `end`.
     fn step(&mut self, end: Duration) -> Checked<bool> {
-        let doze = self.beat() * 100;
-        let wakes = Side::BOTH.map(|side| self.hosts[side].wake_at(doze));
+        let max_delay = self.beat() * 100;
+        let wakes = Side::BOTH.map(|side| self.hosts[side].wake_at(max_delay));
         let contact = self.outage_announced.then_some(self.link.closed_until);
         let times = [wakes[0], wakes[1], contact, self.link.next_arrival()];
         let Some(at) = times.into_iter().flatten().min().filter(|at| *at <= end) else {
@@ -260,7 +260,7 @@ impl Pair {
         let now = self.hosts[side].now(self.now);
         if let Some(process) = &self.hosts[side].process {
             process.engine(|engine| engine.handle_timeout(now));
-            return self.pump(side);
+            return self.take_output(side);
         }
         self.note(
             Some(side),
@@ -282,7 +282,7 @@ impl Pair {
         if self.outage_announced {
             self.act(side, |engine, now, peer| engine.set_link(now, peer, false))?;
         }
-        self.pump(side)
+        self.take_output(side)
     }
 
     pub(super) fn announce(&mut self, up: bool) -> Checked {
@@ -299,17 +299,17 @@ impl Pair {
             .process
             .as_ref()
             .is_some_and(|process| process.ready);
-        match packet.cargo {
-            Cargo::Bundle(_) if !ready => self.desks[side].parked.push(packet),
-            Cargo::Bundle(number) => {
+        match packet.content {
+            Content::Bundle(_) if !ready => self.states[side].parked.push(packet),
+            Content::Bundle(number) => {
                 self.accept(side, number, packet.bytes, packet.intact)?;
-                self.pump(side)?;
+                self.take_output(side)?;
             }
-            Cargo::Pause(number) => {
+            Content::Pause(number) => {
                 self.end_pause(side, number)?;
-                self.pump(side)?;
+                self.take_output(side)?;
             }
-            Cargo::Pdu(number) => {
+            Content::Pdu(number) => {
                 let damaged = if packet.intact { "" } else { " (damaged)" };
                 self.receive(side, &packet.bytes, format_args!("PDU {number}{damaged}"))?;
             }
@@ -334,7 +334,7 @@ impl Pair {
             Some(Ok(got)) => self.note(Some(side), format_args!("gets {name}: {}", got.summary)),
             Some(Err(why)) => self.note(Some(side), format_args!("drops {name}: {why}")),
         }
-        self.pump(side)?;
+        self.take_output(side)?;
         Ok(result)
     }
 }

@@ -22,9 +22,9 @@ pub(super) fn stream(seed: u64, stream: u64) -> ChaCha8Rng {
     rng
 }
 
-pub(super) struct Dice(ChaCha8Rng);
+pub(super) struct Random(ChaCha8Rng);
 
-impl Dice {
+impl Random {
     pub(super) fn new(seed: u64, purpose: u64) -> Self {
         Self(stream(seed, purpose))
     }

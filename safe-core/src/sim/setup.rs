@@ -11,7 +11,7 @@ use super::control::BEAT_MARGIN;
 use super::link::Weather;
 use super::nodes;
 use super::pair::{EPOCH, Side};
-use super::random::Dice;
+use super::random::Random;
 use super::stack::Style;
 use super::traffic::Flow;
 use crate::time::millis;
@@ -56,47 +56,47 @@ pub(super) struct Setup {
 }
 
 impl Setup {
-    pub(super) fn draw(dice: &mut Dice, has_adapter: bool) -> Self {
-        let owlt = dice.spread(Duration::from_millis(5), Duration::from_secs(3 * 86_400));
+    pub(super) fn draw(random: &mut Random, has_adapter: bool) -> Self {
+        let owlt = random.spread(Duration::from_millis(5), Duration::from_secs(3 * 86_400));
         let beat = 2 * owlt + BEAT_MARGIN;
         let weather = Weather {
             owlt,
-            jitter: dice.pick(&[Duration::ZERO, owlt / 4, owlt * 3]),
-            loss: dice.pick(&[0.0, 0.05, 0.2, 0.35, 0.6]),
-            duplication: dice.pick(&[0.0, 0.05, 0.3]),
-            corruption: dice.pick(&[0.0, 0.05, 0.2]),
-            straggling: dice.pick(&[0.0, 0.05, 0.2]),
-            detour: beat * dice.pick(&[10, 60, 400]),
+            jitter: random.pick(&[Duration::ZERO, owlt / 4, owlt * 3]),
+            loss: random.pick(&[0.0, 0.05, 0.2, 0.35, 0.6]),
+            duplication: random.pick(&[0.0, 0.05, 0.3]),
+            corruption: random.pick(&[0.0, 0.05, 0.2]),
+            straggling: random.pick(&[0.0, 0.05, 0.2]),
+            detour: beat * random.pick(&[10, 60, 400]),
         };
-        let names = dice.pick(&[
+        let names = random.pick(&[
             ["ipn:1.0", "ipn:2.0"],
             ["ipn:2.0", "ipn:1.0"],
             ["ipn:7.1.0", "ipn:2.0"],
         ]);
-        let names = if dice.chance(0.1) {
+        let names = if random.chance(0.1) {
             ["dtn://lander/", "dtn://earth/"]
         } else {
             names
         };
-        let appendix = Side::BOTH.map(|_| dice.chance(0.07));
-        let whole_nodes = names[0].starts_with("dtn") || dice.chance(0.2);
+        let appendix = Side::BOTH.map(|_| random.chance(0.07));
+        let whole_nodes = names[0].starts_with("dtn") || random.chance(0.2);
         let count = if whole_nodes {
             1
         } else {
-            dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4])
+            random.pick(&[1, 1, 1, 2, 2, 2, 3, 4])
         };
         let mut lanes: Vec<Lane> = (1..=count)
-            .map(|number| Lane::draw(dice, number, whole_nodes, appendix.contains(&true), beat))
+            .map(|number| Lane::draw(random, number, whole_nodes, appendix.contains(&true), beat))
             .collect();
 
         let styles = [Style::Daemon, Style::Daemon, Style::Submit, Style::Apply];
-        let styles = Side::BOTH.map(|_| has_adapter.then(|| dice.pick(&styles)));
+        let styles = Side::BOTH.map(|_| has_adapter.then(|| random.pick(&styles)));
         for lane in lanes.iter_mut().filter(|_| has_adapter) {
-            lane.widen(dice, appendix.contains(&true));
+            lane.widen(random, appendix.contains(&true));
         }
 
-        let (suite, method) = match dice.chance(0.02) {
-            true => (dice.pick(Suite::ALL), dice.pick(Method::ALL)),
+        let (suite, method) = match random.chance(0.02) {
+            true => (random.pick(Suite::ALL), random.pick(Method::ALL)),
             false => (Suite::ALL[0], Method::StaticStatic),
         };
         let configs = Side::BOTH.map(|side| {
@@ -106,8 +106,9 @@ impl Setup {
                 nodes[1],
                 nodes::authentication(nodes, suite, method),
             );
-            config.capabilities.concurrent_activities = dice.pick(&[2, 3, 4, 8, 1024, 1024, 1024]);
-            config.counter_reserve = dice.pick(&[256, 1 << 20]);
+            config.capabilities.concurrent_activities =
+                random.pick(&[2, 3, 4, 8, 1024, 1024, 1024]);
+            config.counter_reserve = random.pick(&[256, 1 << 20]);
             config.peers[0].policies.clear();
             config.peers[0].wire = if appendix[side] {
                 Wire::Appendix
@@ -125,9 +126,9 @@ impl Setup {
         };
         for side in Side::BOTH {
             let mut config = setup.configs[side].clone();
-            setup.draw_settings(dice, &mut config.peers[0]);
+            setup.draw_settings(random, &mut config.peers[0]);
             for lane in &setup.lanes {
-                setup.draw_policy(dice, lane, side, &mut config.peers[0]);
+                setup.draw_policy(random, lane, side, &mut config.peers[0]);
             }
             setup.configs[side] = config;
         }
@@ -142,49 +143,49 @@ impl Setup {
         self.styles[0].is_some()
     }
 
-    fn beats(&self, dice: &mut Dice, least: u32, most: u32) -> Duration {
-        dice.spread(self.beat * least, self.beat * most)
+    fn beats(&self, random: &mut Random, least: u32, most: u32) -> Duration {
+        random.spread(self.beat * least, self.beat * most)
     }
 
-    fn draw_settings(&self, dice: &mut Dice, peer: &mut PeerConfig) {
-        peer.start = dice.pick(&[Start::Boot, Start::Boot, Start::OnDemand]);
-        peer.retain = self.beats(dice, 30, 500);
-        peer.patience = dice.pick(&[2, 4, 8, 16, 16]);
-        self.draw_tuning(dice, peer);
+    fn draw_settings(&self, random: &mut Random, peer: &mut PeerConfig) {
+        peer.start = random.pick(&[Start::Boot, Start::Boot, Start::OnDemand]);
+        peer.retain = self.beats(random, 30, 500);
+        peer.patience = random.pick(&[2, 4, 8, 16, 16]);
+        self.draw_tuning(random, peer);
     }
 
     /// The settings that can change without excusing a lost bundle.
-    pub(super) fn draw_tuning(&self, dice: &mut Dice, peer: &mut PeerConfig) {
+    pub(super) fn draw_tuning(&self, random: &mut Random, peer: &mut PeerConfig) {
         // Now and then the operator has underestimated the round trip.
-        peer.rtt = self.weather.owlt * dice.pick(&[1, 2, 2, 2, 3, 4]);
-        peer.repeat = dice.pick(&[1, 1, 1, 2, 3]);
-        peer.max_pdu = dice.pick(&[256, 400, 1200, 32_768, 32_768]);
-        peer.padding = dice.maybe(0.2, |dice| dice.pick(&[16, 100, 256]));
-        peer.rekey = self.draw_lifetime(dice);
+        peer.rtt = self.weather.owlt * random.pick(&[1, 2, 2, 2, 3, 4]);
+        peer.repeat = random.pick(&[1, 1, 1, 2, 3]);
+        peer.max_pdu = random.pick(&[256, 400, 1200, 32_768, 32_768]);
+        peer.padding = random.maybe(0.2, |random| random.pick(&[16, 100, 256]));
+        peer.rekey = self.draw_lifetime(random);
         peer.rekey.operations = peer.rekey.operations.map(|few| few + 10);
         peer.rekey.bytes = None;
-        peer.reauthenticate = dice.maybe(0.1, |dice| self.beats(dice, 80, 300));
+        peer.reauthenticate = random.maybe(0.1, |random| self.beats(random, 80, 300));
     }
 
-    fn draw_lifetime(&self, dice: &mut Dice) -> Lifetime {
+    fn draw_lifetime(&self, random: &mut Random) -> Lifetime {
         Lifetime {
-            age: dice.maybe(0.3, |dice| self.beats(dice, 30, 240)),
-            operations: dice.maybe(0.25, |dice| dice.within(2..=12)),
-            bytes: dice.maybe(0.1, |dice| dice.within(60..=600)),
+            age: random.maybe(0.3, |random| self.beats(random, 30, 240)),
+            operations: random.maybe(0.25, |random| random.within(2..=12)),
+            bytes: random.maybe(0.1, |random| random.within(60..=600)),
         }
     }
 
     /// Gives a node a new version of a lane's policy, or sometimes none.
     pub(super) fn draw_policy(
         &self,
-        dice: &mut Dice,
+        random: &mut Random,
         lane: &Lane,
         side: Side,
         peer: &mut PeerConfig,
     ) {
         peer.policies
             .retain(|policy| policy.traffic.name != lane.name);
-        if !peer.policies.is_empty() && dice.chance(0.1) {
+        if !peer.policies.is_empty() && random.chance(0.1) {
             return;
         }
         let [local, remote] = [side, side.other()].map(|end| {
@@ -193,25 +194,25 @@ impl Setup {
                 return Selector::Node(node.clone());
             };
             // Every range holds the services of the flows, so that narrowing leaves something.
-            let [low, high] = dice
-                .maybe(0.2, |dice| [dice.pick(&[0, 2]), dice.pick(&[5, 7])])
+            let [low, high] = random
+                .maybe(0.2, |random| [random.pick(&[0, 2]), random.pick(&[5, 7])])
                 .unwrap_or([0, 9]);
             nodes::services(node, first + low..=first + high)
         });
         let mut traffic = Policy::new(lane.name.clone(), local, remote);
         traffic.protect = lane.protections.clone();
-        if dice.chance(0.3) {
+        if random.chance(0.3) {
             traffic.protect.reverse();
             traffic
                 .protect
-                .truncate(dice.index(lane.protections.len()) + 1);
+                .truncate(random.index(lane.protections.len()) + 1);
         }
         peer.policies.push(SaPolicy {
             default_protect: false,
             traffic,
-            rekey: self.draw_lifetime(dice),
+            rekey: self.draw_lifetime(random),
             validity: match lane.validity {
-                Validity::Chain { period, .. } if dice.chance(0.2) => {
+                Validity::Chain { period, .. } if random.chance(0.2) => {
                     Validity::Chain { period, ahead: 2 }
                 }
                 other => other,
@@ -263,14 +264,14 @@ impl Setup {
 
 impl Lane {
     fn draw(
-        dice: &mut Dice,
+        random: &mut Random,
         number: u32,
         whole_nodes: bool,
         appendix: bool,
         beat: Duration,
     ) -> Self {
-        let one_hop = !appendix && dice.chance(0.2);
-        let service = if one_hop || dice.chance(0.2) {
+        let one_hop = !appendix && random.chance(0.2);
+        let service = if one_hop || random.chance(0.2) {
             Service::Integrity
         } else {
             Service::Confidentiality
@@ -279,22 +280,22 @@ impl Lane {
         choices.retain(|algorithm| {
             algorithm.service() == service && (!appendix || algorithm.context() == 3)
         });
-        let protections = (0..dice.pick(&[1, 2, 3])).map(|_| {
-            let mut protection = Protection::new(choices.swap_remove(dice.index(choices.len())));
+        let protections = (0..random.pick(&[1, 2, 3])).map(|_| {
+            let mut protection = Protection::new(choices.swap_remove(random.index(choices.len())));
             if let Scope::Flags(flags) = &mut protection.scope {
-                *flags = dice.pick(&[7, 7, 7, 1]);
+                *flags = random.pick(&[7, 7, 7, 1]);
             }
             protection
         });
         let protections = protections.collect();
-        let validity = match dice.index(20) {
+        let validity = match random.index(20) {
             0..=1 => Validity::Chain {
-                period: dice.spread(beat * 100, beat * 800),
-                ahead: dice.pick(&[1, 1, 3]),
+                period: random.spread(beat * 100, beat * 800),
+                ahead: random.pick(&[1, 1, 3]),
             },
             2 => Validity::Interval(Interval {
-                start: DtnTime(EPOCH.0 + millis(dice.up_to(beat * 20))),
-                end: DtnTime(EPOCH.0 + millis(beat * dice.pick(&[60, 1_000_000]))),
+                start: DtnTime(EPOCH.0 + millis(random.up_to(beat * 20))),
+                end: DtnTime(EPOCH.0 + millis(beat * random.pick(&[60, 1_000_000]))),
             }),
             _ => Validity::Always,
         };
@@ -320,19 +321,19 @@ impl Lane {
     }
 
     /// Draws what only whole nodes are given. The appendix form cannot express one hop.
-    fn widen(&mut self, dice: &mut Dice, appendix: bool) {
-        let has_hop = !appendix && self.mode == Mode::EndToEnd && dice.chance(0.25);
+    fn widen(&mut self, random: &mut Random, appendix: bool) {
+        let has_hop = !appendix && self.mode == Mode::EndToEnd && random.chance(0.25);
         self.second = Some(if has_hop {
             Second::Hop
         } else {
             Second::Exported
         });
-        self.has_second = has_hop && dice.chance(0.6);
+        self.has_second = has_hop && random.chance(0.6);
         self.is_switchable = !appendix && !has_hop;
-        if self.service() == Service::Confidentiality || dice.chance(0.5) {
+        if self.service() == Service::Confidentiality || random.chance(0.5) {
             self.hop_target = block_type::PAYLOAD;
         }
-        if dice.chance(0.15) {
+        if random.chance(0.15) {
             self.switch_mode();
         }
     }

@@ -10,7 +10,7 @@ use bp_safe_bpsec::{
 
 use super::audit::{Seal, Sealed};
 use super::harness::Checked;
-use super::link::{Cargo, Packet};
+use super::link::{Content, Packet};
 use super::pair::{Pair, Side};
 use super::stack::{Item, Stage, Style};
 use crate::{SaPolicy, Validity};
@@ -41,7 +41,7 @@ impl Flow {
 }
 
 /// A bundle that an application has offered, and how far it has come.
-pub(super) struct Parcel {
+pub(super) struct OfferedBundle {
     from: Side,
     pub(super) flow: Flow,
     created: DtnTime,
@@ -64,7 +64,7 @@ enum Dropped {
     WithState,
 }
 
-impl Parcel {
+impl OfferedBundle {
     pub(super) fn payload(&self) -> [u8; Flow::PAYLOAD_LEN] {
         let mut payload = *b"the payload of a bundle 00000000";
         payload[24..].copy_from_slice(&self.number.to_be_bytes());
@@ -75,23 +75,23 @@ impl Parcel {
 /// Every bundle that was offered, numbered from 1.
 #[derive(Default)]
 pub(super) struct Offered {
-    parcels: Vec<Parcel>,
+    offers: Vec<OfferedBundle>,
     /// Those that have neither left nor been counted as unsent.
     pending: BTreeSet<u64>,
 }
 
 impl Offered {
-    pub(super) fn get(&self, number: u64) -> &Parcel {
-        &self.parcels[number as usize - 1]
+    pub(super) fn get(&self, number: u64) -> &OfferedBundle {
+        &self.offers[number as usize - 1]
     }
 
-    pub(super) fn get_mut(&mut self, number: u64) -> &mut Parcel {
-        &mut self.parcels[number as usize - 1]
+    pub(super) fn get_mut(&mut self, number: u64) -> &mut OfferedBundle {
+        &mut self.offers[number as usize - 1]
     }
 
-    fn pending(&self, side: Side) -> impl Iterator<Item = &Parcel> {
-        let parcels = self.pending.iter().map(|&number| self.get(number));
-        parcels.filter(move |parcel| parcel.from == side)
+    fn pending(&self, side: Side) -> impl Iterator<Item = &OfferedBundle> {
+        let offers = self.pending.iter().map(|&number| self.get(number));
+        offers.filter(move |offer| offer.from == side)
     }
 
     pub(super) fn begun(&mut self, number: u64, at: Duration) {
@@ -104,8 +104,8 @@ impl Offered {
 
     /// A node has died with bundles that were not on its disk.
     pub(super) fn lost_state(&mut self, side: Side) {
-        for parcel in self.parcels.iter_mut().filter(|it| it.from == side) {
-            parcel.excuse = Some(Dropped::WithState);
+        for offer in self.offers.iter_mut().filter(|it| it.from == side) {
+            offer.excuse = Some(Dropped::WithState);
         }
     }
 }
@@ -150,7 +150,7 @@ impl Pair {
         let excuse = (policies.iter().any(|it| it.exported)).then_some(Dropped::ByPolicy);
         self.report.offered += 1;
         let (host, number) = (&self.hosts[from], self.report.offered);
-        let parcel = Parcel {
+        let offer = OfferedBundle {
             from,
             flow: *flow,
             created: host.now(self.now).dtn.unwrap_or(DtnTime(0)),
@@ -163,13 +163,12 @@ impl Pair {
         };
         let [source, destination] = self.ends(from, *flow);
         // Without block CRCs, damage has to be caught by the cryptography.
-        let bundle =
-            BundleBuilder::new(source, destination, Timestamp::new(parcel.created, number))
-                .lifetime(LIFETIME)
-                .block_crc(Crc::None)
-                .block(block_type::PREVIOUS_NODE, 0, &host.config.node.to_cbor())
-                .build(&parcel.payload());
-        self.offered.parcels.push(parcel);
+        let bundle = BundleBuilder::new(source, destination, Timestamp::new(offer.created, number))
+            .lifetime(LIFETIME)
+            .block_crc(Crc::None)
+            .block(block_type::PREVIOUS_NODE, 0, &host.config.node.to_cbor())
+            .build(&offer.payload());
+        self.offered.offers.push(offer);
         self.offered.pending.insert(number);
         let item = Item {
             tag: number,
@@ -186,7 +185,7 @@ impl Pair {
                 format_args!("has bundle {number} for service {service}"),
             );
         }
-        self.pump(from).map(|()| left)
+        self.take_output(from).map(|()| left)
     }
 
     /// A bundle has been refused at `stage`, with a label and a reason, or else has to wait.
@@ -211,9 +210,9 @@ impl Pair {
 
     /// A bundle leaves only with all that policy demands at this moment.
     pub(super) fn depart(&mut self, from: Side, item: Item) -> Checked {
-        let (number, parcel) = (item.tag, self.offered.get(item.tag));
+        let (number, offer) = (item.tag, self.offered.get(item.tag));
         let policies: Vec<_> = self
-            .covering(from, parcel.flow)
+            .covering(from, offer.flow)
             .into_iter()
             .cloned()
             .collect();
@@ -223,14 +222,14 @@ impl Pair {
                 && policy.targets.contains(&block_type::PAYLOAD)
         });
         let mut windows = item.bytes.windows(Flow::PAYLOAD_LEN);
-        let (nodes, at) = ([from, from.other()].map(|it| self.node(it)), parcel.begun);
-        let seals = if conceals && windows.any(|window| window == parcel.payload()) {
+        let (nodes, at) = ([from, from.other()].map(|it| self.node(it)), offer.begun);
+        let seals = if conceals && windows.any(|window| window == offer.payload()) {
             Err("its payload is legible".to_owned())
         } else if policies.is_empty() || policies.iter().any(|policy| policy.exported) {
             Err("the node is not to send it at all".to_owned())
         } else {
             let now = self.hosts[from].now(self.now).dtn;
-            (self.desks[from].witness).examine(nodes.each_ref(), &policies, &item.bytes, now)
+            (self.states[from].witness).examine(nodes.each_ref(), &policies, &item.bytes, now)
         };
         let (seals, has_former_seal) = seals.map_err(|why| {
             let detail = format_args!("bundle {number} leaves {from:?} unprotected: {why}");
@@ -253,7 +252,7 @@ impl Pair {
         }
         let packet = Packet {
             to: from.other(),
-            cargo: Cargo::Bundle(self.ledger.bundles.len()),
+            content: Content::Bundle(self.ledger.bundles.len()),
             bytes: item.bytes,
             intact: true,
         };
@@ -280,12 +279,12 @@ impl Pair {
     pub(super) fn review_offered(&mut self, side: Side, earlier: &[SaPolicy]) {
         let is_daemon = self.hosts[side].style == Some(Style::Daemon);
         for number in 1..=self.report.offered {
-            let parcel = self.offered.get(number);
-            if parcel.from != side {
+            let offer = self.offered.get(number);
+            if offer.from != side {
                 continue;
             }
-            let policies = self.covering(side, parcel.flow);
-            let [local, remote] = self.ends(side, parcel.flow);
+            let policies = self.covering(side, offer.flow);
+            let [local, remote] = self.ends(side, offer.flow);
             let mut earlier = earlier.iter().map(|policy| &policy.traffic);
             let is_withdrawn = earlier.any(|old| {
                 let is_kept = |new: &&Policy| {
@@ -294,12 +293,12 @@ impl Pair {
                 (old.mode == Mode::EndToEnd && old.local.matches(&local))
                     && (old.remote.matches(&remote) && !policies.iter().any(is_kept))
             });
-            let is_overtaken = is_withdrawn && !is_daemon && parcel.begun.is_some();
+            let is_overtaken = is_withdrawn && !is_daemon && offer.begun.is_some();
             let is_barred = policies.is_empty() || policies.iter().any(|policy| policy.exported);
-            let parcel = self.offered.get_mut(number);
-            parcel.is_overtaken |= is_overtaken && parcel.excuse.is_none();
+            let offer = self.offered.get_mut(number);
+            offer.is_overtaken |= is_overtaken && offer.excuse.is_none();
             if is_barred || is_overtaken {
-                parcel.excuse = Some(Dropped::ByPolicy);
+                offer.excuse = Some(Dropped::ByPolicy);
             }
         }
     }
@@ -311,10 +310,10 @@ impl Pair {
             return Ok(());
         };
         let mut kept = process.stack.held();
-        kept.extend(self.desks[side].agent.outbound());
+        kept.extend(self.states[side].agent.outbound());
         kept.sort_unstable();
         let pending = self.offered.pending(side);
-        let gone = pending.filter(|parcel| kept.binary_search(&parcel.number).is_err());
+        let gone = pending.filter(|offer| kept.binary_search(&offer.number).is_err());
         for (number, excuse) in gone.map(|it| (it.number, it.excuse)).collect::<Vec<_>>() {
             self.offered.pending.remove(&number);
             match excuse {
@@ -332,7 +331,7 @@ impl Pair {
     /// Counts the bundles that still wait, by the reason for which no SA can exist for them.
     pub(super) fn count_unsent(&mut self) -> Checked {
         for number in mem::take(&mut self.offered.pending) {
-            let Parcel { from, flow, .. } = *self.offered.get(number);
+            let OfferedBundle { from, flow, .. } = *self.offered.get(number);
             let theirs: Vec<_> = self.sa_policies(from.other(), flow).collect();
             let (mut is_agreed, mut has_intervals) = (true, false);
             for ours in self.sa_policies(from, flow) {
@@ -361,21 +360,21 @@ impl Pair {
     /// No bundle may still wait that SAs could carry.
     pub(super) fn nothing_stranded(&self) -> Checked {
         for side in Side::BOTH {
-            for parcel in self.offered.pending(side) {
-                let [local, remote] = self.ends(side, parcel.flow);
+            for offer in self.offered.pending(side) {
+                let [local, remote] = self.ends(side, offer.flow);
                 let is_served = |policy: &&Policy| {
                     let mut sas = self.sas(side).filter(|sa| sa.tx.is_some());
                     sas.any(|Sa { terms, .. }| {
                         (terms.mode == policy.mode && policy.protect.contains(&terms.protection))
                             && (terms.local.matches(&local) && terms.remote.matches(&remote))
                             && terms.validity.is_none_or(|valid| {
-                                policy.mode == Mode::EndToEnd && valid.contains(parcel.created)
+                                policy.mode == Mode::EndToEnd && valid.contains(offer.created)
                             })
                     })
                 };
-                let policies = self.covering(side, parcel.flow);
+                let policies = self.covering(side, offer.flow);
                 if !policies.is_empty() && policies.iter().all(is_served) {
-                    let detail = format_args!("{side:?} still holds bundle {}", parcel.number);
+                    let detail = format_args!("{side:?} still holds bundle {}", offer.number);
                     return Err(self.violation("loss", detail));
                 }
             }

@@ -11,16 +11,16 @@ use crate::{ActivityKind, Validity};
 /// The beats that the ends get to agree. The default patience lasts for about 170.
 const DEADLINE: u32 = 2000;
 /// The beats, beside two retention times, for which timers may still run after agreement.
-const AFTERMATH: u32 = 500;
+const FINAL_BEATS: u32 = 500;
 /// The beats for which the link must then be silent.
 const SILENCE: u32 = 500;
 
 impl Pair {
-    /// Runs until nothing is under way and `goal` holds, doing `nudge` at growing intervals.
+    /// Runs until nothing is under way and `goal` holds, doing `retry` at growing intervals.
     fn reach(
         &mut self,
         goal: fn(&Self) -> Finding,
-        mut nudge: impl FnMut(&mut Self) -> Checked,
+        mut retry: impl FnMut(&mut Self) -> Checked,
     ) -> Checked {
         let reached = |pair: &Self| match pair.link.next_arrival() {
             Some(_) => Err("packets are still under way".to_owned()),
@@ -35,7 +35,7 @@ impl Pair {
         let deadline = start + self.beat() * DEADLINE;
         let (mut wait, longest) = (self.beat() * 4, self.beat() * 128);
         while self.now < deadline {
-            nudge(self)?;
+            retry(self)?;
             let is_done = |pair: &Self| pair.link.next_arrival().is_none() && goal(pair).is_ok();
             if self.run_until(wait, is_done)? {
                 return Ok(());
@@ -68,10 +68,10 @@ impl Pair {
         let complete =
             |pair: &Self| audit::same_sas(pair).and_then(|()| audit::one_per_policy(pair));
         let offer = |pair: &mut Self| {
-            let mut parcels = flows
+            let mut offers = flows
                 .iter()
                 .flat_map(|flow| Side::BOTH.map(|side| (side, flow)));
-            parcels.try_for_each(|(side, flow)| pair.send(side, flow).map(drop))
+            offers.try_for_each(|(side, flow)| pair.send(side, flow).map(drop))
         };
         self.reach(complete, |pair| {
             if complete(pair).is_ok() {
@@ -110,7 +110,7 @@ impl Pair {
             // Each new link has the host try its waiting bundles, which ask for their SAs again.
             self.expire_waiting()?;
         }
-        self.run_for(2 * retain + self.beat() * AFTERMATH)?;
+        self.run_for(2 * retain + self.beat() * FINAL_BEATS)?;
         let before = self.sent.len();
         self.run_for(self.beat() * SILENCE)?;
         let noise = &self.sent[before..];
@@ -124,7 +124,7 @@ impl Pair {
             ));
         }
         self.agree()?;
-        audit::at_rest(self).map_err(|why| self.violation("memory", why))
+        audit::when_idle(self).map_err(|why| self.violation("memory", why))
     }
 
     /// Runs until no packet is under way, for `limit` at most.

@@ -32,7 +32,7 @@ pub(in crate::sim) fn same_sas(pair: &Pair) -> Finding {
         if let Some(open) = ours.activities.first() {
             return Err(format!("{side:?} still waits with {}", open.step));
         }
-        if let Some((id, request)) = pair.desks[side].pending.first() {
+        if let Some((id, request)) = pair.states[side].pending.first() {
             return Err(format!("{side:?} has not ended {id:?}, {request:?}"));
         }
         require(ours.other_primaries == 0, || {
@@ -173,7 +173,7 @@ fn intervals(a: &SaPolicy, b: &SaPolicy, now: DtnTime) -> BTreeSet<Option<Interv
 }
 
 /// After the retention time nothing is left of earlier SAs and keys.
-pub(in crate::sim) fn at_rest(pair: &Pair) -> Finding {
+pub(in crate::sim) fn when_idle(pair: &Pair) -> Finding {
     // An expired SA still serves bundles that were created in its interval, for one retention
     // time. It is then retired by an exchange, and kept for another.
     let [a, b] = Side::BOTH.map(|side| pair.config(side).peers[0].retain);

@@ -36,7 +36,7 @@ struct Account {
     /// Every SA that the node has held.
     held: BTreeMap<Sai, Held>,
     /// The SAs whose receive keys were destroyed, or were to be erased by order, and why.
-    forfeited: BTreeMap<Sai, &'static str>,
+    given_up: BTreeMap<Sai, &'static str>,
     /// The node has gone back to a backup, so its peer may have agreed SAs with the abandoned run.
     was_restored: bool,
     /// The teardowns under way: of a policy's SAs, or of all.
@@ -94,13 +94,13 @@ impl Ledger {
         }
     }
 
-    /// Gives up, at both ends, the SAs that `side` has held and that are `doomed`.
-    fn erase(&mut self, side: Side, cause: &'static str, doomed: impl Fn(&Sai, &Held) -> bool) {
+    /// Gives up, at both ends, the SAs that `side` has held and that are `affected`.
+    fn erase(&mut self, side: Side, cause: &'static str, affected: impl Fn(&Sai, &Held) -> bool) {
         let [a, b] = &mut self.accounts;
         let (ours, theirs) = if side == Side::A { (a, b) } else { (b, a) };
-        for (sai, held) in ours.held.iter().filter(|(sai, held)| doomed(sai, held)) {
-            ours.forfeited.insert(sai.clone(), cause);
-            theirs.forfeited.insert(held.peer_sai.clone(), cause);
+        for (sai, held) in ours.held.iter().filter(|(sai, held)| affected(sai, held)) {
+            ours.given_up.insert(sai.clone(), cause);
+            theirs.given_up.insert(held.peer_sai.clone(), cause);
         }
     }
 
@@ -120,7 +120,7 @@ impl Ledger {
                 .held
                 .keys()
                 .map(|sai| (sai.clone(), "the receiver lost its state"));
-            account.forfeited.extend(lost);
+            account.given_up.extend(lost);
         }
     }
 
@@ -184,7 +184,7 @@ impl Ledger {
         };
         let is_restored = self.accounts.iter().any(|account| account.was_restored);
         let held = account.held.get(&seal.sais[1]);
-        if let Some(cause) = account.forfeited.get(&seal.sais[1]) {
+        if let Some(cause) = account.given_up.get(&seal.sais[1]) {
             Some(cause)
         } else if is_restored && held.is_none_or(|held| held.peer_sai != seal.sais[0]) {
             Some(RESTORED)

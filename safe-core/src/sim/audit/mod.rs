@@ -10,7 +10,7 @@ use std::fmt;
 
 use bp_safe_bpsec::{Sa, Terms};
 
-pub(super) use self::agreement::{at_rest, one_per_policy, same_sas};
+pub(super) use self::agreement::{one_per_policy, same_sas, when_idle};
 pub(super) use self::ledger::{Ledger, Sealed};
 pub(super) use self::nonces::{Header, Nonces};
 pub(super) use self::witness::{Seal, Witness};
@@ -99,7 +99,7 @@ pub(super) fn well_sized(host: &Host, sent: &Sent) -> Finding {
     })
 }
 
-/// The state grows only with the SAs. That those go in time is checked by [`at_rest`].
+/// The state grows only with the SAs. That those go in time is checked by [`when_idle`].
 pub(super) fn bounded(host: &Host) -> Finding {
     let Some(process) = host.process.as_ref().filter(|process| process.ready) else {
         return Ok(());
