@@ -183,10 +183,14 @@ impl Ledger {
             epoch.is_some_and(|epoch| epoch.0 + millis(now) >= valid.end.0 + millis(retain))
         };
         let is_restored = self.accounts.iter().any(|account| account.was_restored);
-        let held = account.held.get(&seal.sais[1]);
+        // After a restore, one SAI may be paired with another than it was at first.
+        let is_paired = |side: Side, at: usize| {
+            let held = self.accounts[side].held.get(&seal.sais[at]);
+            held.is_some_and(|held| held.peer_sai == seal.sais[1 - at])
+        };
         if let Some(cause) = account.given_up.get(&seal.sais[1]) {
             Some(cause)
-        } else if is_restored && held.is_none_or(|held| held.peer_sai != seal.sais[0]) {
+        } else if is_restored && !(is_paired(to, 1) && is_paired(to.other(), 0)) {
             Some(RESTORED)
         } else if age >= retain {
             Some("it travelled for longer than the retention time")
