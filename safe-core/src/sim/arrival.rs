@@ -5,6 +5,7 @@ use bp_safe_bpsec::{Bundle, Mode, block_type};
 use super::harness::Checked;
 use super::pair::{Pair, Side};
 use super::stack::{Item, Stage, Style};
+use crate::Wire;
 
 /// The engine's limit on the generations of receive keys that one SA holds.
 const MAX_GENERATIONS: usize = 64;
@@ -182,7 +183,11 @@ impl Pair {
         let is_forgotten = self.is_embedder(to)
             && arrival.restarts < self.report.restarts
             && (self.arrivals.iter()).any(|it| it.entry == entry && !it.intact);
+        let repeats_indexes = Side::BOTH.into_iter().any(|side| {
+            self.ledger.was_restored(side) && self.config(side).peers[0].wire == Wire::Appendix
+        });
         (under_sa.or_else(|| self.shortfall(to, entry)))
+            .or(repeats_indexes.then_some("a restored node repeats its activity indexes"))
             .or(is_overtaken.then_some("its sender's policy changed while it was kept protected"))
             .or(is_forgotten.then_some("a damaged copy took what the node remembered of it"))
     }

@@ -140,6 +140,10 @@ impl Ledger {
             .push(policy.map(str::to_owned));
     }
 
+    pub(in crate::sim) fn was_restored(&self, side: Side) -> bool {
+        self.accounts[side].was_restored
+    }
+
     pub(in crate::sim) fn is_tearing_down(&self, side: Side) -> bool {
         !self.accounts[side].teardowns.is_empty()
     }
