@@ -265,10 +265,10 @@ fn bundles_in_transit_fill_the_disk_and_forwarding_them_frees_it() {
         }
         a.deliver(&c, "through the relay");
         b.command(&["link", "down", &c.id]).run().ok();
-        let before = b.counter("bundles_forwarded");
+        let before = b.counter("datagrams_received");
         send_all(a, "ipn:3.1", (0..100).map(|it| payload(it, 50_000)));
         wait_until("all have come", || {
-            b.counter("bundles_forwarded") >= before + 100
+            b.counter("datagrams_received") >= before + 100
         });
         wait_until_full(b);
         manage_keys(b, a);
