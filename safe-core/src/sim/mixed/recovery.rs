@@ -133,7 +133,8 @@ impl Run<'_> {
             number >= first && !is_unheard_message_3(pair, sent)
         });
         self.pair.fall_silent()?;
-        if primary(self.pair) != before {
+        // A late answer to the abandoned run shows a restored node that it is behind.
+        if primary(self.pair) != before && self.restored_after.is_none() {
             return Err(self
                 .pair
                 .violation("replay", "old PDUs have replaced the primary SA"));
