@@ -44,7 +44,7 @@ impl Pair {
             // ends no quiet moment until they have expired.
             if wait == longest
                 && self.hosts[0].style.is_some()
-                && audit::one_per_policy(self).is_ok()
+                && (self.report.needed_operator > 0 || audit::one_per_policy(self).is_ok())
             {
                 self.expire_waiting()?;
                 if self.run_until(wait, is_done)? {
