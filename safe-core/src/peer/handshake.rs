@@ -173,7 +173,7 @@ impl State {
         }
         let mut held = self.primaries.iter_mut().filter(|p| p.end.is_none());
         if let (Some(oldest), true) = (held.next(), held.count() + 1 >= MAX_PRIMARIES) {
-            oldest.end = Some(End::Forgotten("there are too many primary SAs"));
+            oldest.end = Some(End::Forgotten(super::EVICTED));
         }
         // The initiator has yet to learn what the peer makes of its credential.
         cx.intent.resolve(|failure| {

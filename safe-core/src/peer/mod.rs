@@ -37,6 +37,9 @@ use crate::time::{Clock, Limiter, LinkTick, Moment, Tick, from_unix_seconds};
 use crate::wire::message::ActivityIndex;
 use crate::wire::step::Step;
 
+/// Why the oldest primary SA is closed when a new one needs its place.
+pub(crate) const EVICTED: &str = "there are too many primary SAs";
+
 pub(crate) struct Peer {
     /// Who it is.
     pub(crate) node: NodeId,

@@ -1,6 +1,7 @@
 //! The calm and the rest of a mixed run, in which both ends must converge and fall silent.
 
 use super::Run;
+use crate::peer::EVICTED;
 use crate::sim::harness::Checked;
 use crate::sim::link::Weather;
 use crate::sim::pair::{EPOCH, Pair, Request, Sent, Side};
@@ -40,37 +41,28 @@ impl Run<'_> {
 
     fn agree_without_traffic(&mut self) -> Checked {
         let pair = &mut *self.pair;
-        let boots = Side::BOTH
-            .into_iter()
-            .any(|side| pair.config(side).peers[0].start == Start::Boot);
-        if !self.unaware && !self.torn_down && boots {
-            // Ends that each withdraw and restore a policy while their SCs cross may retire both
-            // results, and then wait for traffic.
-            match pair.converge(&[]) {
-                Err(violation) if violation.check == "convergence" && self.changed_lane => {
-                    pair.report.needed_traffic = 1;
-                    pair.agree()?;
-                }
-                converged => converged?,
-            }
-        } else if !self.unaware && !self.torn_down {
-            pair.agree()?;
-        } else if !self.unaware {
-            // A node that gives up on a teardown deletes alone, and its peer cannot know.
-            let gave_up = |pair: &Pair, side| {
-                pair.notices(side)
-                    .contains(&Notice::Failed(Failure::NoAnswer))
-            };
-            let agreed = pair.agree();
-            let excused = agreed
-                .as_ref()
-                .is_err_and(|violation| violation.check == "convergence")
-                && Side::BOTH.into_iter().any(|side| gave_up(pair, side));
-            if !excused {
-                agreed?;
-            }
+        if self.unaware {
+            return Ok(());
         }
-        Ok(())
+        if self.torn_down {
+            return match pair.agree() {
+                Err(violation) if violation.check == "convergence" && has_given_up(pair) => Ok(()),
+                agreed => agreed,
+            };
+        }
+        let boots = |side| pair.config(side).peers[0].start == Start::Boot;
+        if !Side::BOTH.into_iter().any(boots) {
+            return pair.agree();
+        }
+        // Ends that each withdraw and restore a policy while their SCs cross may retire both
+        // results, and then wait for traffic.
+        match pair.converge(&[]) {
+            Err(violation) if violation.check == "convergence" && self.changed_lane => {
+                pair.report.needed_traffic = 1;
+                pair.agree()
+            }
+            converged => converged,
+        }
     }
 
     fn agree_with_traffic(&mut self) -> Checked {
@@ -143,10 +135,18 @@ impl Run<'_> {
     }
 }
 
+fn notices(pair: &Pair) -> impl Iterator<Item = &Notice> {
+    Side::BOTH.into_iter().flat_map(|side| pair.notices(side))
+}
+
+/// A node that gives up on a teardown deletes alone, and its peer cannot know.
+fn has_given_up(pair: &Pair) -> bool {
+    notices(pair).any(|it| *it == Notice::Failed(Failure::NoAnswer))
+}
+
 /// A node that drops its oldest primary SA for want of room may leave its peer holding that one.
 fn has_evicted(pair: &Pair) -> bool {
-    let mut notices = Side::BOTH.into_iter().flat_map(|side| pair.notices(side));
-    notices.any(|it| matches!(it, Notice::Closed { reason, .. } if reason.contains("too many")))
+    notices(pair).any(|it| matches!(it, Notice::Closed { reason, .. } if *reason == EVICTED))
 }
 
 /// A message_3 that never arrived is no duplicate: it may still complete its handshake.
