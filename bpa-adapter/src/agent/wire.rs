@@ -183,7 +183,7 @@ impl Wire {
             Fate::Lost => {
                 self.pdus_sent = 0;
                 self.pdus.iter_mut().for_each(|it| it.datagrams.rewind());
-                self.drop_stale_urgent(node, now);
+                self.drop_stale_pdus(node, now);
             }
             Fate::Unknown => {}
         }
@@ -207,7 +207,7 @@ impl Wire {
             }
         }
         if self.fault.is_some() && self.pdus_sent == 0 {
-            self.drop_stale_urgent(node, now);
+            self.drop_stale_pdus(node, now);
         }
     }
 
@@ -266,7 +266,7 @@ impl Wire {
         }
     }
 
-    fn drop_stale_urgent(&mut self, node: &Node, now: Duration) {
+    fn drop_stale_pdus(&mut self, node: &Node, now: Duration) {
         let stale = self.pdus.iter().take_while(|it| it.kept_until <= now);
         let count = stale.count();
         if count > 0 {

@@ -122,10 +122,11 @@ impl Queue {
             let start = head.map_or(HEADER_LEN, |number| self.segment(number).len);
             let (mut count, mut end) = (0, start);
             for group in puts.split_inclusive(|put| !put.is_joined) {
-                if end + size(group) > FILE_LEN && end > HEADER_LEN {
+                let next = end + size(group);
+                if next > FILE_LEN && end > HEADER_LEN {
                     break;
                 }
-                (count, end) = (count + group.len(), end + size(group));
+                (count, end) = (count + group.len(), next);
             }
             if count == 0 {
                 continue;
