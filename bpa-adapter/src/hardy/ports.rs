@@ -1,7 +1,7 @@
 //! SAFE's own ways into Hardy: a service that sends PDUs, and a CLA without neighbours that
 //! returns the received bundles which had to wait for a key.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use hardy_bpa::cla::{self, Cla, ClaAddress, ForwardBundleResult, Sink};
 use hardy_bpa::services::{self, Service, ServiceSink, StatusNotify};
@@ -18,9 +18,17 @@ pub(super) struct Ports {
 }
 
 impl Ports {
-    pub(super) async fn send(&self, bundle: Vec<u8>) -> services::Result<()> {
-        let sink = self.service.get().ok_or(services::Error::Disconnected)?;
-        sink.send(bundle.into()).await.map(drop)
+    /// Hardy panics in the calling task if its storage fails. That must cost one PDU, not all later
+    /// ones, so each is sent from a task of its own.
+    pub(super) async fn send(self: &Arc<Self>, bundle: Vec<u8>) -> services::Result<()> {
+        let ports = Arc::clone(self);
+        let sending = tokio::spawn(async move {
+            let sink = ports.service.get().ok_or(services::Error::Disconnected)?;
+            sink.send(bundle.into()).await.map(drop)
+        });
+        sending
+            .await
+            .map_err(|error| services::Error::Internal(error.into()))?
     }
 
     pub(super) async fn dispatch(&self, bundle: Vec<u8>) -> cla::Result<()> {

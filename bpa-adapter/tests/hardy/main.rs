@@ -13,5 +13,6 @@ mod net;
 #[path = "../../examples/shared/peers.rs"]
 mod peers;
 mod station;
+mod storage;
 mod traffic;
 mod waiting;

@@ -56,7 +56,8 @@ impl Stack {
             .await
             .unwrap();
         let app = Mailbox::open(&agent, Service::Ipn(7)).await.unwrap();
-        agent.start(true);
+        // The recovery of hardy-localdisk-storage 0.6 can delete a file that is being saved.
+        agent.start(false);
         Self { agent, tcpcl, app }
     }
 
