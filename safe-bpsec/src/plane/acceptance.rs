@@ -147,9 +147,13 @@ impl<'a> Acceptance<'a, '_> {
         let target = found.block.targets()[index];
         let mark = match operation.counter(key.generation) {
             Some(counter) => Mark::Counter(counter),
-            None if operation.protection.scope.binds_primary() => Mark::Fingerprint(leading(tag)),
-            // Two bundles with equal payloads then have equal MACs.
-            None => fingerprint(&[tag, self.editor.primary(bundle)]),
+            // Two bundles with equal payloads have equal MACs under such a scope.
+            None if demand.service == Service::Integrity
+                && !operation.protection.scope.binds_primary() =>
+            {
+                fingerprint(&[tag, self.editor.primary(bundle)])
+            }
+            None => Mark::Fingerprint(leading(tag)),
         };
         Verified {
             block: found.header.number,

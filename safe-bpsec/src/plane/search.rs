@@ -38,9 +38,6 @@ impl<'a> Job<'a> {
         len: usize,
         mut attempt: impl FnMut(&ScheduledKey) -> Option<&'t [u8]>,
     ) -> Result<Match<'a, 't>, Refusal> {
-        if operation.has_wrapped_key {
-            return Err(Refusal::Unsupported("a wrapped key"));
-        }
         let mut failures = 0;
         let mut attempt = |sa: &'a Association, key: &'a ReceiveKey| {
             if failures >= MIN_TRIALS
@@ -49,7 +46,15 @@ impl<'a> Job<'a> {
                 return None;
             }
             failures += 1;
-            attempt(&key.scheduled).map(|tag| Match { sa, key, tag })
+            let unwrapped;
+            let scheduled = match operation.wrapped_key {
+                None => &key.scheduled,
+                Some(wrapped) => {
+                    unwrapped = key.scheduled.unwrapped(wrapped)?;
+                    &unwrapped
+                }
+            };
+            attempt(scheduled).map(|tag| Match { sa, key, tag })
         };
         let found = self
             .try_keys(demand, operation, &mut attempt)

@@ -1,5 +1,7 @@
 //! Context 2: BCB-AES-GCM (RFC 9173 section 4, draft section 9.4.4).
 
+use std::ops::RangeInclusive;
+
 use bp_safe_cbor::{ARRAY, BYTES, WriteCbor};
 
 use super::key::split_iv;
@@ -15,6 +17,8 @@ const SCOPE_FLAGS: u8 = 4;
 const AUTHENTICATION_TAG: u8 = 1;
 /// A256GCM.
 const DEFAULT_VARIANT: i64 = 3;
+/// Section 4.3.1.
+const IV_LENS: RangeInclusive<usize> = 8..=16;
 
 #[inline]
 pub(super) fn write_parameters(out: &mut Vec<u8>, iv: &[u8; NONCE_LEN], variant: i64, flags: u8) {
@@ -38,11 +42,23 @@ pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operat
     let protection = operation::flagged(GCM_CONTEXT, variant, DEFAULT_VARIANT, flags)?;
     let mut operation = Operation::new(protection);
     let iv = operation::bytes(iv.ok_or(Refusal::MalformedSecurity("the IV is missing"))?)?;
-    operation.iv = iv
-        .try_into()
-        .map_err(|_| Refusal::Unsupported("an IV that is not 12 bytes long"))?;
-    operation.hint = Hint::Likely(Generation(split_iv(&operation.iv).0));
-    operation.has_wrapped_key = wrapped_key.is_some();
+    match iv.try_into() {
+        Ok(iv) => operation.iv = iv,
+        Err(_) if IV_LENS.contains(&iv.len()) => operation.other_iv = Some(iv),
+        Err(_) => {
+            return Err(Refusal::MalformedSecurity(
+                "the IV does not have 8 to 16 bytes",
+            ));
+        }
+    }
+    match (wrapped_key, operation.other_iv) {
+        (Some(wrapped), _) => {
+            let len = operation.protection.algorithm.key_len();
+            operation.read_wrapped_key(wrapped, len..=len)?;
+        }
+        (None, Some(_)) => {}
+        (None, None) => operation.hint = Hint::Likely(Generation(split_iv(&operation.iv).0)),
+    }
     operation.read_tags(block.results(index), AUTHENTICATION_TAG)?;
     Ok(operation)
 }

@@ -1,5 +1,7 @@
 //! Context 1: BIB-HMAC-SHA2 (RFC 9173 section 3, draft section 9.3.4).
 
+use std::ops::RangeInclusive;
+
 use bp_safe_cbor::WriteCbor;
 
 use super::operation::{self, Operation};
@@ -13,6 +15,8 @@ const SCOPE_FLAGS: u8 = 3;
 const EXPECTED_HMAC: u8 = 1;
 /// HMAC 384/384.
 const DEFAULT_VARIANT: i64 = 6;
+/// Section 3.5 asks for a key as long as the HMAC, but the RFC's own examples and BSL use 16 bytes.
+const KEY_LENS: RangeInclusive<usize> = 16..=64;
 
 #[inline]
 pub(super) fn write_parameters(out: &mut Vec<u8>, variant: i64, flags: u8) {
@@ -42,7 +46,9 @@ pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operat
     let [variant, wrapped_key, flags] = block.pick([SHA_VARIANT, WRAPPED_KEY, SCOPE_FLAGS])?;
     let protection = operation::flagged(HMAC_CONTEXT, variant, DEFAULT_VARIANT, flags)?;
     let mut operation = Operation::new(protection);
-    operation.has_wrapped_key = wrapped_key.is_some();
+    if let Some(wrapped) = wrapped_key {
+        operation.read_wrapped_key(wrapped, KEY_LENS)?;
+    }
     operation.read_tags(block.results(index), EXPECTED_HMAC)?;
     match operation.tags.is_empty() {
         true => Err(Refusal::MalformedSecurity("a target has no HMAC")),

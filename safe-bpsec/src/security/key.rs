@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, MacKey, Secret};
+use bp_safe_crypto::{AeadAlg, AeadKey, HashAlg, MacKey, Secret, open_gcm, unwrap_key};
 use zeroize::Zeroizing;
 
 use crate::Algorithm;
@@ -55,6 +55,22 @@ impl ScheduledKey {
         self.cipher
             .get_or_init(|| Cipher::new(self.algorithm, self.key.expose()))
             .as_ref()
+    }
+
+    /// The key that `wrapped` holds, if this one wrapped it.
+    ///
+    /// A key that wraps itself is refused. Nothing authenticates the parameter, so a copy of the
+    /// bundle without it would verify too, and be recorded by its counter instead of by its tag.
+    pub(crate) fn unwrapped(&self, wrapped: &[u8]) -> Option<Self> {
+        let key = unwrap_key(self.key.expose(), wrapped)
+            .ok()
+            .filter(|key| *key != self.key)?;
+        Self::new(self.algorithm, key.expose(), &[])
+    }
+
+    /// Decrypts `text` under an IV that is not 12 bytes long, and says whether `tag` verified.
+    pub(super) fn open_gcm(&self, iv: &[u8], aad: &[u8], text: &mut [u8], tag: &[u8]) -> bool {
+        open_gcm(self.key.expose(), iv, aad, text, tag).is_ok()
     }
 
     /// The nonce for an IV, or for a Partial IV padded on its left (RFC 9052 section 3.1).

@@ -1,5 +1,7 @@
 //! The acceptor's side of one security operation.
 
+use std::ops::RangeInclusive;
+
 use bp_safe_cbor::{read_bytes, read_int};
 use minicbor::Decoder;
 use smallvec::SmallVec;
@@ -13,6 +15,8 @@ use crate::{Algorithm, Generation, Protection, Refusal, Scope, Service};
 
 /// The length of the tag of every cipher here.
 const TAG_LEN: usize = 16;
+/// AES Key Wrap works in blocks of this length, and adds one.
+const WRAP_LEN: usize = 8;
 /// The most tags tried for one target. Results of other kinds are skipped.
 const MAX_TAGS: usize = 4;
 const WRONG_TYPE: Refusal =
@@ -34,9 +38,12 @@ pub(crate) struct Operation<'a> {
     /// The SA that the block names.
     pub(crate) sai: Option<&'a [u8]>,
     pub(crate) hint: Hint,
-    pub(crate) has_wrapped_key: bool,
+    /// The key of this operation, wrapped under the SA's key. Without one, the SA's key is used.
+    pub(crate) wrapped_key: Option<&'a [u8]>,
     /// The IV, or the Partial IV padded on its left.
     pub(super) iv: [u8; NONCE_LEN],
+    /// An IV of another length, in place of `iv`.
+    pub(super) other_iv: Option<&'a [u8]>,
     /// Any one must verify. With none, the tag ends the target's data.
     pub(super) tags: SmallVec<[&'a [u8]; 1]>,
     pub(super) bound: cose::Bound<'a>,
@@ -49,8 +56,9 @@ impl<'a> Operation<'a> {
             protection,
             sai: None,
             hint: Hint::Absent,
-            has_wrapped_key: false,
+            wrapped_key: None,
             iv: [0; NONCE_LEN],
+            other_iv: None,
             tags: SmallVec::new(),
             bound: cose::Bound::default(),
         }
@@ -63,7 +71,8 @@ impl<'a> Operation<'a> {
             (HMAC_CONTEXT, Service::Integrity) => hmac::read(&found.block, index),
             (GCM_CONTEXT, Service::Confidentiality) => gcm::read(&found.block, index),
             (COSE_CONTEXT, service) => cose::read(&found.block, service, index),
-            _ => Err(Refusal::WrongAlgorithm),
+            (HMAC_CONTEXT | GCM_CONTEXT, _) => Err(Refusal::WrongAlgorithm),
+            _ => Err(Refusal::Unsupported("an unknown security context")),
         }
     }
 
@@ -79,12 +88,35 @@ impl<'a> Operation<'a> {
         Ok(())
     }
 
-    /// The sender's counter under the key `generation`, if the IV holds one. Other
-    /// senders' IVs may be random.
+    /// Reads a parameter that must wrap a key of one of these lengths.
+    pub(super) fn read_wrapped_key(
+        &mut self,
+        value: &'a [u8],
+        lens: RangeInclusive<usize>,
+    ) -> Result<(), Refusal> {
+        let wrapped = bytes(value)?;
+        let len = wrapped.len().saturating_sub(WRAP_LEN);
+        if !lens.contains(&len) || !len.is_multiple_of(WRAP_LEN) {
+            return Err(Refusal::MalformedSecurity(
+                "the wrapped key has the wrong length",
+            ));
+        }
+        if !matches!(self.protection.algorithm.key_len(), 16 | 32) {
+            return Err(Refusal::Unsupported(
+                "a wrapped key under an SA whose key is no AES key",
+            ));
+        }
+        self.wrapped_key = Some(wrapped);
+        Ok(())
+    }
+
+    /// The sender's counter under the key `generation`, if the IV holds one. Other senders' IVs may
+    /// be random, and under fresh wrapped keys they may all be equal.
     #[inline]
     pub(crate) fn counter(&self, generation: Generation) -> Option<u64> {
         let (prefix, counter) = split_iv(&self.iv);
-        (counter > 0 && (prefix == 0 || prefix == generation.0)).then_some(counter)
+        let is_counter = counter > 0 && (prefix == 0 || prefix == generation.0);
+        (is_counter && self.wrapped_key.is_none()).then_some(counter)
     }
 
     /// Replaces `input` with what is authenticated before the target's data.
@@ -139,8 +171,12 @@ impl<'a> Operation<'a> {
         let slot = *editor.slot(target)?;
         let nonce = key.nonce(&self.iv);
         let mut open = |text: &[u8], tag: &[u8]| {
-            editor.decrypt(&slot, text.len(), |out| {
-                aead.open_into(&nonce, input, text, tag, out).is_ok()
+            editor.decrypt(&slot, text.len(), |out| match self.other_iv {
+                None => aead.open_into(&nonce, input, text, tag, out).is_ok(),
+                Some(iv) => {
+                    out.copy_from_slice(text);
+                    key.open_gcm(iv, input, out, tag)
+                }
             })
         };
         let data = slot.received(bundle);

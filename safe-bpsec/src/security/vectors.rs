@@ -15,6 +15,7 @@ use crate::{Algorithm, Buffer, CoseScope, Eid, Protection, Scope, Service, block
 struct Example {
     protection: Protection,
     key: ScheduledKey,
+    kek: Option<ScheduledKey>,
     source: Vec<u8>,
     key_id: Vec<u8>,
     counter: u64,
@@ -65,6 +66,7 @@ impl Example {
                 scope: Scope::Flags(number("scope_flags") as u8),
             },
             key: ScheduledKey::new(algorithm, &bytes(&block["key"]), &[]).unwrap(),
+            kek: ScheduledKey::new(algorithm, &bytes(&block["kek"]), &[]),
             source: source(block),
             key_id: prefix.to_be_bytes().to_vec(),
             counter,
@@ -88,6 +90,7 @@ impl Example {
             },
             key: ScheduledKey::new(algorithm, &bytes(&case["key"]), &bytes(&case["base_iv"]))
                 .unwrap(),
+            kek: None,
             source: source(case),
             key_id: bytes(&case["kid"]),
             counter: bytes(&case["partial_iv"])
@@ -148,12 +151,15 @@ impl Example {
             operation
                 .prepare(input, &editor, &received, found.header, target)
                 .unwrap();
+            let unwrapped = (operation.wrapped_key)
+                .map(|key| self.kek.as_ref().unwrap().unwrapped(key).unwrap());
+            let key = unwrapped.as_ref().unwrap_or(&self.key);
             let tag = match found.service() {
                 Service::Integrity => {
-                    operation.verify(&self.key, input, editor.target_data(&received, target))
+                    operation.verify(key, input, editor.target_data(&received, target))
                 }
                 Service::Confidentiality => {
-                    operation.decrypt(&self.key, input, &mut editor, &received, target)
+                    operation.decrypt(key, input, &mut editor, &received, target)
                 }
             };
             assert!(tag.is_some(), "target {target}");

@@ -4,6 +4,7 @@
 
 mod answers;
 mod keys;
+mod rfc_9173;
 mod symmetric;
 
 /// `len` bytes that count up from `first`.

@@ -8,6 +8,7 @@ mod keys;
 mod refusals;
 mod selection;
 mod wire;
+mod wrapped;
 
 use bp_safe_bpsec::block_type::{BCB, BIB, PAYLOAD};
 use bp_safe_bpsec::{

@@ -211,8 +211,10 @@ fn parameters_and_headers_that_break_their_context() {
     let message = "538343a10103a30441000641010a44000003e9f6";
     for (algorithm, from, to, label) in [
         (gcm, "8382014c", "8482020382014c", "malformed_security"),
-        (gcm, "8382014c", "848203410082014c", "unsupported"),
-        (gcm, "82014c00000000", "820148", "unsupported"),
+        (gcm, "8382014c", "848203410082014c", "malformed_security"),
+        (gcm, "82014c00000000", "820148", "unverified"),
+        (gcm, "82014c0000000000", "820147", "malformed_security"),
+        (gcm, "82014c", "8201510000000000", "malformed_security"),
         (gcm, "82014c", "82094c", "malformed_security"),
         (gcm, "820407", "8204190107", "wrong_scope"),
         (cose, "8210", "821860", "unsupported"),
