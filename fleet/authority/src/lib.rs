@@ -1,0 +1,3 @@
+//! The certificate authority of a BP SAFE fleet, and the enrolment of its nodes.
+
+#![forbid(unsafe_code)]
