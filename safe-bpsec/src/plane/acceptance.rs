@@ -17,6 +17,8 @@ use crate::{Block, Buffer, Crc, Refusal, Service, block_type};
 /// The most operations that no policy demands which may fail to decrypt before the rest are left.
 const MAX_SPARE_FAILURES: usize = 8;
 
+const IONS_BIB: Refusal = Refusal::Unsupported("ION's own form of BIB");
+
 /// An operation that has verified.
 struct Verified<'a> {
     /// The numbers of the security block and of its target.
@@ -275,9 +277,16 @@ impl<'a> Acceptance<'a, '_> {
                 let operation = read(found, index, demand)?;
                 operation.prepare(input, &self.editor, bundle, found.header, target)?;
                 let data = self.editor.target_data(bundle, target);
+                let mut is_ions = false;
                 let matched = self.job.search(demand, &operation, data.len(), |key| {
-                    operation.verify(key, input, data)
-                })?;
+                    operation.verify(key, input, data).or_else(|| {
+                        is_ions |=
+                            operation.is_ions_mac(key, &self.editor, bundle, found.header, target);
+                        None
+                    })
+                });
+                let matched =
+                    matched.map_err(|refusal| if is_ions { IONS_BIB } else { refusal })?;
                 self.done
                     .push(self.record(bundle, (found, index), demand, &operation, matched));
             }

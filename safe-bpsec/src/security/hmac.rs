@@ -42,6 +42,19 @@ pub(super) fn write_input(out: &mut Vec<u8>, site: &Site<'_>, flags: u8) -> Resu
     Ok(())
 }
 
+/// What ION 4.1 authenticates in place of [`write_input`]: it ends with the head of the target's whole
+/// block, without flags or a CRC, against section 3.7.
+pub(super) fn write_ions_input(out: &mut Vec<u8>, site: &Site<'_>, flags: u8) -> Option<()> {
+    site.write_scoped(out, flags).ok()?;
+    let header = site.editor.slot(site.target)?.header;
+    out.array(5);
+    for field in [header.block_type, header.number, 0, 0] {
+        out.uint(field);
+    }
+    out.bytes_head(site.data().len());
+    Some(())
+}
+
 pub(super) fn read<'a>(block: &SecurityBlock<'a>, index: usize) -> Result<Operation<'a>, Refusal> {
     let [variant, wrapped_key, flags] = block.pick([SHA_VARIANT, WRAPPED_KEY, SCOPE_FLAGS])?;
     let protection = operation::flagged(HMAC_CONTEXT, variant, DEFAULT_VARIANT, flags)?;

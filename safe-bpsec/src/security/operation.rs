@@ -154,6 +154,32 @@ impl<'a> Operation<'a> {
             .find(|tag| mac.verify(&[input, data], tag).is_ok())
     }
 
+    /// Whether a MAC that did not verify is ION's, which is refused by name and not as a forgery.
+    #[cold]
+    pub(crate) fn is_ions_mac(
+        &self,
+        key: &ScheduledKey,
+        editor: &Editor<'_>,
+        bundle: &[u8],
+        block: Header,
+        target: u64,
+    ) -> bool {
+        let (Some(_), Scope::Flags(flags)) = (self.wrapped_key, &self.protection.scope) else {
+            return false;
+        };
+        let (mut input, site) = (
+            Vec::new(),
+            Site {
+                editor,
+                bundle,
+                block,
+                target,
+            },
+        );
+        hmac::write_ions_input(&mut input, &site, *flags).is_some()
+            && self.verify(key, &input, site.data()).is_some()
+    }
+
     /// Gives `target` its plaintext in the editor, and returns the tag that verified. The bundle
     /// keeps its ciphertext.
     #[inline]

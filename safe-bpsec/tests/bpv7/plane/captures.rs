@@ -8,7 +8,7 @@ use bp_safe_bpsec::block_type::PAYLOAD;
 use bp_safe_bpsec::{Algorithm, Bundle};
 use bp_safe_crypto::Secret;
 
-use super::{Link, builder, halves, plain, policy, with_edit};
+use super::{Link, builder, flagged, halves, plain, policy, with_edit};
 use crate::ion;
 
 /// A file of the folder `captures`, which lies beside the public vectors.
@@ -26,7 +26,8 @@ fn receiver_of(name: &str) -> Link {
     let jwk: serde_json::Value = serde_json::from_str(&read(&format!("{name}.jwk"))).unwrap();
     let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
     let algorithm: Algorithm = text(&jwk["bpsafe"]["protect"]).parse().unwrap();
-    let policies = [policy(algorithm, &[PAYLOAD])];
+    let scope = jwk["bpsafe"]["scope"].as_u64().unwrap() as u8;
+    let policies = [policy(flagged(algorithm, scope), &[PAYLOAD])];
     let (_, mut sa) = halves(&policies[0], (1, 2), 1);
     sa.rx[0].key = Secret::new(Base64UrlUnpadded::decode_vec(&text(&jwk["k"])).unwrap());
     let link = Link::without_sas(&policies);
@@ -43,6 +44,35 @@ fn ions_captured_fragments_are_joined_and_opened() {
         let opened = Bundle::parse(&opened).unwrap();
         assert!(opened.payload().len() == 120 && !opened.is_encrypted(1));
     }
+}
+
+#[test]
+#[ignore = "needs the captures beside BPSAFE_PUBLIC_VECTORS"]
+fn captured_wrapped_keys_and_long_ivs_are_accepted_once() {
+    for (name, suffix, text) in [
+        ("ion-bcb-aes256gcm-scope6", "-wrapped", "from ION"),
+        ("ion-bcb-aes256gcm-scope7", "-wrapped", "from ION"),
+        ("bsl-bcb-aes128gcm", "-wrap", "from BSL"),
+        ("bsl-bcb-aes256gcm", "-wrap", "from BSL"),
+        ("bsl-bib-hmac256", "-wrap", "from BSL"),
+        ("hdtn-bcb-aes256gcm-iv16", "", "from HDTN"),
+    ] {
+        let (link, bundle) = (receiver_of(name), capture(&format!("{name}{suffix}")));
+        let opened = link.accept(&bundle).unwrap();
+        let payload = Bundle::parse(&opened).unwrap().payload().to_vec();
+        assert!(payload.ends_with(text.as_bytes()), "{name}: {payload:?}");
+        assert_eq!(link.refusal(&bundle), "replay", "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs the captures beside BPSAFE_PUBLIC_VECTORS"]
+fn ions_captured_bib_is_unsupported() {
+    let bundle = capture("ion-bib-hmac256-scope7-wrapped");
+    assert_eq!(
+        receiver_of("ion-bib-hmac256-scope7").refusal(&bundle),
+        "unsupported"
+    );
 }
 
 #[test]
