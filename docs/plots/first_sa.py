@@ -55,9 +55,9 @@ def line(points: list[tuple[float, float]], colour: str, style: str = "") -> str
 
 def plot(series: dict[int, list[Point]]) -> str:
     title = f"Hours to the first SA, {OWLT} one way, {RUNS} runs a point"
+    font = 'font-family="sans-serif" font-size="13"'
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" '
-        'font-family="sans-serif" font-size="13">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" {font}>',
         f"<title>{title}</title>",
         f'<rect width="{WIDTH}" height="{HEIGHT}" fill="#fff"/>',
         label(LEFT, TOP - 20, title, "start"),
