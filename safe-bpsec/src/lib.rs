@@ -34,7 +34,8 @@ pub use security::SecurityBlock;
 pub use selector::{PatternBudget, Selector};
 pub use time::{DtnTime, Interval};
 pub use transit::{
-    TransitError, add_age, check_received, prepare_forward, remaining_lifetime, set_previous_node,
+    TransitError, add_age, check_carried, check_received, prepare_forward, remaining_lifetime,
+    set_previous_node,
 };
 
 #[cfg(doctest)]

@@ -19,6 +19,9 @@ pub(super) enum Origin {
     Link(Option<NodeId>),
     /// From a link, in the name of this neighbour, whose policy the agent is to verify.
     Claimed(NodeId),
+    /// From the agent behind a gateway, which has chosen this next hop or left the choice open. If
+    /// the agent only relays the bundle, the checks on receiving it were made before the agent had it.
+    Agent(Option<NodeId>),
 }
 
 /// One of the four interaction points.
@@ -96,6 +99,27 @@ impl Evidence {
         self.origin == Origin::Engine
     }
 
+    /// For a bundle that a gateway has taken from its agent, with the next hop if the agent chose one.
+    pub fn of_agent(next_hop: Option<NodeId>) -> Self {
+        Self {
+            origin: Origin::Agent(next_hop),
+            ..Self::default()
+        }
+    }
+
+    /// Whether this began as [`of_agent`](Self::of_agent).
+    pub fn is_of_agent(&self) -> bool {
+        matches!(self.origin, Origin::Agent(_))
+    }
+
+    /// The next hop that was given to [`of_agent`](Self::of_agent).
+    pub fn agents_next_hop(&self) -> Option<&NodeId> {
+        match &self.origin {
+            Origin::Agent(next_hop) => next_hop.as_ref(),
+            _ => None,
+        }
+    }
+
     /// The peers whose SAs have been used.
     pub fn peers(&self) -> impl Iterator<Item = &NodeId> {
         self.applied.iter().map(|applied| &applied.peer)
@@ -145,6 +169,7 @@ impl Evidence {
             Origin::Engine => (2, None),
             Origin::Link(neighbour) => (3, neighbour.as_ref().map(NodeId::to_cbor)),
             Origin::Claimed(neighbour) => (4, Some(neighbour.to_cbor())),
+            Origin::Agent(next_hop) => (5, next_hop.as_ref().map(NodeId::to_cbor)),
         };
         let applied = self.applied.iter().map(StoredApplied::of).collect();
         let stored = Stored {
@@ -166,6 +191,8 @@ impl Evidence {
             (3, None) => Origin::Link(None),
             (3, Some(node)) => Origin::Link(Some(NodeId::from_cbor(&node).ok()?)),
             (4, Some(node)) => Origin::Claimed(NodeId::from_cbor(&node).ok()?),
+            (5, None) => Origin::Agent(None),
+            (5, Some(node)) => Origin::Agent(Some(NodeId::from_cbor(&node).ok()?)),
             _ => return None,
         };
         let applied = stored.applied.into_iter().map(StoredApplied::read);

@@ -256,6 +256,21 @@ impl DataPlane {
         self.covers(point, Ends::new(destination, source))
     }
 
+    /// Whether a one-hop policy with `next_hop` protects the blocks of this type, in bundles that
+    /// this node sends or forwards.
+    #[doc(hidden)]
+    pub fn targets_outbound(
+        &self,
+        next_hop: &NodeId,
+        bundle: &crate::Bundle<'_>,
+        block_type: u64,
+    ) -> bool {
+        let (policies, mut demands) = (&self.read().policies, Demands::new());
+        let ends = Ends::new(bundle.source(), bundle.destination());
+        policies.demands(Point::OneHop(Some(next_hop)), ends, &mut demands);
+        (demands.iter()).any(|demand| demand.policy.targets.contains(&block_type))
+    }
+
     fn covers(&self, point: Point<'_>, ends: Ends<'_>) -> bool {
         let policies = &self.read().policies;
         let mut demands = Demands::new();

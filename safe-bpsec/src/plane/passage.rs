@@ -123,6 +123,11 @@ impl DataPlane {
         is_current
     }
 
+    /// Whether the policies are still those under which a bundle last came to a point.
+    pub fn is_current(&self, evidence: &Evidence) -> bool {
+        evidence.version == Some(self.read().version)
+    }
+
     /// Whether a later point needs `evidence`, or can tell all from the bundle alone.
     pub fn needs_evidence(&self, bundle: &crate::Bundle<'_>, evidence: &Evidence) -> bool {
         let (source, destination) = (bundle.source(), bundle.destination());
@@ -175,7 +180,14 @@ impl DataPlane {
             {
                 Some(Passage::Transmit)
             }
-            (_, Origin::Unknown | Origin::Claimed(_)) => Some(Passage::Receive(None)),
+            // Nothing tells whether the agent has made an anonymous bundle, so it counts as its own.
+            (Passage::Forward(_), Origin::Agent(_)) => {
+                let source = &layout.primary.source;
+                (self.node.contains(source) || source.is_null()).then_some(Passage::Transmit)
+            }
+            (_, Origin::Unknown | Origin::Claimed(_) | Origin::Agent(_)) => {
+                Some(Passage::Receive(None))
+            }
         }
     }
 }

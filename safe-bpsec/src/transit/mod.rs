@@ -54,6 +54,22 @@ impl TransitError {
 /// Decides whether a bundle or fragment from a link may be processed further. Encrypted blocks
 /// are not read. `now` is `None` on a node without a trusted clock.
 pub fn check_received(bundle: &Bundle<'_>, now: Option<DtnTime>) -> Result<(), TransitError> {
+    check(bundle, now, |_| true)
+}
+
+/// Like [`check_received`], for a gateway. A block of an unknown type may be known to its agent, so
+/// it is left for the agent to judge.
+#[doc(hidden)]
+pub fn check_carried(bundle: &Bundle<'_>, now: Option<DtnTime>) -> Result<(), TransitError> {
+    check(bundle, now, |block_type| matches!(block_type, BIB | BCB))
+}
+
+/// `is_judged` says of which types a block that cannot be processed may doom the bundle.
+fn check(
+    bundle: &Bundle<'_>,
+    now: Option<DtnTime>,
+    is_judged: impl Fn(u64) -> bool,
+) -> Result<(), TransitError> {
     check_routable(bundle)?;
     read_single(
         bundle,
@@ -64,7 +80,9 @@ pub fn check_received(bundle: &Bundle<'_>, now: Option<DtnTime>) -> Result<(), T
     if let Some((_, hops)) = hops(bundle)? {
         hops.check()?;
     }
-    let essential = |block: &Block<'_>| block.flags() & Block::DELETE_BUNDLE_IF_UNPROCESSED != 0;
+    let essential = |block: &Block<'_>| {
+        block.flags() & Block::DELETE_BUNDLE_IF_UNPROCESSED != 0 && is_judged(block.block_type())
+    };
     if let Some(block) = unprocessable(bundle).find(essential) {
         return Err(TransitError::Unsupported(block.block_type()));
     }
