@@ -35,7 +35,7 @@ pub fn read_input(path: Option<&Path>, limit: u64) -> io::Result<Vec<u8>> {
 }
 
 /// Reads a whole file. More than `limit` bytes are an error. The error does not name the file.
-pub(crate) fn read_file(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+pub fn read_file(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
     let size = file.metadata()?.len();
     read_limited(file, size.min(limit), limit)

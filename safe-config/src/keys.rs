@@ -18,6 +18,7 @@ pub(crate) static NODE: Section = Section {
         "echo", "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",
         "queue_outbound", "queue_transit", "queue_inbound", "queue_undelivered", "peer", "route",
+        "roster",
     ],
 };
 
@@ -30,7 +31,7 @@ pub(crate) static PEER: Section = Section {
         "cert", "ca", "crl", "known", "urls", "check_time", "tx_credentials", "rx_credentials",
         "suites", "methods", "service", "rtt", "start", "repeat", "patience", "padding", "max_pdu",
         "wire", "retain", "rekey_after", "rekey_operations", "rekey_bytes", "reauthenticate",
-        "keepalive", "sa",
+        "keepalive", "roster", "sa",
     ],
 };
 
@@ -51,13 +52,19 @@ pub(crate) static ROUTE: Section = Section {
     keys: &["to", "address", "via", "rate", "max_datagram"],
 };
 
+pub(crate) static ROSTER: Section = Section {
+    header: "[roster]",
+    place: "in the [roster] block",
+    keys: &["key", "source", "refresh", "endpoint"],
+};
+
 /// What can follow the first `[[peer]]`.
 pub(crate) static BLOCKS: Section = Section {
     keys: &["peer", "route"],
     ..NODE
 };
 
-pub(crate) static SECTIONS: [&Section; 4] = [&NODE, &PEER, &SA, &ROUTE];
+pub(crate) static SECTIONS: [&Section; 5] = [&NODE, &PEER, &SA, &ROUTE, &ROSTER];
 
 /// Words from other tools, and our keys for the same thing.
 const SYNONYMS: &[(&str, &str)] = &[
@@ -77,6 +84,7 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("port", "address"),
     ("port", "listen"),
     ("private_key", "key"),
+    ("url", "source"),
     ("validity", "valid_from"),
 ];
 

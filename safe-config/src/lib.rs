@@ -19,6 +19,8 @@ mod node;
 mod outline;
 mod peer;
 mod policy;
+#[doc(hidden)]
+pub mod roster;
 mod route;
 mod source;
 mod table;
@@ -35,6 +37,7 @@ use bp_safe_edhoc::credential::Credential;
 
 use crate::expiry::Expiries;
 use crate::identity::Identities;
+use crate::roster::RosterConfig;
 use crate::route::Routes;
 use crate::table::{Result, Table};
 use crate::trust::TrustCache;
@@ -43,7 +46,9 @@ use crate::trust::TrustCache;
 pub use crate::peer::{STARTS, WIRES, parse_peers};
 pub use crate::{address::Address, source::ConfigError};
 #[doc(hidden)]
-pub use crate::{block::PeerBlock, outline::*, policy::target_name, source::Source};
+pub use crate::{
+    block::PeerBlock, outline::*, policy::parse_time, policy::target_name, source::Source,
+};
 
 /// The usual name of a config file.
 pub const FILE_NAME: &str = "bpsafe.toml";
@@ -70,6 +75,9 @@ pub struct Loaded {
     /// When the certificates and revocation lists in its files expire.
     #[doc(hidden)]
     pub expiries: Expiries,
+    /// The `[roster]` block, which `settings` take no account of.
+    #[doc(hidden)]
+    pub roster: Option<RosterConfig>,
 }
 
 impl Loaded {
@@ -96,7 +104,20 @@ pub struct PeerNotes {
 
 /// Reads the config at `path`, and every file that it names. Paths in it are relative to its
 /// folder. This writes nothing, and looks up no host name.
+///
+/// A config with a `[roster]` is refused. Only the daemon follows one, and any other program would
+/// go on trusting the nodes that it revokes.
 pub fn load(path: &Path) -> Result<Loaded> {
+    let loaded = load_with_roster(path)?;
+    match loaded.roster {
+        Some(roster) => Err(roster.refusal),
+        None => Ok(loaded),
+    }
+}
+
+/// Like [`load`], for a caller that applies [`Loaded::roster`].
+#[doc(hidden)]
+pub fn load_with_roster(path: &Path) -> Result<Loaded> {
     load_source(&Source::read(path)?)
 }
 
@@ -130,11 +151,13 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let mut trust_cache = TrustCache::default();
     let mut routes = Routes::new(listen.clone());
     let mut notes = Vec::new();
+    let mut roster = RosterConfig::read(root, &settings, &listen)?;
 
     let mut read_peers = |root: Table<'_>| {
         for table in root.blocks("peer", &keys::PEER)? {
             let nodes = peer::nodes(table)?;
-            let trust = trust_cache.trust(table, &nodes, &mut expiries)?;
+            let (trust, parts) = trust_cache.trust(table, &nodes, &mut expiries)?;
+            RosterConfig::add_peer(roster.as_mut(), table, notes.len(), parts, &mut warnings)?;
             let auth = peer::authentication(table, &mut identities, trust)?;
             notes.push(PeerNotes {
                 trust: trust::describe(table)?,
@@ -159,6 +182,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         return Err(locate(&error, root)?);
     }
     settings.routes = routes.finish(&settings.safe.peers)?;
+    warnings.extend(roster.as_ref().and_then(|roster| roster.warning(root)));
 
     Ok(Loaded {
         listen,
@@ -168,6 +192,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         peers: notes,
         setting_warnings: warnings,
         expiries,
+        roster,
     })
 }
 

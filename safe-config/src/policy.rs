@@ -188,7 +188,8 @@ fn checked_scope(value: Value<'_>, entries: BTreeMap<i64, u64>) -> Result<CoseSc
 }
 
 fn validity(sa: Table<'_>) -> Result<Validity> {
-    let (from, until) = (sa.read("valid_from", time)?, sa.read("valid_until", time)?);
+    let time = |key| sa.read(key, |value| value.with(parse_time));
+    let (from, until) = (time("valid_from")?, time("valid_until")?);
     let period = sa.read("chain_period", Value::duration)?;
     let ahead = sa.read("chain_ahead", Value::count)?;
     match (from.or(until), period, ahead) {
@@ -215,27 +216,24 @@ fn validity(sa: Table<'_>) -> Result<Validity> {
 }
 
 /// RFC 3339, or a date alone for its midnight in UTC.
-fn time(value: Value<'_>) -> Result<DtnTime> {
-    value.with(|text| {
-        let form = || format!("{text:.64?} is not a time such as 2030-01-31T12:00:00Z");
-        let parsed: toml::value::Datetime = text.parse().map_err(|_| form())?;
-        let date = parsed.date.ok_or_else(form)?;
-        let east_minutes = match (parsed.time, parsed.offset) {
-            (_, Some(toml::value::Offset::Custom { minutes })) => i64::from(minutes),
-            (Some(_), None) => return Err(format!("{text} has no time zone; add Z for UTC")),
-            _ => 0,
-        };
-        let midnight =
-            humantime::parse_rfc3339(&format!("{date}T00:00:00Z")).map_err(|_| form())?;
-        let midnight = midnight
-            .duration_since(std::time::UNIX_EPOCH)
-            .map_err(|_| form())?;
-        let since_midnight = parsed.time.map_or(0, |time| {
-            let minutes = i64::from(time.hour) * 60 + i64::from(time.minute) - east_minutes;
-            let seconds = minutes * 60 + i64::from(time.second.unwrap_or(0));
-            seconds * 1000 + i64::from(time.nanosecond.unwrap_or(0) / 1_000_000)
-        });
-        let unix_ms = (midnight.as_secs() * 1000).saturating_add_signed(since_midnight);
-        Ok(DtnTime::from_unix_ms(unix_ms))
-    })
+pub fn parse_time(text: &str) -> std::result::Result<DtnTime, String> {
+    let form = || format!("{text:.64?} is not a time such as 2030-01-31T12:00:00Z");
+    let parsed: toml::value::Datetime = text.parse().map_err(|_| form())?;
+    let date = parsed.date.ok_or_else(form)?;
+    let east_minutes = match (parsed.time, parsed.offset) {
+        (_, Some(toml::value::Offset::Custom { minutes })) => i64::from(minutes),
+        (Some(_), None) => return Err(format!("{text} has no time zone; add Z for UTC")),
+        _ => 0,
+    };
+    let midnight = humantime::parse_rfc3339(&format!("{date}T00:00:00Z")).map_err(|_| form())?;
+    let midnight = midnight
+        .duration_since(std::time::UNIX_EPOCH)
+        .map_err(|_| form())?;
+    let since_midnight = parsed.time.map_or(0, |time| {
+        let minutes = i64::from(time.hour) * 60 + i64::from(time.minute) - east_minutes;
+        let seconds = minutes * 60 + i64::from(time.second.unwrap_or(0));
+        seconds * 1000 + i64::from(time.nanosecond.unwrap_or(0) / 1_000_000)
+    });
+    let unix_ms = (midnight.as_secs() * 1000).saturating_add_signed(since_midnight);
+    Ok(DtnTime::from_unix_ms(unix_ms))
 }

@@ -127,6 +127,24 @@ impl<'a> Table<'a> {
         array.iter().map(block).collect()
     }
 
+    /// The one `[key]` block, if it is there.
+    pub(crate) fn block(
+        &self,
+        key: &'static str,
+        section: &'static Section,
+    ) -> Result<Option<Self>> {
+        self.read(key, |value| {
+            let not_one = || value.error(format_args!("write one block, as {}", section.header));
+            let table = Self {
+                source: self.source,
+                entries: value.value.get_ref().as_table().ok_or_else(not_one)?,
+                section,
+                offset: value.value.span().start,
+            };
+            table.without_unknown_keys()
+        })
+    }
+
     pub(crate) fn line(&self) -> usize {
         self.source.line_of(self.offset)
     }

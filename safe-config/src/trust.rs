@@ -1,12 +1,13 @@
 //! What a peer's credential is checked against.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bp_safe_bpsec::Peers;
 use bp_safe_core::pki;
-use bp_safe_edhoc::credential::{Credential, Expiry, Trust};
+use bp_safe_edhoc::credential::{Credential, CredentialError, Expiry, Trust};
 
 use crate::expiry::{Expiries, Kind};
 use crate::table::{Result, Table, Value};
@@ -14,6 +15,41 @@ use crate::text::joined;
 
 /// The keys whose files many peers have in common, in the order in which they are loaded.
 const SHARED: [&str; 3] = ["ca", "crl", "known"];
+
+/// What one peer's trust is made of, so that it can be made again with a roster's revocations.
+#[derive(Clone, Debug)]
+pub(crate) struct PeerTrust {
+    shared: Arc<Trust>,
+    pins: Vec<Credential>,
+    urls: Vec<(String, Credential)>,
+}
+
+impl PeerTrust {
+    /// The peer's trust with one more revocation list. `extended` keeps each shared part that has
+    /// been given the list, so that the list is read once, however many peers share the part.
+    pub(crate) fn with_crl(
+        &self,
+        crl: &[u8],
+        nodes: &Peers,
+        extended: &mut HashMap<*const Trust, Arc<Trust>>,
+    ) -> std::result::Result<Arc<Trust>, CredentialError> {
+        let mut trust = Arc::clone(match extended.entry(Arc::as_ptr(&self.shared)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let mut shared = Trust::clone(&self.shared);
+                shared.add_crls(crl)?;
+                place.insert(shared.into())
+            }
+        });
+        for credential in &self.pins {
+            pki::pin(Arc::make_mut(&mut trust), credential.clone(), nodes)?;
+        }
+        for (url, credential) in &self.urls {
+            Arc::make_mut(&mut trust).add_url(url, credential.clone());
+        }
+        Ok(trust)
+    }
+}
 
 /// Reads each combination of shared files once, however many peers name it.
 #[derive(Default)]
@@ -29,7 +65,7 @@ impl TrustCache {
         peer: Table<'_>,
         nodes: &Peers,
         expiries: &mut Expiries,
-    ) -> Result<Arc<Trust>> {
+    ) -> Result<(Arc<Trust>, PeerTrust)> {
         let check_time = peer.read("check_time", Value::flag)? != Some(false);
         let pins = peer.items("cert");
         if peer.items("ca").is_empty() {
@@ -42,6 +78,11 @@ impl TrustCache {
             }
         }
         let mut trust = self.shared(peer, expiries)?;
+        let mut parts = PeerTrust {
+            shared: Arc::clone(&trust),
+            pins: Vec::new(),
+            urls: Vec::new(),
+        };
         for value in peer.items("ca").into_iter().filter(|_| check_time) {
             let path = value.path()?;
             expiries.trusts_a_ca = true;
@@ -57,6 +98,7 @@ impl TrustCache {
                 credentials.try_for_each(|credential| {
                     let end = credential.expiry().filter(|_| check_time);
                     expiries.add(Kind::Peer, path.display(), Some(nodes), end);
+                    parts.pins.push(credential.clone());
                     pki::pin(trust, credential, nodes)
                 })
             };
@@ -65,10 +107,12 @@ impl TrustCache {
         if let Some(urls) = peer.get("urls") {
             let form = "write urls = { \"URL\" = \"FILE\" }";
             for (url, value) in urls.pairs().ok_or_else(|| urls.error(form))? {
-                Arc::make_mut(&mut trust).add_url(url, value.file(Credential::parse)?);
+                let credential = value.file(Credential::parse)?;
+                Arc::make_mut(&mut trust).add_url(url, credential.clone());
+                parts.urls.push((url.to_owned(), credential));
             }
         }
-        Ok(trust)
+        Ok((trust, parts))
     }
 
     fn shared(&mut self, peer: Table<'_>, expiries: &mut Expiries) -> Result<Arc<Trust>> {
@@ -107,6 +151,9 @@ pub(crate) fn describe(peer: Table<'_>) -> Result<String> {
         for file in peer.items(key).into_iter().map(Value::text) {
             parts.push(format!("{key} {}", file?));
         }
+    }
+    if peer.read("roster", Value::flag)? == Some(true) {
+        parts.push("the roster's revocations".into());
     }
     Ok(parts.join(", "))
 }

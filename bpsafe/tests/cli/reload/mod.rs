@@ -63,9 +63,10 @@ fn every_setting_has_a_row() {
         node.edit(|_| format!("{top}{header}\nzzzzzz = 1\n"));
         let error = node.command(&["check"]).run().stderr;
         let (_, listed) = error.trim().split_once("the keys here are ").unwrap();
+        // `roster::config` reloads the roster's settings, which need a CA and a mirror.
         let settings = listed
             .split(", ")
-            .filter(|key| !["peer", "sa", "route"].contains(key));
+            .filter(|key| !["peer", "sa", "route", "roster"].contains(key));
         keys.extend(settings.map(|key| format!("{prefix}{key}")));
     }
     let rows = TABLES.into_iter().flatten().chain(peer::CA_ROWS);
