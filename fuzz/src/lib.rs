@@ -6,6 +6,7 @@ pub mod bundle;
 pub mod credential;
 pub mod edhoc;
 pub mod engine;
+pub mod exchange;
 pub mod link;
 pub mod message;
 mod pair;
@@ -13,6 +14,8 @@ pub mod pattern;
 pub mod pdu;
 pub mod queue;
 pub mod reassembly;
+pub mod response;
+pub mod roster;
 
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
@@ -21,7 +24,7 @@ use rand_chacha::rand_core::SeedableRng;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// Every target.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 13] = [
     ("pattern", pattern::run, pattern::seeds),
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
@@ -32,6 +35,9 @@ pub const TARGETS: [Target; 10] = [
     ("engine", engine::run, engine::seeds),
     ("queue", queue::run, queue::seeds),
     ("link", link::run, link::seeds),
+    ("response", response::run, response::seeds),
+    ("exchange", exchange::run, exchange::seeds),
+    ("roster", roster::run, roster::seeds),
 ];
 
 /// All randomness is seeded, so that a finding can be replayed.
