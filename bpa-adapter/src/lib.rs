@@ -32,6 +32,7 @@ pub mod hardy;
 mod link;
 mod node;
 mod options;
+mod program;
 mod queue;
 mod settings;
 mod status;
@@ -44,6 +45,7 @@ pub mod udp;
 pub use driver::Driver;
 pub use error::{Discard, Error};
 pub use event::{Event, Request};
+pub use export::ExportFormat;
 pub use node::pdu::Pdu;
 pub use node::queued::Receipt;
 #[cfg(feature = "sim")]
@@ -52,6 +54,7 @@ pub use node::stage::Stage;
 pub use node::traffic::{Outcome, Released};
 pub use node::{Node, Wake};
 pub use options::{Clock, Limits, Options, os_rng};
+pub use program::Program;
 pub use settings::{Route, Settings};
 pub use status::{PathStatus, Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]

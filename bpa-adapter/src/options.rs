@@ -9,6 +9,8 @@ use bp_safe_bpsec::DtnTime;
 use bp_safe_crypto::CryptoRng;
 use bp_safe_crypto::rand_core::UnwrapErr;
 
+use crate::{ExportFormat, Program};
+
 /// How a node treats bundles.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -19,9 +21,16 @@ pub struct Options {
     pub limits: Limits,
     /// Where a driver gets DTN time. A [`Node`](crate::Node) itself is told the time in each call.
     pub clock: Clock,
-    /// The file in which the keys of [exported](bp_safe_bpsec::Policy::exported) policies are kept
-    /// as a JWK Set, for an agent that runs BPSec itself. Default none.
+    /// The file or folder in which the keys of [exported](bp_safe_bpsec::Policy::exported) policies
+    /// are kept, for an agent that runs BPSec itself. Default none.
     pub export: Option<PathBuf>,
+    /// How they are written there. Default a JWK Set.
+    pub export_format: ExportFormat,
+    /// The id of a group that may read them. Default none.
+    pub export_group: Option<u32>,
+    /// Runs after each change of the export. A peer is not told that it may use a new key until
+    /// this has succeeded. Default none.
+    pub export_hook: Option<Program>,
     /// Lets a simulated node have exported policies, and write their keys to no file.
     pub(crate) exports_nowhere: bool,
 }

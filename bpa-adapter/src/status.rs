@@ -23,6 +23,8 @@ pub struct Status {
     pub counters: BTreeMap<String, u64>,
     /// Why the store cannot be written at present, if it cannot.
     pub store_failure: Option<StoreError>,
+    /// Why the export hook has not loaded the present keys, if it fails or is slow.
+    pub export_hook_failure: Option<String>,
     /// The way to each peer. Only the built-in agent knows it.
     pub paths: BTreeMap<NodeId, PathStatus>,
     /// How many bundles lack some of their fragments, and the bytes of memory that they hold. Only

@@ -16,6 +16,7 @@ pub(crate) static NODE: Section = Section {
     keys: &[
         "node", "listen", "key", "cert", "url", "state", "service", "lifetime", "forward",
         "echo", "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
+        "export_format", "export_group", "export_hook",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",
         "queue_outbound", "queue_transit", "queue_inbound", "queue_undelivered", "peer", "route",
         "roster",

@@ -11,6 +11,7 @@ mod block;
 pub mod clock;
 #[doc(hidden)]
 pub mod expiry;
+mod export;
 #[doc(hidden)]
 pub mod files;
 mod identity;
@@ -19,6 +20,7 @@ mod node;
 mod outline;
 mod peer;
 mod policy;
+mod program;
 #[doc(hidden)]
 pub mod roster;
 mod route;
@@ -143,11 +145,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     expiries.knows_the_date = !matches!(settings.options.clock, Clock::Unset);
     let listen = node::listen(root)?;
     let mut identities = Identities::read(root, &settings.safe.node, &mut warnings, &mut expiries)?;
-    let folder = settings.options.export.as_deref().and_then(Path::parent);
-    if let Some(folder) = folder.filter(|it| !Path::new(".").join(it).is_dir()) {
-        let warning = format!("the daemon needs the folder {}; make it", folder.display());
-        warnings.push(root.error_at("export", warning));
-    }
+    export::read(root, source, &mut settings.options, &mut warnings)?;
     let mut trust_cache = TrustCache::default();
     let mut routes = Routes::new(listen.clone());
     let mut notes = Vec::new();

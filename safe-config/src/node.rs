@@ -51,7 +51,6 @@ pub(crate) fn settings(root: Table<'_>) -> Result<Settings> {
 
     let options = &mut settings.options;
     root.set("allow_uncovered", &mut options.allow_uncovered, Value::flag)?;
-    options.export = root.read("export", Value::path)?;
     root.set("clock", &mut options.clock, |value| {
         value.choice(&[("system", Clock::System), ("unset", Clock::Unset)])
     })?;

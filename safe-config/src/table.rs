@@ -194,6 +194,14 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// Like [`text`](Self::text), with its spaces.
+    pub(crate) fn verbatim(self) -> Result<String> {
+        match self.value.get_ref() {
+            DeValue::String(text) => Ok(text.to_string()),
+            _ => self.text(),
+        }
+    }
+
     pub(crate) fn with<T, E: Display>(
         self,
         parse: impl FnOnce(&str) -> std::result::Result<T, E>,

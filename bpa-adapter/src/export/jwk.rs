@@ -1,49 +1,79 @@
-//! One key as a JWK (RFC 7517 section 4), with the terms of its SA in a member of our own.
+//! Keys as JWKs (RFC 7517), with the terms of their SA in a member of our own.
+
+use std::cmp::Reverse;
 
 use base64ct::{Base64UrlUnpadded, Encoding};
-use bp_safe_bpsec::{Algorithm, Generation, Key, Sa, Scope, Service};
+use bp_safe_bpsec::{Algorithm, Generation, Sa, Scope, Service};
 use bp_safe_crypto::Secret;
 use serde_json::{Value, json};
 
-#[derive(PartialEq)]
-pub(super) struct Jwk {
-    /// False once the SA is kept only for late bundles.
-    pub(super) sa_sends: bool,
-    pub(super) generation: Generation,
-    pub(super) json: Secret,
+use super::join;
+use super::keys::{Entry, Exported};
+use super::named::Named;
+
+/// How each kind of set starts. That gives its version, and tells our files from others.
+pub(super) const HEAD: &[u8] = br#"{"bpsafe":1,"keys":["#;
+pub(super) const NAMED_HEAD: &[u8] = br#"{"bpsafe":1,"format":"jwk-named","keys":["#;
+
+/// Every key, under an id made of its SAI, direction and generation.
+pub(super) fn set<'a>(sas: impl Iterator<Item = &'a Exported>) -> Secret {
+    let of_sa = |sa: &'a Exported| sa.entries().map(move |entry| (sa, entry));
+    let mut keys: Vec<_> = sas.flat_map(of_sa).collect();
+    // Hardy's `KeySet` takes the first key that allows an operation.
+    keys.sort_by_key(|(sa, entry)| Reverse((sa.tx.is_some(), entry.key.generation)));
+    let jwk = |(sa, entry): (&Exported, &Entry)| {
+        let direction = if entry.sends { "tx" } else { "rx" };
+        let kid = format!("{}-{direction}-{}", sa.sai, entry.key.generation);
+        with_key(&kid, entry)
+    };
+    list(HEAD, keys.into_iter().map(jwk))
 }
 
-impl Jwk {
-    pub(super) fn all_of(sa: &Sa) -> Vec<Self> {
-        let (send, receive) = match sa.terms.protection.algorithm.service() {
-            Service::Integrity => ("sign", "verify"),
-            Service::Confidentiality => ("encrypt", "decrypt"),
-        };
-        let tx = sa.tx.iter().map(|tx| Self::new(sa, &tx.key, "tx", send));
-        let rx = sa.rx.iter().map(|key| Self::new(sa, key, "rx", receive));
-        tx.chain(rx).collect()
-    }
+pub(super) fn named_set(keys: &[Named<'_>]) -> Secret {
+    let jwks = keys.iter().map(|key| with_key(&key.name, key.entry));
+    list(NAMED_HEAD, jwks)
+}
 
-    fn new(sa: &Sa, key: &Key, direction: &str, operation: &str) -> Self {
-        let kid = format!("{}-{direction}-{}", sa.local_sai, key.generation);
-        let algorithm = algorithm(sa.terms.protection.algorithm);
-        let terms = terms(sa, key.generation);
-        let public = format!(
-            r#"{{"kty":"oct","kid":"{kid}",{algorithm},"key_ops":["{operation}"],"bpsafe":{terms}"#
-        );
-        // The secrets are spliced in, as a JSON library would leave copies of them in freed memory.
-        let (k, base_iv) = (base64(&key.key), base64(&key.base_iv));
-        let mut parts = vec![public.as_bytes(), br#","k":""#, k.expose()];
-        if !base_iv.expose().is_empty() {
-            parts.extend([br#"","base_iv":""#, base_iv.expose()]);
-        }
-        parts.push(br#""}"#);
-        Self {
-            sa_sends: sa.tx.is_some(),
-            generation: key.generation,
-            json: Secret::new(parts.concat()),
-        }
+/// A set that starts with `head`, and has one of `jwks` on each line.
+pub(super) fn list(head: &[u8], jwks: impl Iterator<Item = Secret>) -> Secret {
+    let jwks: Vec<_> = jwks.collect();
+    let mut parts = vec![head];
+    for (index, jwk) in jwks.iter().enumerate() {
+        parts.push(if index == 0 { b"\n" } else { b",\n" });
+        parts.push(jwk.expose());
     }
+    parts.push(b"\n]}\n");
+    join(&parts)
+}
+
+fn with_key(kid: &str, entry: &Entry) -> Secret {
+    let k = base64(&entry.key.key);
+    jwk(kid, entry, &[br#","k":""#, k.expose(), br#"""#])
+}
+
+/// The secrets are spliced in, as a JSON library would leave copies of them in freed memory.
+pub(super) fn jwk(kid: &str, entry: &Entry, more: &[&[u8]]) -> Secret {
+    let public = format!(r#"{{"kty":"oct","kid":"{kid}",{}"#, entry.members);
+    let base_iv = base64(&entry.key.base_iv);
+    let mut parts = [&[public.as_bytes()], more].concat();
+    if !base_iv.is_empty() {
+        parts.extend([br#","base_iv":""#, base_iv.expose(), br#"""#]);
+    }
+    parts.push(b"}");
+    join(&parts)
+}
+
+/// The members of a key that are neither its id nor secret.
+pub(super) fn members(sa: &Sa, generation: Generation, sends: bool) -> String {
+    let operation = match (sa.terms.protection.algorithm.service(), sends) {
+        (Service::Integrity, true) => "sign",
+        (Service::Integrity, false) => "verify",
+        (Service::Confidentiality, true) => "encrypt",
+        (Service::Confidentiality, false) => "decrypt",
+    };
+    let algorithm = algorithm(sa.terms.protection.algorithm);
+    let terms = terms(sa, generation);
+    format!(r#"{algorithm},"key_ops":["{operation}"],"bpsafe":{terms}"#)
 }
 
 /// The members that name the algorithm, as RFC 7518 does.

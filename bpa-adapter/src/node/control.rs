@@ -1,6 +1,6 @@
 //! The calls that drive the engine. They may do public-key work, and wait for the disk.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use bp_safe_bpsec::{NodeId, Sa, Usage};
 use bp_safe_core::{Config, Dropped, Engine, Failure, Now, RequestError, RequestId};
 
 use super::pdu::{self, Pdu};
+use super::withheld::Withheld;
 use super::{Node, Wake, log};
 use crate::error::{Discard, Error};
 use crate::event::{Event, Request};
@@ -31,12 +32,10 @@ pub(crate) type OnDone = Box<dyn FnOnce(Result<(), Failure>) + Send>;
 
 pub(super) struct Control {
     pub(super) engine: Engine,
-    waiters: HashMap<RequestId, OnDone>,
     /// Set while commits fail.
     pub(super) retry_at: Option<Duration>,
     pub(super) export: KeyExport,
-    /// Requests that have ended, until the exported keys are up to date.
-    done: Vec<(RequestId, Result<(), Failure>)>,
+    pub(super) withheld: Withheld,
     /// For the simulator, a copy of each of the engine's events.
     pub(super) observed: Option<VecDeque<bp_safe_core::Event>>,
 }
@@ -45,10 +44,9 @@ impl Control {
     pub(super) fn new(engine: Engine) -> Self {
         Self {
             engine,
-            waiters: HashMap::new(),
             retry_at: None,
             export: KeyExport::default(),
-            done: Vec::new(),
+            withheld: Withheld::default(),
             observed: None,
         }
     }
@@ -83,9 +81,13 @@ impl Node {
 
         let more_pdus = (!self.pdus.lock().is_empty()).then_some(now.elapsed);
         // While commits fail the engine can send nothing, so its timers wait for the retry.
-        let engine = control.retry_at.or_else(|| control.engine.poll_timeout());
-        [more_pdus, engine, self.hold.lock().deadline()]
+        let timers = match control.retry_at {
+            Some(at) => [Some(at), None],
+            None => [control.engine.poll_timeout(), control.export.deadline(now)],
+        };
+        [more_pdus, self.hold.lock().deadline()]
             .into_iter()
+            .chain(timers)
             .flatten()
             .min()
     }
@@ -123,15 +125,15 @@ impl Node {
         waiter: Option<OnDone>,
     ) -> Result<RequestId, RequestError> {
         let Control {
-            engine, waiters, ..
+            engine, withheld, ..
         } = &mut *self.control.lock();
-        let id = match &request {
-            Request::Connect { peer, sa } => engine.connect(now, peer, sa.as_deref()),
-            Request::Rekey { peer, sa } => engine.rekey(now, peer, sa.as_deref()),
-            Request::Teardown { peer, sa } => engine.teardown(now, peer, sa.as_deref()),
-            Request::Reauthenticate { peer } => engine.reauthenticate(now, peer),
-        }?;
-        waiters.extend(waiter.map(|waiter| (id, waiter)));
+        let (id, peer) = match request {
+            Request::Connect { peer, sa } => (engine.connect(now, &peer, sa.as_deref())?, peer),
+            Request::Rekey { peer, sa } => (engine.rekey(now, &peer, sa.as_deref())?, peer),
+            Request::Teardown { peer, sa } => (engine.teardown(now, &peer, sa.as_deref())?, peer),
+            Request::Reauthenticate { peer } => (engine.reauthenticate(now, &peer)?, peer),
+        };
+        withheld.requests.insert(id, (peer, waiter));
         self.waker.wake(Wake::Work);
         Ok(id)
     }
@@ -163,8 +165,10 @@ impl Node {
             )));
         }
         KeyExport::check(&config, options)?;
+        control.export.check_move(options)?;
+        let exported = KeyExport::policies(&config, options);
         control.engine.reconfigure(now, config)?;
-        control.export.set_path(options.export.as_deref());
+        control.export.configure(exported, options);
         *self.round_trips.lock() = round_trips;
         self.set_limits(options);
         self.plane
@@ -185,6 +189,7 @@ impl Node {
     pub fn status(&self, now: Now) -> Status {
         let control = self.control.lock();
         let (engine, export_failure) = (control.engine.status(now), control.export.failure());
+        let export_hook_failure = control.export.hook.failure(now.elapsed);
         drop(control);
         let sas = engine.peers.iter().flat_map(|peer| &peer.sas);
         let usage = sas.filter_map(|sa| {
@@ -217,6 +222,7 @@ impl Node {
             reassembling: (0, 0),
             counters,
             store_failure: self.journal.failure().or(export_failure),
+            export_hook_failure,
         }
     }
 
@@ -229,7 +235,8 @@ impl Node {
         }
         control.engine.checkpoint(now);
         let committed = self.commit(control, now);
-        control.waiters.clear();
+        control.withheld = Withheld::default();
+        control.export.hook.close();
         self.journal.close().and(committed)
     }
 
@@ -271,7 +278,7 @@ impl Node {
         // While PDUs wait for the exported keys to be written, the engine is to release no more.
         let failing = control.export.failure().is_some();
         let caught_up = if failing {
-            control.export.flush()
+            control.export.flush(now)
         } else {
             Ok(())
         };
@@ -279,14 +286,14 @@ impl Node {
         let outcome = control.engine.commit(now, store);
         self.watch_clock(&control.engine);
         // SAs go first, so that the keys are in place before the peer learns that it may use them.
-        self.apply_events(control);
-        control.export.flush()?;
-        self.release(control);
+        self.apply_events(control, now);
+        control.export.flush(now)?;
+        self.release(control, now);
         outcome
     }
 
     /// Applies the changes to SAs that the engine has released.
-    fn apply_events(&self, control: &mut Control) {
+    fn apply_events(&self, control: &mut Control, now: Now) {
         let (mut changed, mut retired) = (false, false);
         while let Some(event) = control.engine.poll() {
             if let Some(observed) = &mut control.observed {
@@ -295,7 +302,8 @@ impl Node {
             match event {
                 bp_safe_core::Event::Install(sa) => {
                     changed = true;
-                    control.export.install(&sa);
+                    let rtt = self.round_trip(&sa.peer).unwrap_or_default();
+                    control.export.install(&sa, now.elapsed, rtt);
                     self.install(*sa);
                 }
                 bp_safe_core::Event::Retire(sai) => {
@@ -305,7 +313,7 @@ impl Node {
                     self.emit(Event::Retired { sai });
                 }
                 bp_safe_core::Event::Done { request, outcome } => {
-                    control.done.push((request, outcome))
+                    control.withheld.done.push((request, outcome))
                 }
                 bp_safe_core::Event::Notice { peer, notice } => {
                     log::notice(&peer, &notice);
@@ -320,23 +328,6 @@ impl Node {
         }
         if changed || retired {
             self.waker.wake(Wake::Changed);
-        }
-    }
-
-    /// Hands out the PDUs, and the outcomes of requests.
-    fn release(&self, control: &mut Control) {
-        while let Some(transmit) = control.engine.poll_transmit() {
-            tracing::debug!(peer = %transmit.peer, "sending {} bytes: {}", transmit.pdu.len(), transmit.summary);
-            self.emitted
-                .lock()
-                .insert(pdu::fingerprint(&transmit.destination, &transmit.pdu), ());
-            self.emit(Event::Transmit(transmit));
-        }
-        for (request, outcome) in control.done.drain(..) {
-            match control.waiters.remove(&request) {
-                Some(waiter) => waiter(outcome),
-                None => self.emit(Event::Done { request, outcome }),
-            }
         }
     }
 
@@ -358,7 +349,7 @@ impl Node {
         }
     }
 
-    fn emit(&self, event: Event) {
+    pub(super) fn emit(&self, event: Event) {
         let mut events = self.events.lock();
         if events.len() == MAX_EVENTS {
             events.pop_front();

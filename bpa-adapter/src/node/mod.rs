@@ -17,6 +17,7 @@ pub(crate) mod stage;
 pub(crate) mod traffic;
 mod upgrade;
 mod wake;
+mod withheld;
 mod write_limit;
 
 use std::collections::VecDeque;
@@ -141,6 +142,7 @@ impl Node {
         let waker = Waker::default();
         let plane = DataPlane::new(config.node.clone());
         plane.configure(Some(config.policies()), Some(options.allow_uncovered));
+        let exported = KeyExport::policies(&config, options);
         let node = Self {
             id: config.node.clone(),
             endpoint: config.endpoint(),
@@ -172,10 +174,7 @@ impl Node {
             waker,
         };
         node.set_limits(options);
-        node.control
-            .lock()
-            .export
-            .set_path(options.export.as_deref());
+        node.control.lock().export.configure(exported, options);
         *node.ledger.lock() = Ledger::restore(records.take(Kind::Evidence))?;
         node.restore_held(now, records.take(Kind::Held))?;
         Ok((node, records))

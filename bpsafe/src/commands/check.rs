@@ -57,6 +57,14 @@ pub(super) fn run(args: Args) -> Outcome {
         peer(&mut sheet, config);
         for policy in safe.policies_of(config).iter() {
             proposal(&mut sheet, policy);
+            let (traffic, format) = (&policy.traffic, loaded.settings.options.export_format);
+            if let Peers::Node(node) = &config.nodes
+                && let Some(stem) = format
+                    .stem(node, &traffic.name)
+                    .filter(|_| traffic.exported)
+            {
+                sheet.row("keys", format!("{stem}-tx, {stem}-rx, {stem}-rx-previous"));
+            }
         }
     }
     let of_peers = loaded.peers.iter().filter_map(|notes| notes.route).count();
@@ -88,6 +96,11 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
         "export",
         joined(options.export.iter().map(|path| path.display())),
     );
+    if options.export.is_some() {
+        sheet.row("export_format", options.export_format.label());
+        sheet.row("export_group", joined(options.export_group));
+        sheet.row("export_hook", joined(&options.export_hook));
+    }
     let is_set = loaded.expiries.knows_the_date;
     sheet.row("clock", if is_set { "system" } else { "unset" });
     sheet.row("cas", capabilities.concurrent_activities);

@@ -17,6 +17,9 @@ pub(crate) struct Report {
     pub(crate) listen: SocketAddr,
     /// Why the state cannot be written at present.
     pub(crate) store_failure: Option<String>,
+    /// Why the export hook has not loaded the present keys.
+    #[serde(default)]
+    pub(crate) export_hook_failure: Option<String>,
     pub(crate) peers: Vec<Peer>,
     /// Bundles that wait on a node that is no peer.
     pub(crate) waiting: Vec<Waiting>,
@@ -160,6 +163,7 @@ impl Report {
             node: status.engine.node.to_string(),
             listen,
             store_failure: status.store_failure.map(|error| error.to_string()),
+            export_hook_failure: status.export_hook_failure,
             peers,
             waiting,
             reassembling: Reassembling {

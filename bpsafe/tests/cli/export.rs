@@ -1,5 +1,7 @@
 //! Key export, with `hardy-bpv7` as the agent that uses the keys.
 
+mod named;
+
 use std::fs;
 use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
@@ -13,7 +15,7 @@ use hardy_bpv7::creation_timestamp::CreationTimestamp;
 
 use crate::harness::{Node, Tap, poll, wait_until};
 
-const FILE: &str = "keys.jwks";
+const FILE: &str = "keys.json";
 
 /// A daemon that exports the SA for service 1, and a peer that runs BPSec itself.
 struct Setup {

@@ -19,6 +19,11 @@ pub(super) fn render(report: &Report) -> String {
     );
     page.sample(&[], u8::from(report.store_failure.is_some()));
     page.gauge(
+        "export_hook_failing",
+        "Whether the export hook fails, or is slow.",
+    );
+    page.sample(&[], u8::from(report.export_hook_failure.is_some()));
+    page.gauge(
         "clock_behind_seconds",
         "How far the clock is behind a date at which this node has run.",
     );

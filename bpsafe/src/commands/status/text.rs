@@ -18,6 +18,9 @@ pub(super) fn render(report: &Report) -> Sheet {
     if let Some(failure) = &report.store_failure {
         sheet.row("STORE FAILURE", failure);
     }
+    if let Some(failure) = &report.export_hook_failure {
+        sheet.row("HOOK FAILURE", failure);
+    }
     if let Some(behind) = report.clock_behind_s.map(rough) {
         sheet.row(
             "warning",

@@ -1,12 +1,13 @@
 //! The settings at the top of the file, and those of `[[route]]`.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use bp_safe_bpsec::Bundle;
 
 use super::Row;
 use super::trial::{Trial, set};
-use crate::harness::{Node, contains};
+use crate::harness::{Node, contains, wait_until};
 
 /// Gives the first node another key and certificate, which the second has pinned beforehand.
 fn renew(t: &mut Trial) {
@@ -16,6 +17,10 @@ fn renew(t: &mut Trial) {
     t.up().set("key", &key).set("cert", &cert);
     super::trial::reload(&t.a);
     t.shakes_hands_again();
+}
+
+fn exporting(t: &mut Trial) -> &mut Trial {
+    t.set("export", "'keys'").set("sa.exported", "true")
 }
 
 fn sai_length(t: &Trial, pointer: &str, bytes: usize) {
@@ -79,6 +84,25 @@ pub(super) const ROWS: &[Row] = &[
         assert!(!t.a.path("old.json").exists());
         let refusal = t.set("export", "'node.key'").a.command(&["reload"]).run();
         refusal.exits(2, "cannot export");
+    }),
+    ("export_format", |t| {
+        let path = exporting(t).up().a.path("keys");
+        t.reload("'raw'");
+        assert_eq!(fs::read(path.join("ipn-2-default-tx")).unwrap().len(), 32);
+        t.reload("'jwk-named'");
+        assert!(contains(&fs::read(&path).unwrap(), "ipn-2-default-tx"));
+    }),
+    ("export_group", |t| {
+        let path = exporting(t).up().a.path("keys");
+        let mode = || fs::metadata(&path).unwrap().mode() & 0o777;
+        t.reload(&fs::metadata(&path).unwrap().gid().to_string());
+        assert_eq!(mode(), 0o640);
+        t.reload("");
+        assert_eq!(mode(), 0o600);
+    }),
+    ("export_hook", |t| {
+        exporting(t).up().reload("['touch', 'ran']");
+        wait_until("the hook runs", || t.a.path("ran").exists());
     }),
     ("clock", |t| {
         t.set("peer.check_time", "false").up();

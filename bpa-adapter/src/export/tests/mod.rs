@@ -1,7 +1,13 @@
+mod formats;
+mod hook;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::PathBuf;
 
-use bp_safe_bpsec::{Algorithm, Generation, Key, Mode, NodeId, Selector, Terms, TxKey, Usage};
+use bp_safe_bpsec::{
+    Algorithm, DtnTime, Generation, Key, Mode, NodeId, Selector, Terms, TxKey, Usage,
+};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -41,12 +47,43 @@ fn scratch() -> (TempDir, PathBuf) {
     (folder, path)
 }
 
-fn export_to(path: &Path, sas: &[Sa]) -> KeyExport {
+/// So many seconds after both the start and the DTN epoch.
+fn at(seconds: u64) -> Now {
+    Now::new(Duration::from_secs(seconds), Some(DtnTime(seconds * 1000)))
+}
+
+fn options(path: &Path, export_format: ExportFormat) -> Options {
+    Options {
+        export: Some(path.into()),
+        export_format,
+        ..Options::default()
+    }
+}
+
+impl KeyExport {
+    fn set(&mut self, options: &Options) {
+        let config = Config::new("ipn:1.0".parse().unwrap());
+        self.configure(Self::policies(&config, options), options);
+    }
+
+    /// Installs SAs whose peer has an `rtt` of a minute, and flushes.
+    fn change(&mut self, sas: &[Sa], now: Now) {
+        for sa in sas {
+            self.install(sa, now.elapsed, Duration::from_secs(60));
+        }
+        self.flush(now).unwrap();
+    }
+}
+
+fn export_as(path: &Path, format: ExportFormat, sas: &[Sa]) -> KeyExport {
     let mut export = KeyExport::default();
-    export.set_path(Some(path));
-    sas.iter().for_each(|sa| export.install(sa));
-    export.flush().unwrap();
+    export.set(&options(path, format));
+    export.change(sas, at(0));
     export
+}
+
+fn export_to(path: &Path, sas: &[Sa]) -> KeyExport {
+    export_as(path, ExportFormat::Jwk, sas)
 }
 
 fn keys(path: &Path) -> Vec<Value> {
@@ -105,7 +142,7 @@ fn the_file_follows_the_exported_sas_with_the_newest_key_first() {
     assert_eq!(kids(&path), ["03-tx-1", "03-rx-1", "03-rx-0", "01-rx-2"]);
 
     export.retire(&live.local_sai);
-    export.flush().unwrap();
+    export.flush(at(0)).unwrap();
     assert_eq!(kids(&path), ["01-rx-2"]);
 
     export_to(&path, &[]);
@@ -126,8 +163,7 @@ fn the_file_is_private_and_replaced_only_when_keys_change() {
     let is_first = || fs::metadata(&path).unwrap().ino() == first.metadata().unwrap().ino();
 
     for generation in [0, 1] {
-        export.install(&sa(1, Algorithm::BcbAes256Gcm, generation));
-        export.flush().unwrap();
+        export.change(&[sa(1, Algorithm::BcbAes256Gcm, generation)], at(0));
         assert_eq!(is_first(), generation == 0);
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
@@ -139,10 +175,10 @@ fn the_keys_move_with_the_path() {
     let (folder, path) = scratch();
     let mut export = export_to(&path, &[sa(1, Algorithm::BibHmac384, 0)]);
     let other = folder.path().join("other");
-    export.set_path(Some(&other));
-    export.flush().unwrap();
+    export.set(&options(&other, ExportFormat::Jwk));
+    export.flush(at(0)).unwrap();
     assert_eq!(kids(&other), ["01-tx-0", "01-rx-0"]);
-    export.set_path(None);
+    export.set(&Options::default());
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
 }
 
@@ -150,10 +186,7 @@ fn the_keys_move_with_the_path() {
 fn other_files_are_left_alone_and_a_failed_write_is_tried_again() {
     let (folder, path) = scratch();
     let refusal = |path: &Path| {
-        let options = Options {
-            export: Some(path.into()),
-            ..Options::default()
-        };
+        let options = options(path, ExportFormat::Jwk);
         let config = Config::new("ipn:1.0".parse().unwrap());
         KeyExport::check(&config, &options).unwrap_err().to_string()
     };
@@ -166,11 +199,12 @@ fn other_files_are_left_alone_and_a_failed_write_is_tried_again() {
     assert!(refusal(&folder.path().join("missing/keys")).contains("missing/keys"));
 
     let mut export = KeyExport::default();
-    export.set_path(Some(&path));
-    export.install(&sa(1, Algorithm::BibHmac512, 0));
-    assert!(export.flush().is_err());
+    export.set(&options(&path, ExportFormat::Jwk));
+    let sa = sa(1, Algorithm::BibHmac512, 0);
+    export.install(&sa, Duration::ZERO, Duration::ZERO);
+    assert!(export.flush(at(0)).is_err());
     assert_eq!(fs::read(&path).unwrap(), b"a private key");
     fs::remove_file(&path).unwrap();
-    export.flush().unwrap();
+    export.flush(at(0)).unwrap();
     assert_eq!(keys(&path).len(), 2);
 }
