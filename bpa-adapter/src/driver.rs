@@ -227,9 +227,17 @@ impl Driver {
     /// See [`Node::set_link`].
     pub async fn set_link(&self, peer: NodeId, up: bool) {
         // A node that has stopped has no timers to hold.
-        let _ = self
-            .call(move |shared| shared.node.set_link(shared.now(), &peer, up))
-            .await;
+        let _ = self.tell_link(peer, up).await;
+    }
+
+    /// Like [`set_link`](Self::set_link), but takes effect whether or not the result is awaited.
+    pub(crate) fn tell_link(&self, peer: NodeId, up: bool) -> oneshot::Receiver<()> {
+        let (reply, done) = oneshot::channel();
+        let _ = self.commands.send(Command::Call(Box::new(move |shared| {
+            shared.node.set_link(shared.now(), &peer, up);
+            let _ = reply.send(());
+        })));
+        done
     }
 
     /// See [`Node::status`].

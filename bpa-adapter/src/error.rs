@@ -89,6 +89,9 @@ pub enum Discard {
     /// It is older than all the bundles remembered from its source, so it may be a duplicate.
     #[error("it is too old to tell from a replay")]
     TooOld,
+    /// The next hop has refused it for good.
+    #[error("the next hop refused it as not acceptable")]
+    Unacceptable,
     /// The node has been shut down.
     #[error("the node has stopped")]
     Stopped,
@@ -113,6 +116,7 @@ impl Discard {
             Self::Encrypted => "encrypted",
             Self::Duplicate => "duplicate",
             Self::TooOld => "too_old",
+            Self::Unacceptable => "unacceptable",
             Self::Stopped => "stopped",
         }
     }

@@ -6,10 +6,12 @@
 //! | --- | --- | --- |
 //! | [`Node`] | none | The engine, the data plane, a [`Store`], and queues for bundles that wait for keys. No sockets, threads or clocks |
 //! | `Driver` | `tokio` | A `Node` that runs by itself, with an async interface |
-//! | `udp::Agent` | `udp` | A small BPv7 agent over UDP, built on the `Driver` |
+//! | `udp::Agent` | `udp` | A small BPv7 agent over UDP, TCPCLv4 and MTCP, built on the `Driver` |
 //! | `hardy::Agent` | `hardy` | A Hardy agent with SAFE attached, built on the `Driver` |
 //!
-//! The feature `sqlite` adds `SqliteStore`. Logs go through `tracing`. Each line that traffic can
+//! The feature `sqlite` adds `SqliteStore`, and `tls` adds TLS to TCPCL.
+//!
+//! Logs go through `tracing`. Each line that traffic can
 //! cause has a field `reason` with a fixed label, by which a subscriber should limit its rate.
 
 #![forbid(unsafe_code)]
@@ -55,8 +57,8 @@ pub use node::traffic::{Outcome, Released};
 pub use node::{Node, Wake};
 pub use options::{Clock, Limits, Options, os_rng};
 pub use program::Program;
-pub use settings::{Route, Settings};
-pub use status::{PathStatus, Status, Wait, Waiting};
+pub use settings::{Route, Settings, TlsIdentity, Transport};
+pub use status::{PathStatus, SessionState, SessionStatus, Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;
 pub use store::{Change, MemoryStore, Store, StoreError};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bp_safe_bpsec::{NodeId, Sai, Usage};
 
+use crate::settings::Transport;
 use crate::store::StoreError;
 
 /// The state of both planes, and of what waits between them.
@@ -30,6 +31,10 @@ pub struct Status {
     /// How many bundles lack some of their fragments, and the bytes of memory that they hold. Only
     /// the built-in agent reports them.
     pub reassembling: (usize, usize),
+    /// Where the built-in agent listens.
+    pub listening: Vec<(Transport, SocketAddr)>,
+    /// Its TCPCL and MTCP sessions, and those that it is trying to open.
+    pub sessions: Vec<SessionStatus>,
 }
 
 /// The way to one peer.
@@ -38,10 +43,67 @@ pub struct Status {
 pub struct PathStatus {
     /// Where its bundles go at present, if that is known.
     pub address: Option<SocketAddr>,
+    /// The transport of that address.
+    pub transport: Transport,
     /// How long ago something authentic came from it, if that was since the node started.
     pub last_heard: Option<Duration>,
     /// Why its bundles do not leave, or what the network has lately said about them.
     pub failure: Option<String>,
+}
+
+/// A TCPCL or MTCP session.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SessionStatus {
+    /// Its protocol.
+    pub transport: Transport,
+    /// The address of the other end.
+    pub remote: SocketAddr,
+    /// Whether this node opens it, as opposed to having accepted it.
+    pub is_active: bool,
+    /// Its state.
+    pub state: SessionState,
+    /// How long it has been in that state.
+    pub age: Duration,
+    /// The node ID that this end gives.
+    pub local_node: NodeId,
+    /// The node ID that the other end has given. Only TLS authenticates it.
+    pub node: Option<NodeId>,
+    /// Whether it uses TLS.
+    pub tls: bool,
+    /// The bundles that have left on it. The four counts go on when this node reconnects.
+    pub bundles_sent: u64,
+    /// Their size.
+    pub bytes_sent: u64,
+    /// The bundles that have come on it.
+    pub bundles_received: u64,
+    /// Their size.
+    pub bytes_received: u64,
+    /// Why it is not established, if an attempt has failed or a connection has ended.
+    pub failure: Option<String>,
+}
+
+/// The state of a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SessionState {
+    /// It is being opened, or waits for the next attempt.
+    Connecting,
+    /// It carries bundles.
+    Established,
+    /// It finishes the transfers that have begun, and takes no more.
+    Ending,
+}
+
+impl SessionState {
+    /// A stable lower-case name.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Established => "established",
+            Self::Ending => "ending",
+        }
+    }
 }
 
 /// The bundles of one peer that wait for one thing.

@@ -1,7 +1,7 @@
-//! A small BPv7 agent: one bare bundle in each UDP datagram, static routes, and local endpoints.
+//! A small BPv7 agent: static routes and local endpoints, over UDP, TCPCLv4 and MTCP.
 
 use std::fmt;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,44 +9,49 @@ use bp_safe_bpsec::{Eid, NodeId};
 
 use crate::agent::Running;
 pub use crate::agent::{Delivery, MAX_PAYLOAD, PING_SIZES, SendError, Sending};
-use crate::link::udp::Udp;
-pub use crate::link::{Direction, Tap};
+pub use crate::link::{Direction, Listener, Tap};
 pub use crate::node::queued::Progress;
-pub use crate::settings::{Route, Settings};
+pub use crate::settings::{Route, Settings, Transport};
 use crate::{Error, Request, Status, Store};
 
 /// A running agent. Clones are handles to it, and dropping the last stops it in the background.
 #[derive(Clone)]
 pub struct Agent {
     running: Running,
-    local: SocketAddr,
 }
 
 impl Agent {
-    /// Starts an agent on a bound socket. This blocks while it reads the store.
+    /// Starts an agent on a bound UDP socket. This blocks while it reads the store.
     pub fn start(
         socket: UdpSocket,
         settings: Settings,
         store: impl Store + 'static,
         tap: Option<Arc<dyn Tap>>,
     ) -> Result<Self, Error> {
-        let udp = Udp::new(socket, tap.clone())
-            .map_err(|error| Error::Io(format!("cannot set up the UDP socket: {error}")))?;
-        let (local, udp) = (udp.local_addr(), Arc::new(udp));
-        let running = Running::start(udp.clone(), local, settings, Box::new(store), tap)?;
-        running.spawn("safe-reader", move |shared, thread| {
-            thread.run(async {
-                if let Err(error) = udp.listen(shared).await {
-                    tracing::error!("cannot receive on {local}: {error}");
-                }
-            });
-        })?;
-        Ok(Self { running, local })
+        Self::start_on(vec![socket.into()], settings, store, tap)
     }
 
-    /// The address that the agent listens on and sends from.
+    /// Like [`start`](Self::start), with any number of listeners. An agent needs none to open
+    /// TCPCL or MTCP sessions, but it sends datagrams only from a UDP socket on which it listens.
+    pub fn start_on(
+        listeners: Vec<Listener>,
+        settings: Settings,
+        store: impl Store + 'static,
+        tap: Option<Arc<dyn Tap>>,
+    ) -> Result<Self, Error> {
+        let running = Running::start(listeners, settings, Box::new(store), tap)?;
+        Ok(Self { running })
+    }
+
+    /// The address of the first listener, or `0.0.0.0:0` if there is none.
     pub fn local_addr(&self) -> SocketAddr {
-        self.local
+        let first = self.running.shared.ports.listening().next();
+        first.map_or((Ipv4Addr::UNSPECIFIED, 0).into(), |(_, address)| address)
+    }
+
+    /// Where the agent listens.
+    pub fn listening(&self) -> Vec<(Transport, SocketAddr)> {
+        self.running.shared.ports.listening().collect()
     }
 
     /// Sends `payload` as one bundle, and returns once that is on disk. It leaves when it has an
@@ -100,7 +105,7 @@ impl Agent {
         self.running.shared.reconfigure(settings).await
     }
 
-    /// Stops the agent, writes everything, and lets go of the socket and the store.
+    /// Stops the agent, writes everything, and lets go of the sockets and the store.
     pub async fn shutdown(&self) -> Result<(), Error> {
         self.running.shutdown().await
     }
@@ -109,6 +114,6 @@ impl Agent {
 impl fmt::Debug for Agent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let node = self.running.shared.driver.node().id();
-        write!(f, "Agent({node} at {})", self.local)
+        write!(f, "Agent({node} at {:?})", self.running.shared.ports)
     }
 }

@@ -16,6 +16,7 @@ pub mod queue;
 pub mod reassembly;
 pub mod response;
 pub mod roster;
+pub mod session;
 
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
@@ -24,7 +25,7 @@ use rand_chacha::rand_core::SeedableRng;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// Every target.
-pub const TARGETS: [Target; 13] = [
+pub const TARGETS: [Target; 14] = [
     ("pattern", pattern::run, pattern::seeds),
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
@@ -38,6 +39,7 @@ pub const TARGETS: [Target; 13] = [
     ("response", response::run, response::seeds),
     ("exchange", exchange::run, exchange::seeds),
     ("roster", roster::run, roster::seeds),
+    ("session", session::run, session::seeds),
 ];
 
 /// All randomness is seeded, so that a finding can be replayed.

@@ -1,5 +1,5 @@
-//! UDP addresses as users write them: with or without a port, by number or by name, and as `ip`
-//! and `ping` print them.
+//! Addresses as users write them: with or without a scheme and a port, by number or by name, and
+//! as `ip` and `ping` print them.
 
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
@@ -8,17 +8,40 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// The port of the UDP convergence layer (RFC 7122 section 4).
+use bp_safe_adapter::{Route, Transport};
+
+/// The port of UDP (RFC 7122 section 4) and of TCPCL (RFC 9174 section 4.1). MTCP has none.
 pub(crate) const DEFAULT_PORT: u16 = 4556;
 
-/// An address. Reading one looks nothing up.
+/// `HOST:PORT`, after `udp://`, `tcpcl://` or `mtcp://`. Without a scheme it is on UDP. Reading one
+/// looks nothing up.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Address {
+pub struct Address {
+    /// What its scheme stands for.
+    pub transport: Transport,
+    /// The host and the port.
+    pub place: Place,
+}
+
+/// A host and a port.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Place {
     /// An IP address and a port.
     Literal(SocketAddr),
     /// A host name, or an IPv6 address with an interface's name, whose number can change as well.
     Named(String, u16),
+}
+
+/// An address on UDP.
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self {
+            transport: Transport::Udp,
+            place: Place::Literal(address),
+        }
+    }
 }
 
 impl FromStr for Address {
@@ -28,14 +51,17 @@ impl FromStr for Address {
         let text = text.trim();
         let bad =
             |why: &str| format!("{text:.80?} is not an address such as \"192.0.2.1:4556\": {why}");
-        let bare = match text.split_once("://") {
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("udp") => {
-                rest.trim_end_matches('/')
-            }
-            Some(_) => return Err(bad("the only link is udp://")),
-            None => text,
+        let (scheme, bare) = match text.split_once("://") {
+            Some((scheme, rest)) => (scheme.to_ascii_lowercase(), rest.trim_end_matches('/')),
+            None => ("udp".into(), text),
         };
+        let transport = Transport::ALL.iter().find(|it| it.scheme() == scheme);
+        let &transport =
+            transport.ok_or_else(|| bad("the links are udp://, tcpcl:// and mtcp://"))?;
         let (host, port) = split_port(bare).map_err(bad)?;
+        if transport == Transport::Mtcp && port.is_none() {
+            return Err(bad("MTCP has no usual port, so give one"));
+        }
         let port = port.map_or(Ok(DEFAULT_PORT), str::parse);
         let port = port.map_err(|_| bad("a port is 0 to 65535"))?;
 
@@ -49,15 +75,15 @@ impl FromStr for Address {
         if prefix.is_some_and(|bits| !matches!(bits.parse(), Ok(0..=128u8))) {
             return Err(bad("only the length of a prefix can follow a slash"));
         }
-        match (host.parse::<IpAddr>(), zone) {
+        let place = match (host.parse::<IpAddr>(), zone) {
             (Ok(IpAddr::V6(ip)), None) if ip.is_unicast_link_local() => Err(bad(
                 "a link-local address needs its interface, as in \"fe80::1%eth0\"",
             )),
-            (Ok(ip), None) => Ok(Self::Literal(SocketAddr::new(ip.to_canonical(), port))),
+            (Ok(ip), None) => Ok(Place::Literal(SocketAddr::new(ip.to_canonical(), port))),
             (Ok(IpAddr::V6(ip)), Some(zone)) if is_plain(zone) => {
                 let host = format!("{ip}%{zone}");
                 let numbered = format!("[{host}]:{port}").parse();
-                Ok(numbered.map_or(Self::Named(host, port), Self::Literal))
+                Ok(numbered.map_or(Place::Named(host, port), Place::Literal))
             }
             // The resolver would read "4556" or "10.1" as an IPv4 address.
             (Err(_), None)
@@ -65,10 +91,11 @@ impl FromStr for Address {
                     && is_plain(host)
                     && !host.chars().all(|c| c.is_ascii_digit() || c == '.') =>
             {
-                Ok(Self::Named(host.to_ascii_lowercase(), port))
+                Ok(Place::Named(host.to_ascii_lowercase(), port))
             }
             _ => Err(bad("it needs an IP address or a host name before the port")),
-        }
+        }?;
+        Ok(Self { transport, place })
     }
 }
 
@@ -99,6 +126,12 @@ fn split_port(text: &str) -> Result<(&str, Option<&str>), &'static str> {
 
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.transport.address(&self.place))
+    }
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Literal(address) => address.fmt(f),
             Self::Named(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
@@ -110,9 +143,9 @@ impl std::fmt::Display for Address {
 impl Address {
     /// Looks the address up, which may take long. IPv4 goes first, as it does in the agent.
     pub fn look_up(&self) -> Result<SocketAddr, String> {
-        let found = match self {
-            Self::Literal(address) => return Ok(*address),
-            Self::Named(host, port) => (host.as_str(), *port).to_socket_addrs(),
+        let found = match &self.place {
+            Place::Literal(address) => return Ok(*address),
+            Place::Named(host, port) => (host.as_str(), *port).to_socket_addrs(),
         };
         let found = found.map_err(|error| format!("cannot look up \"{self}\": {error}"))?;
         let first = found.min_by_key(SocketAddr::is_ipv6);
@@ -123,7 +156,8 @@ impl Address {
     #[doc(hidden)]
     pub fn lookup_warnings(addresses: impl IntoIterator<Item = Self>) -> Vec<String> {
         let (deadline, mut seen) = (Instant::now() + Duration::from_secs(3), HashSet::new());
-        let is_new_name = |it: &Self| matches!(it, Self::Named(..)) && seen.insert(it.clone());
+        let is_new_name =
+            |it: &Self| matches!(it.place, Place::Named(..)) && seen.insert(it.clone());
         let start = |name: Self| {
             let ((sender, result), late) =
                 (mpsc::channel(), format!("\"{name}\" takes long to look up"));
@@ -146,26 +180,49 @@ impl Address {
             .collect()
     }
 
-    /// Checks what can be known without a lookup: that a socket on `listen` can send to this.
+    /// Makes this the address of `route`.
+    pub fn apply_to(&self, route: &mut Route) {
+        route.transport = self.transport;
+        (route.address, route.name) = match &self.place {
+            Place::Literal(address) => (Some(*address), None),
+            named => (None, Some(named.to_string())),
+        };
+    }
+
+    /// Checks what can be known without a lookup: that a node with `listen` can send to this.
     #[doc(hidden)]
-    pub fn check_remote(&self, listen: &Self) -> Result<(), String> {
-        match (self, listen) {
-            (Self::Literal(to), _) if to.port() == 0 || to.ip().is_unspecified() => {}
-            (Self::Named(_, 0), _) => {}
-            (Self::Literal(to), Self::Literal(from))
-                if to.is_ipv4() != from.is_ipv4() && from.ip() != Ipv6Addr::UNSPECIFIED =>
-            {
-                return Err(format!(
-                    "{self} is not of the IP version of listen = \"{listen}\"; \
-                     listen on \"[::]:{}\" to use both",
-                    from.port()
-                ));
-            }
-            _ => return Ok(()),
+    pub fn check_remote(&self, listen: &[Self]) -> Result<(), String> {
+        let is_nowhere = match self.place {
+            Place::Literal(to) => to.port() == 0 || to.ip().is_unspecified(),
+            Place::Named(_, port) => port == 0,
+        };
+        if is_nowhere {
+            return Err(format!(
+                "nothing can be sent to {self}; give the peer's own address and port"
+            ));
         }
-        Err(format!(
-            "nothing can be sent to {self}; give the peer's own address and port"
-        ))
+        if self.transport != Transport::Udp {
+            return Ok(());
+        }
+        let mut fault = format!(
+            "{self} is on UDP, and `listen` has no UDP address to send from; \
+             add one, or write tcpcl://{self}"
+        );
+        for socket in listen.iter().filter(|it| it.transport == Transport::Udp) {
+            match (&self.place, &socket.place) {
+                (Place::Literal(to), Place::Literal(from))
+                    if to.is_ipv4() != from.is_ipv4() && from.ip() != Ipv6Addr::UNSPECIFIED =>
+                {
+                    fault = format!(
+                        "{self} is not of the IP version of listen = \"{socket}\"; \
+                         listen on \"[::]:{}\" to use both",
+                        from.port()
+                    );
+                }
+                _ => return Ok(()),
+            }
+        }
+        Err(fault)
     }
 }
 
@@ -190,6 +247,9 @@ mod tests {
             ("fe80::1%eth0/64", "[fe80::1%eth0]:4556"),
             ("fe80::1%eth0:7", "[fe80::1%eth0]:7"),
             ("[fe80::1%2]:7", "[fe80::1%2]:7"),
+            ("TCPCL://192.0.2.1/", "tcpcl://192.0.2.1:4556"),
+            ("mtcp://[::1]:7", "mtcp://[::1]:7"),
+            ("tcpcl://Rover:7", "tcpcl://rover:7"),
             ("LocalHost:7", "localhost:7"),
             ("rover.example.", "rover.example.:4556"),
         ] {
@@ -209,7 +269,8 @@ mod tests {
             (":4556", "host name"),
             ("127.0.0.1:70000", "65535"),
             ("127.0.0.1/x", "prefix"),
-            ("tcp://127.0.0.1", "udp://"),
+            ("tcp://127.0.0.1", "tcpcl://"),
+            ("mtcp://127.0.0.1", "no usual port"),
             ("a\"b:1", "host name"),
         ] {
             assert!(
@@ -222,7 +283,10 @@ mod tests {
     #[test]
     fn a_peer_must_be_reachable_from_the_socket() {
         let peer: Address = "127.0.0.1:7".parse().unwrap();
-        let from = |listen: &str| peer.check_remote(&listen.parse().unwrap());
+        let from = |listen: &str| peer.check_remote(&[listen.parse().unwrap()]);
+        assert!(from("tcpcl://[::]:1").unwrap_err().contains("UDP"));
+        let called: Address = "tcpcl://[::1]".parse().unwrap();
+        assert!(called.check_remote(&[]).is_ok());
         assert!(from("[::]:1").is_ok());
         assert!(from("[::1]:1").unwrap_err().contains("IP version"));
     }

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bp_safe_adapter::TlsIdentity;
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::pki;
 use bp_safe_crypto::IdentityKey;
@@ -138,6 +139,21 @@ impl Identities {
             ));
         }
         Ok(built)
+    }
+
+    /// The first credential that TLS can present, if `tls` is set.
+    pub(crate) fn for_tls(&self, root: Table<'_>) -> Result<Option<TlsIdentity>> {
+        if root.read("tls", Value::flag)? != Some(true) {
+            return Ok(None);
+        }
+        let mut reasons = Vec::new();
+        for own in &self.own {
+            match TlsIdentity::new(&own.credential, Arc::clone(&own.key)) {
+                Ok(identity) => return Ok(Some(identity)),
+                Err(error) => reasons.push(format!("{}: {error}", own.path.display())),
+            }
+        }
+        Err(root.error_at("tls", reasons.join("; ")))
     }
 
     pub(crate) fn into_credentials(self) -> Vec<(PathBuf, Credential)> {

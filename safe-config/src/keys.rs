@@ -14,7 +14,7 @@ pub(crate) static NODE: Section = Section {
     header: "",
     place: "at the top of the file, before the first [[peer]]",
     keys: &[
-        "node", "listen", "key", "cert", "url", "state", "service", "lifetime", "forward",
+        "node", "listen", "tls", "key", "cert", "url", "state", "service", "lifetime", "forward",
         "echo", "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
         "export_format", "export_group", "export_hook",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",

@@ -46,7 +46,10 @@ use crate::trust::TrustCache;
 
 #[doc(hidden)]
 pub use crate::peer::{STARTS, WIRES, parse_peers};
-pub use crate::{address::Address, source::ConfigError};
+pub use crate::{
+    address::{Address, Place},
+    source::ConfigError,
+};
 #[doc(hidden)]
 pub use crate::{
     block::PeerBlock, outline::*, policy::parse_time, policy::target_name, source::Source,
@@ -59,8 +62,8 @@ pub const FILE_NAME: &str = "bpsafe.toml";
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Loaded {
-    /// Where the node listens.
-    pub listen: Address,
+    /// Where the node listens, if anywhere.
+    pub listen: Vec<Address>,
     /// The folder for the node's store. It need not exist yet.
     pub state: PathBuf,
     /// All other settings. The peers' own routes come before those of `[[route]]` blocks.
@@ -146,6 +149,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     let listen = node::listen(root)?;
     let mut identities = Identities::read(root, &settings.safe.node, &mut warnings, &mut expiries)?;
     export::read(root, source, &mut settings.options, &mut warnings)?;
+    settings.tls = identities.for_tls(root)?;
     let mut trust_cache = TrustCache::default();
     let mut routes = Routes::new(listen.clone());
     let mut notes = Vec::new();

@@ -1,6 +1,6 @@
 //! The settings at the top of the file.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use bp_safe_core::Config;
 
 use crate::address::{Address, DEFAULT_PORT};
 use crate::source::Source;
-use crate::table::{Result, Table, Value};
+use crate::table::{Result, Table, Value, unless_off};
 
 /// A queue smaller than this could not hold one full datagram.
 const MIN_QUEUE: usize = 128 << 10;
@@ -19,9 +19,16 @@ pub(crate) fn id(root: Table<'_>) -> Result<NodeId> {
     root.require("node", "\"ipn:1.0\"")?.parsed()
 }
 
-pub(crate) fn listen(root: Table<'_>) -> Result<Address> {
-    let default = Address::Literal((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into());
-    Ok(root.read("listen", Value::parsed)?.unwrap_or(default))
+pub(crate) fn listen(root: Table<'_>) -> Result<Vec<Address>> {
+    let Some(value) = root.get("listen") else {
+        let default = SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT));
+        return Ok(vec![default.into()]);
+    };
+    match value.items()[..] {
+        [] => Ok(Vec::new()),
+        [only] => Ok(Vec::from_iter(unless_off(Value::parsed)(only)?)),
+        _ => value.list(Value::parsed),
+    }
 }
 
 pub(crate) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {

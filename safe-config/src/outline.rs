@@ -31,7 +31,7 @@ pub struct Outline {
     /// The node's own id.
     pub node: NodeId,
     /// Where it listens.
-    pub listen: Address,
+    pub listen: Vec<Address>,
     /// The peers that have a block of their own, each with that block's line.
     pub peers: Vec<(NodeId, usize)>,
     /// The nodes that a peer or route block is for.

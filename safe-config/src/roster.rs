@@ -73,7 +73,7 @@ pub struct RosterConfig {
     pub endpoint: Option<Eid>,
     /// What a program that cannot follow a roster must say.
     pub(crate) refusal: ConfigError,
-    listen: Address,
+    listen: Vec<Address>,
     /// The trust of each block that has `roster = true`, by its index among the peers.
     peers: HashMap<usize, PeerTrust>,
 }
@@ -91,7 +91,7 @@ impl RosterConfig {
     pub(crate) fn read(
         root: Table<'_>,
         settings: &Settings,
-        listen: &Address,
+        listen: &[Address],
     ) -> Result<Option<Self>> {
         let Some(table) = root.block("roster", &keys::ROSTER)? else {
             return Ok(None);
@@ -113,7 +113,7 @@ impl RosterConfig {
                 "this program cannot follow a [roster], and would ignore its revocations; \
                  run a bpsafe that has the feature `fleet`, or use crl = \"FILE\" instead",
             ),
-            listen: listen.clone(),
+            listen: listen.to_vec(),
             peers: HashMap::new(),
         }))
     }
@@ -204,10 +204,7 @@ impl RosterConfig {
             match address.and_then(|it| it.check_remote(&self.listen).map(|()| it)) {
                 Ok(address) => {
                     route.to = Peers::Node(node.clone());
-                    match address {
-                        Address::Literal(address) => route.address = Some(address),
-                        named => route.name = Some(named.to_string()),
-                    }
+                    address.apply_to(&mut route);
                     added.push(route);
                 }
                 Err(why) => unusable.push(format!("{node}: {why}")),

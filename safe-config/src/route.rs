@@ -18,7 +18,7 @@ const PATH_KEYS: [&str; 4] = ["address", "via", "rate", "max_datagram"];
 
 /// The routes so far.
 pub(crate) struct Routes {
-    listen: Address,
+    listen: Vec<Address>,
     routes: Vec<Route>,
     /// Each `via` that has no `address`, with the error to give if no block names it.
     unaddressed_vias: Vec<(NodeId, ConfigError)>,
@@ -27,7 +27,7 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub(crate) fn new(listen: Address) -> Self {
+    pub(crate) fn new(listen: Vec<Address>) -> Self {
         Self {
             listen,
             routes: Vec::new(),
@@ -70,9 +70,8 @@ impl Routes {
             self.routed.insert(node.clone(), table.line());
         }
         let mut route = Route::new(to, None);
-        match table.read("address", |value| self.address(value))? {
-            Some(Address::Literal(address)) => route.address = Some(address),
-            named => route.name = named.map(|name| name.to_string()),
+        if let Some(address) = table.read("address", |value| self.address(value))? {
+            address.apply_to(&mut route);
         }
         route.fit_path = table.get("max_datagram").is_none();
         route.via = table.read("via", Value::parsed)?;

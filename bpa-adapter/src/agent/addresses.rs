@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
 
-use super::contacts::Contacts;
+use super::contacts::{Contacts, Created, Origin};
 use super::names::{Name, Names};
 use super::routes::{Path, Routes};
-use crate::link::Hop;
+use crate::link::{Hop, Ports};
 use crate::queue::Recent;
+use crate::settings::Transport;
 
 /// For how many addresses the latest ICMP error is remembered, and for how long it is shown.
 const REFUSALS: usize = 1 << 12;
@@ -27,6 +28,7 @@ pub(super) enum Awaited {
 }
 
 pub(super) struct Addresses {
+    pub(super) ports: Arc<Ports>,
     pub(super) routes: Arc<Routes>,
     pub(super) contacts: Contacts,
     pub(super) names: Names,
@@ -38,10 +40,11 @@ pub(super) struct Addresses {
 }
 
 impl Addresses {
-    pub(super) fn new(routes: Arc<Routes>, contacts: Contacts, local: SocketAddr) -> Self {
-        let mut names = Names::new(local);
+    pub(super) fn new(routes: Arc<Routes>, contacts: Contacts, ports: Arc<Ports>) -> Self {
+        let mut names = Names::new(ports.udp_addresses());
         names.set(routes.names());
         Self {
+            ports,
             routes,
             contacts,
             names,
@@ -86,12 +89,33 @@ impl Addresses {
         // A name says more than what an earlier run remembers, or than a relay's sending port.
         let learnt = contacts[0]
             .filter(|it| path.name.is_none() || (it.heard.is_some() && !it.origin.relayed));
-        let remote = path.address.or(learnt.map(|it| it.origin.hop.remote))?;
-        // A firewall or NAT lets an answer in only from the address that was called.
+        let Some(remote) = path.address else {
+            return learnt.map(|it| it.origin.hop);
+        };
+        // A firewall or NAT lets an answer in only from the address and port that were called.
         let mut hops = contacts.into_iter().flatten().map(|it| it.origin.hop);
-        let called = hops.find(|hop| hop.remote.ip() == remote.ip());
-        let local = called.and_then(|hop| hop.local);
-        Some(Hop { remote, local })
+        let is_udp = path.transport == Transport::Udp && path.link.is_none();
+        let called = hops.find(|hop| {
+            is_udp && hop.link.transport == Transport::Udp && hop.remote.ip() == remote.ip()
+        });
+        let chosen = || {
+            path.link
+                .or_else(|| self.ports.choose(path.transport, remote))
+        };
+        match called {
+            Some(hop) => Some(Hop { remote, ..hop }),
+            None => Some(Hop::new(chosen()?, remote)),
+        }
+    }
+
+    /// What was noted of the latest unverified traffic in `peer`'s name from `remote`. A flood of
+    /// datagrams can displace that, and then only the address is known.
+    pub(super) fn claimed(&self, peer: &NodeId, remote: SocketAddr) -> Option<(Origin, Created)> {
+        self.contacts.claimed(peer, remote).or_else(|| {
+            let hop = Hop::new(self.ports.choose(Transport::Udp, remote)?, remote);
+            let relayed = false;
+            Some((Origin { hop, relayed }, Created::default()))
+        })
     }
 
     /// Where `path` leads, if it can be used now.

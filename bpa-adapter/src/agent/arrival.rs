@@ -11,6 +11,7 @@ use super::Shared;
 use super::addresses::Awaited;
 use super::contacts::{self, Created, Origin, Proof};
 use crate::error::Discard;
+use crate::link::stream::Ack;
 use crate::link::{Hop, Receiver};
 
 /// The bytes of datagrams that may wait for the worker: five seconds at the default rate.
@@ -23,6 +24,24 @@ impl Receiver for Shared {
         let overruns = &self.traffic.datagrams_overrun;
         overruns.fetch_add(dropped, Ordering::Relaxed);
         self.work.notify_one();
+    }
+
+    fn transferred(&self, hop: Hop, bundle: Vec<u8>, ack: Ack) {
+        let len = bundle.len();
+        self.transferred
+            .lock()
+            .push(hop.way(), (hop, bundle, ack), len);
+        self.work.notify_one();
+    }
+
+    fn progressed(&self, hop: Hop) {
+        self.news.lock().entry(hop).or_default();
+        self.links_changed.notify_one();
+    }
+
+    fn changed(&self, hop: Hop) {
+        self.news.lock().insert(hop, true);
+        self.links_changed.notify_one();
     }
 
     fn unreadable(&self, why: Discard, bytes: &[u8]) {
@@ -92,16 +111,23 @@ impl Shared {
         let Some(path) = addresses.routes.path(peer) else {
             return;
         };
+        let hop = traffic.0.hop;
+        let before = addresses.contacts.get(peer).map(|it| it.origin.hop);
         if !addresses.contacts.heard(journal, now, peer, traffic, proof) {
             return;
         }
-        let mut has_work = false;
+        if hop.link.transport.has_sessions() {
+            self.ports.streams.prove(hop);
+        }
+        let mut has_work = before != Some(hop);
+        if has_work {
+            self.moved(&mut links, peer, before.unwrap_or(hop));
+        }
+        let addresses = &mut links.addresses;
         if let Some(name) = path.name {
             let before = addresses.names.deadline();
-            addresses
-                .names
-                .heard(&name, traffic.0.hop.remote, now.elapsed);
-            has_work = addresses.names.deadline() != before;
+            addresses.names.heard(&name, hop.remote, now.elapsed);
+            has_work |= addresses.names.deadline() != before;
             has_work |= path.address.is_none() && links.unpark(&Awaited::Name(name));
         }
         let is_up = !links.addresses.down.contains(peer);

@@ -10,10 +10,11 @@ use std::time::Duration;
 use bp_safe_bpsec::{Bundle, DtnTime, Eid, NodeId, block_type};
 use bp_safe_core::Now;
 
-use crate::link::Hop;
+use crate::link::{Hop, Ports};
 use crate::node::journal::Journal;
 use crate::node::record::{self, Kind, Table};
 use crate::queue::Recent;
+use crate::settings::Transport;
 use crate::store::StoreError;
 
 /// For how many pairs of peer and address the origin of unverified traffic is remembered.
@@ -36,10 +37,10 @@ impl Origin {
         Self { hop, relayed }
     }
 
-    /// The stored form: the peer's address, then ours and the word `relayed` where they apply.
+    /// The stored form: the peer's address with its scheme, then ours and the word `relayed` where they apply.
     fn encode(self) -> Vec<u8> {
         let words = [
-            Some(self.hop.remote.to_string()),
+            Some(self.hop.link.transport.address(self.hop.remote)),
             self.hop.local.map(|ip| ip.to_string()),
             self.relayed.then(|| "relayed".into()),
         ];
@@ -47,17 +48,24 @@ impl Origin {
         words.join(" ").into_bytes()
     }
 
-    fn decode(value: &[u8]) -> Result<Self, std::net::AddrParseError> {
+    /// `None` if the agent has no link for it any more.
+    fn decode(value: &[u8], ports: &Ports) -> Result<Option<Self>, std::net::AddrParseError> {
         let text = String::from_utf8_lossy(value);
-        let addresses = text.strip_suffix(" relayed").unwrap_or(&text);
+        let after_scheme = |it: &Transport| Some((*it, text.strip_prefix(&it.address(""))?));
+        let found = Transport::ALL.iter().rev().find_map(after_scheme);
+        let (transport, text) = found.unwrap_or((Transport::Udp, &text));
+        let addresses = text.strip_suffix(" relayed").unwrap_or(text);
         let (remote, local) = addresses.split_once(' ').unzip();
-        Ok(Self {
+        let remote = remote.unwrap_or(addresses).parse()?;
+        let local = local.map(str::parse).transpose()?;
+        Ok(ports.choose(transport, remote).map(|link| Self {
             hop: Hop {
-                remote: remote.unwrap_or(addresses).parse()?,
-                local: local.map(str::parse).transpose()?,
+                link,
+                remote,
+                local,
             },
             relayed: addresses.len() < text.len(),
-        })
+        }))
     }
 }
 
@@ -97,17 +105,23 @@ pub(super) struct Contacts {
 }
 
 impl Contacts {
-    pub(super) fn restore(now: Now, table: &Table) -> Result<Self, StoreError> {
-        let contact = |(name, value): (&Vec<u8>, &Vec<u8>)| {
-            let contact = Contact {
-                origin: Origin::decode(value).map_err(record::corrupt)?,
-                heard: None,
-                newest: Created::default(),
-            };
-            Ok((record::node(name)?, contact))
-        };
+    pub(super) fn restore(now: Now, table: &Table, ports: &Ports) -> Result<Self, StoreError> {
+        let mut known = HashMap::new();
+        for (name, value) in table {
+            if let Some(origin) = Origin::decode(value, ports).map_err(record::corrupt)? {
+                let (heard, newest) = (None, Created::default());
+                known.insert(
+                    record::node(name)?,
+                    Contact {
+                        origin,
+                        heard,
+                        newest,
+                    },
+                );
+            }
+        }
         Ok(Self {
-            known: table.iter().map(contact).collect::<Result<_, _>>()?,
+            known,
             claims: Recent::new(CLAIMS),
             started: now.dtn,
         })
@@ -128,16 +142,16 @@ impl Contacts {
     }
 
     /// What was noted of the latest such traffic from `remote`.
-    pub(super) fn claimed(&self, peer: &NodeId, remote: SocketAddr) -> (Origin, Created) {
-        let bare = Origin {
-            hop: Hop {
-                remote,
-                local: None,
-            },
-            relayed: false,
-        };
-        let claim = self.claims.get(&(peer.clone(), remote));
-        claim.copied().unwrap_or((bare, Created::default()))
+    pub(super) fn claimed(&self, peer: &NodeId, remote: SocketAddr) -> Option<(Origin, Created)> {
+        self.claims.get(&(peer.clone(), remote)).copied()
+    }
+
+    /// Notes that a peer has opened a session in place of the one on which it was last heard.
+    pub(super) fn rejoin(&mut self, peer: &NodeId, hop: Hop) {
+        if let Some(contact) = self.known.get_mut(peer) {
+            let relayed = false;
+            contact.origin = Origin { hop, relayed };
+        }
     }
 
     /// Notes authentic traffic, and says whether it was the peer's newest.
@@ -189,6 +203,12 @@ mod tests {
     use super::*;
     use crate::store::MemoryStore;
 
+    fn ports() -> Ports {
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let node = "ipn:1.0".parse().unwrap();
+        Ports::open(vec![socket.into()], &node, None).unwrap().0
+    }
+
     #[test]
     fn every_stored_form_of_an_origin_reads_back() {
         for text in [
@@ -196,18 +216,20 @@ mod tests {
             "[fe80::1%2]:1 fe80::2",
             "192.0.2.1:1 relayed",
             "192.0.2.1:1 192.0.2.9 relayed",
+            "tcpcl://192.0.2.1:1 relayed",
+            "mtcp://[::1]:1",
         ] {
-            let origin = Origin::decode(text.as_bytes()).unwrap();
+            let origin = Origin::decode(text.as_bytes(), &ports()).unwrap().unwrap();
             assert_eq!(origin.encode(), text.as_bytes());
         }
-        assert!(Origin::decode(b"192.0.2.1:1 other").is_err());
+        assert!(Origin::decode(b"192.0.2.1:1 other", &ports()).is_err());
     }
 
     #[test]
     fn only_the_newest_traffic_moves_a_peer() {
         let journal = Journal::new(Box::new(MemoryStore::new()), 0, Default::default());
         let at = |time| Now::new(Duration::ZERO, Some(DtnTime(time)));
-        let mut contacts = Contacts::restore(at(100), &Table::new()).unwrap();
+        let mut contacts = Contacts::restore(at(100), &Table::new(), &ports()).unwrap();
         let peer: NodeId = "ipn:2.0".parse().unwrap();
         let steps = [
             (Proof::OneHop, 99, false),
@@ -220,7 +242,8 @@ mod tests {
             (Proof::Delivered, 201, true),
         ];
         for ((proof, time, moves), port) in steps.into_iter().zip(1..) {
-            let (origin, _) = contacts.claimed(&peer, ([192, 0, 2, 1], port).into());
+            let text = format!("192.0.2.1:{port}");
+            let origin = Origin::decode(text.as_bytes(), &ports()).unwrap().unwrap();
             contacts.heard(
                 &journal,
                 at(200),

@@ -1,9 +1,12 @@
 //! One bundle on its way out, in as many fragments as its path needs.
 
-use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::{FragmentError, Fragments};
+
+use crate::link::stream::{Ending, Handover};
 
 /// What the host loses with its carrier may have been in its queues for this long.
 const QUEUE_TIME: Duration = Duration::from_secs(1);
@@ -12,67 +15,132 @@ const QUEUE_TIME: Duration = Duration::from_secs(1);
 /// that the link can carry, for a bundle that must not be fragmented.
 pub(super) type Sizes = [usize; 3];
 
+enum Form {
+    /// A session shares it, and writes it from where it lies.
+    Whole(Arc<Vec<u8>>),
+    Cut(Box<Fragments>),
+}
+
 /// The bundle is kept whole until all of it has left, so that any part can be sent again.
 pub(super) struct Datagrams {
-    fragments: Fragments,
+    form: Form,
     /// The size that was preferred when it was cut.
     cut_for: usize,
     next: usize,
     /// Two earlier values of `next`, the older first, and the time of the newer.
     marks: ([usize; 2], Duration),
+    /// The parts that sessions have taken, from the first that is not known to have arrived.
+    handovers: VecDeque<Arc<Handover>>,
 }
 
 impl Datagrams {
     pub(super) fn new(bundle: Vec<u8>) -> Self {
         Self {
-            fragments: Fragments::whole(bundle),
+            form: Form::Whole(Arc::new(bundle)),
             cut_for: usize::MAX,
             next: 0,
             marks: Default::default(),
+            handovers: VecDeque::new(),
         }
     }
 
     pub(super) fn bundle(&self) -> &[u8] {
-        self.fragments.bundle()
+        match &self.form {
+            Form::Whole(bundle) => bundle,
+            Form::Cut(fragments) => fragments.bundle(),
+        }
+    }
+
+    fn count(&self) -> usize {
+        match &self.form {
+            Form::Whole(_) => 1,
+            Form::Cut(fragments) => fragments.len(),
+        }
     }
 
     /// The next datagram, which stays the next until it is [`sent`](Self::sent). If the path has
     /// become narrower, the bundle starts again in smaller fragments.
-    pub(super) fn next(&mut self, sizes: Sizes) -> Result<Cow<'_, [u8]>, FragmentError> {
+    pub(super) fn next(&mut self, sizes: Sizes) -> Result<Arc<Vec<u8>>, FragmentError> {
         if sizes[0] < self.cut_for {
-            let mut cut = |size| self.fragments.cut(size);
-            cut(sizes[0])
-                .or_else(|_| cut(sizes[1]))
-                .or_else(|error| match error {
-                    FragmentError::MustNotFragment => cut(sizes[2]),
-                    error => Err(error),
-                })?;
-            (self.cut_for, self.next, self.marks) = (sizes[0], 0, Default::default());
+            self.cut(sizes)?;
+            self.cut_for = sizes[0];
+            self.restart();
         }
-        Ok(self.fragments.get(self.next).unwrap_or_default())
+        Ok(match &self.form {
+            Form::Whole(bundle) => Arc::clone(bundle),
+            Form::Cut(all) => Arc::new(all.get(self.next).unwrap_or_default().into_owned()),
+        })
     }
 
-    pub(super) fn sent(&mut self, now: Duration) {
+    fn cut(&mut self, sizes: Sizes) -> Result<(), FragmentError> {
+        if let Form::Whole(bundle) = &mut self.form
+            && bundle.len() > sizes[0]
+        {
+            let bundle = Arc::unwrap_or_clone(std::mem::take(bundle));
+            self.form = Form::Cut(Box::new(Fragments::whole(bundle)));
+        }
+        let Form::Cut(fragments) = &mut self.form else {
+            return Ok(());
+        };
+        let mut cut = |size| fragments.cut(size);
+        cut(sizes[0])
+            .or_else(|_| cut(sizes[1]))
+            .or_else(|error| match error {
+                FragmentError::MustNotFragment => cut(sizes[2]),
+                error => Err(error),
+            })
+    }
+
+    pub(super) fn sent(&mut self, now: Duration, handover: Option<Arc<Handover>>) {
         let ([_, newer], at) = self.marks;
         if now >= at + QUEUE_TIME {
             self.marks = ([newer, self.next], now);
         }
         self.next += 1;
+        self.handovers.extend(handover);
     }
 
     pub(super) fn is_sent(&self) -> bool {
-        self.next == self.fragments.len()
+        self.next == self.count()
     }
 
-    /// About how many bytes of the bundle have been sent.
+    /// About how many bytes of the bundle have been sent. On a session, those that have arrived.
     pub(super) fn bytes_sent(&self) -> usize {
-        self.bundle().len() / self.fragments.len() * self.next
+        let (len, parts) = (self.bundle().len(), self.next - self.handovers.len());
+        let of_first = self.handovers.front().map_or(0, |it| it.progress());
+        len.min(len / self.count() * parts + of_first)
+    }
+
+    /// What has become of the parts that sessions have taken, once that is known.
+    pub(super) fn ending(&mut self) -> Option<Ending> {
+        while let Some(handover) = self.handovers.front() {
+            match handover.ending()? {
+                Ending::Done => self.handovers.pop_front(),
+                other => return Some(other),
+            };
+        }
+        Some(Ending::Done)
     }
 
     /// Goes back to before whatever the host may just have lost.
     pub(super) fn rewind(&mut self) {
         let ([older, _], _) = self.marks;
-        (self.next, self.marks.0) = (older, [older; 2]);
+        match self.handovers.is_empty() {
+            true => (self.next, self.marks.0) = (older, [older; 2]),
+            false => self.restart(),
+        }
+    }
+
+    fn restart(&mut self) {
+        (self.next, self.marks) = (0, Default::default());
+        self.handovers.drain(..).for_each(|it| it.withdraw());
+    }
+}
+
+/// No session goes on writing a bundle that the agent has dropped, or is to protect afresh.
+impl Drop for Datagrams {
+    fn drop(&mut self) {
+        self.restart();
     }
 }
 
@@ -109,7 +177,7 @@ mod tests {
         let mut datagrams = datagrams(0);
         let offsets = [(); 10].map(|()| {
             let offset = next_offset(&mut datagrams, 1400);
-            datagrams.sent(Duration::from_millis(500 * datagrams.next as u64));
+            datagrams.sent(Duration::from_millis(500 * datagrams.next as u64), None);
             offset
         });
         datagrams.rewind();

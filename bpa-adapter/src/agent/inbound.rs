@@ -10,6 +10,7 @@ use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
 
 use super::contacts::Proof;
+use super::fragments::{self, Fragments};
 use super::routes::Path;
 use super::seen::{BundleId, Seen};
 use super::{Dropped, Shared};
@@ -26,11 +27,22 @@ use crate::{Pdu, Stage};
 const RECENT_TRANSITS: usize = 1 << 16;
 const MAX_TRANSITS: u8 = 32;
 
+/// The most by which a bundle grows between its arrival and its record.
+const MAX_GROWTH: usize = 2048;
+
+/// How a bundle is kept that nobody is known to have made.
+fn storage(is_promised: bool) -> Storage {
+    match is_promised {
+        true => Storage::Promised,
+        false => Storage::Unverified,
+    }
+}
+
 pub(super) struct Inbound<'a> {
     shared: &'a Shared,
     node: &'a Node,
     seen: Seen,
-    reassembler: Reassembler,
+    fragments: Fragments,
     transits: Recent<u64, u8>,
     overruns_logged: u64,
 }
@@ -41,7 +53,7 @@ impl<'a> Inbound<'a> {
             shared,
             node: shared.driver.node(),
             seen,
-            reassembler: Reassembler::new(Reassembler::DEFAULT_MEMORY),
+            fragments: Fragments::new(&shared.driver.node().journal, fragments::NETWORK),
             transits: Recent::new(RECENT_TRANSITS),
             overruns_logged: 0,
         }
@@ -49,16 +61,17 @@ impl<'a> Inbound<'a> {
 
     /// When [`note_losses`](Self::note_losses) next has fragments to give up on.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        self.reassembler.next_expiry()
+        self.fragments.next_expiry()
     }
 
     pub(super) fn note_losses(&mut self) {
         let traffic = &self.shared.traffic;
-        let expired = self.reassembler.expire(self.shared.driver.now().elapsed) as u64;
-        let evicted = self.reassembler.evicted()
+        let expired = self.fragments.expire(self.shared.driver.now().elapsed) as u64;
+        let reassembler = &self.fragments.reassembler;
+        let evicted = reassembler.evicted()
             - traffic
                 .reassembly_evicted
-                .swap(self.reassembler.evicted(), Ordering::Relaxed);
+                .swap(reassembler.evicted(), Ordering::Relaxed);
         traffic
             .reassembly_expired
             .fetch_add(expired, Ordering::Relaxed);
@@ -69,7 +82,7 @@ impl<'a> Inbound<'a> {
                 expired + evicted
             );
         }
-        let unfinished = (self.reassembler.len(), self.reassembler.memory());
+        let unfinished = (reassembler.len(), reassembler.memory());
         *self.shared.reassembling.lock() = unfinished;
         let overruns = traffic.datagrams_overrun.load(Ordering::Relaxed);
         if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
@@ -80,21 +93,29 @@ impl<'a> Inbound<'a> {
         }
     }
 
+    /// Takes what a link has brought. If it `is_promised`, its sender is told after the next flush
+    /// that we have it, unless this gives [`Discard::Full`].
     pub(super) fn receive(
         &mut self,
         now: Now,
-        origin: Hop,
+        origin: Option<Hop>,
         datagram: Vec<u8>,
+        is_promised: bool,
     ) -> Result<(), Dropped> {
         let Ok(view) = Bundle::parse(&datagram) else {
             // The data plane counts it under its exact fault.
-            return self.receive_whole(now, origin, datagram);
+            return self.receive_whole(now, origin, datagram, is_promised);
         };
         check_received(&view, now.dtn)
             .map_err(|error| self.node.discard(error.into(), &datagram))?;
-        self.shared.claim(&view, origin);
+        if let Some(hop) = origin {
+            if is_promised && !self.has_room(&view) {
+                return Err(Discard::Full);
+            }
+            self.shared.claim(&view, hop);
+        }
         if view.fragment().is_none() {
-            return self.receive_whole(now, origin, datagram);
+            return self.receive_whole(now, origin, datagram, is_promised);
         }
         if !self.node.id().contains(view.destination()) {
             let (_, path) = self
@@ -106,23 +127,62 @@ impl<'a> Inbound<'a> {
             if !plane.covers_inbound(Point::OneHop(None), source, destination)
                 && !plane.covers_outbound(Point::OneHop(Some(&path.next_hop)), source, destination)
             {
-                return self.receive_whole(now, origin, datagram);
+                return self.receive_whole(now, origin, datagram, is_promised);
             }
         }
-        let versions = self
-            .reassembler
-            .insert(&view, now.elapsed)
+        let joined = (self.fragments.insert(now, &view, is_promised))
             .map_err(|error| self.node.discard(error.into(), &datagram))?;
-        for bundle in versions {
-            let _: Result<(), Dropped> = self.receive_whole(now, origin, bundle.into_vec());
+        for bundle in joined.versions {
+            let _: Result<(), Dropped> =
+                self.receive_whole(now, origin, bundle.into_vec(), joined.is_promised);
         }
+        joined.records.erase(&self.node.journal);
         Ok(())
     }
 
-    fn receive_whole(&mut self, now: Now, origin: Hop, bundle: Vec<u8>) -> Result<(), Dropped> {
-        let staged = Staged::new(bundle, Storage::Unverified);
+    /// Whether the bundle could be kept if it passed. This is asked before the data plane sees the
+    /// bundle, since that would take its sender's next attempt for a replay.
+    fn has_room(&self, bundle: &Bundle<'_>) -> bool {
+        let (node, source, destination) = (self.node, bundle.source(), bundle.destination());
+        let whole = bundle.fragment().map_or(0, |it| it.total_len);
+        // A fragment that states more than that is dropped for good, and need not wait for room.
+        let whole = usize::try_from(whole)
+            .ok()
+            .filter(|it| *it <= Reassembler::MAX_PAYLOAD);
+        let len = bundle.as_bytes().len() + whole.unwrap_or(0);
+        if *destination == node.endpoint() {
+            return true;
+        }
+        if node.journal.failure().is_some() {
+            return false;
+        }
+        if !node.id().contains(destination) {
+            // Forwarding can add a Previous Node block.
+            let len = len + MAX_GROWTH;
+            let fits = |(_, path): (_, Path)| node.budgets.transit.charge(&path.next_hop, len);
+            return self
+                .transit_path(bundle)
+                .ok()
+                .is_none_or(|it| fits(it).is_some());
+        }
+        let is_covered = node
+            .plane
+            .covers_inbound(Point::EndToEnd, source, destination);
+        let peer = source.node().filter(|_| is_covered);
+        let peer = peer.as_ref().unwrap_or(node.id());
+        node.budgets.undelivered.charge(peer, len).is_some()
+    }
+
+    fn receive_whole(
+        &mut self,
+        now: Now,
+        origin: Option<Hop>,
+        bundle: Vec<u8>,
+        is_promised: bool,
+    ) -> Result<(), Dropped> {
+        let staged = Staged::new(bundle, storage(is_promised));
         match self.node.offer(now, Stage::Receive(None), staged, &[])? {
-            Some(passed) => self.dispatch(now, passed.bundle, passed.history, Some(origin)),
+            Some(it) => self.dispatch(now, it.bundle, it.history, origin, is_promised),
             None => Ok(()),
         }
     }
@@ -143,6 +203,7 @@ impl<'a> Inbound<'a> {
         mut bundle: Vec<u8>,
         history: History,
         origin: Option<Hop>,
+        is_promised: bool,
     ) -> Result<(), Dropped> {
         let node = self.node;
         // Again, since blocks that were encrypted can now be read.
@@ -158,7 +219,7 @@ impl<'a> Inbound<'a> {
             self.shared.verified(now, peer, &view, hop, Proof::OneHop);
         }
         if node.id().contains(view.destination()) {
-            let staged = Staged::with(bundle, history, Storage::Unverified);
+            let staged = Staged::with(bundle, history, storage(is_promised));
             return match node.offer(now, Stage::Deliver, staged, &[])? {
                 Some(passed) => self.deliver(now, &passed.bundle, &passed.history, origin),
                 None => Ok(()),
@@ -172,8 +233,8 @@ impl<'a> Inbound<'a> {
         edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
             .map_err(|error| node.discard(error.into(), &bundle))?;
         let storage = match neighbour {
-            Some(_) => Storage::Durable,
-            None => Storage::Unverified,
+            Some(_) if !is_promised => Storage::Durable,
+            _ => storage(is_promised),
         };
         let staged = Staged::with(bundle, history, storage);
         self.shared.relay(now, destination, &path, staged)

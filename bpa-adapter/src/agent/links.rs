@@ -1,7 +1,6 @@
 //! Whose turn it is to send: an outbox for each destination, and a wire for each address.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,9 +9,10 @@ use bp_safe_core::{Now, Transmit};
 
 use super::addresses::{Addresses, Awaited};
 use super::outbox::Outbox;
-use super::routes::Routes;
+use super::routes::{Path, Routes};
+use super::sessions::Sessions;
 use super::wire::{Fate, QueuedPdu, Wire};
-use crate::link::{Hop, Link};
+use crate::link::{Hop, Way};
 use crate::node::Node;
 use crate::node::queued::{Life, Queued};
 use crate::status::{Wait, Waiting};
@@ -22,7 +22,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Links {
     pub(super) addresses: Addresses,
-    outboxes: HashMap<NodeId, Outbox>,
+    pub(super) sessions: Sessions,
+    pub(super) outboxes: HashMap<NodeId, Outbox>,
     /// The destinations that have room for a deferred bundle.
     refills: VecDeque<NodeId>,
     /// The destinations that cannot be reached at present.
@@ -31,16 +32,19 @@ pub(super) struct Links {
     /// link the engine's next attempt can be an hour away.
     parked_pdus: HashMap<Awaited, HashMap<NodeId, Transmit>>,
     pub(super) released_pdus: Vec<Transmit>,
-    wires: HashMap<SocketAddr, Wire>,
+    pub(super) wires: HashMap<Way, Wire>,
     /// Each wire, by when it is next looked at.
-    schedule: BTreeSet<(Duration, SocketAddr)>,
+    schedule: BTreeSet<(Duration, Way)>,
     next_sweep: Option<Duration>,
 }
 
 impl Links {
     pub(super) fn new(addresses: Addresses) -> Self {
+        let mut sessions = Sessions::default();
+        sessions.is_stale = true;
         Self {
             addresses,
+            sessions,
             outboxes: HashMap::new(),
             refills: VecDeque::new(),
             parked: HashMap::new(),
@@ -54,6 +58,10 @@ impl Links {
 
     pub(super) fn set_routes(&mut self, routes: Arc<Routes>) {
         self.addresses.set_routes(routes);
+        self.sessions.is_stale = true;
+        for hop in self.wires.values().map(|it| it.hop).collect::<Vec<_>>() {
+            self.edit_wire(hop, Wire::review);
+        }
         let pdus = self.parked_pdus.drain().flat_map(|(_, pdus)| pdus);
         self.released_pdus.extend(pdus.map(|(_, pdu)| pdu));
         let mut all: Vec<_> = self.parked.drain().flat_map(|(_, all)| all).collect();
@@ -97,7 +105,31 @@ impl Links {
     pub(super) fn wants(&self, destination: &NodeId) -> bool {
         let outbox = self.outboxes.get(destination);
         outbox.is_none_or(|it| it.has_room() && !it.has_deferred())
-            && self.addresses.reach(destination).is_ok()
+            && self.reach(destination).is_ok()
+    }
+
+    /// Where the bundles for `destination` go, if they can go now.
+    fn reach(&self, destination: &NodeId) -> Result<(Hop, Path), Awaited> {
+        match self.outboxes.get(destination).and_then(|it| it.retry_at) {
+            Some(_) => Err(Awaited::Node(destination.clone())),
+            None => self.addresses.reach(destination),
+        }
+    }
+
+    pub(super) fn forget_refusals(&mut self, destination: &NodeId) {
+        if let Some(outbox) = self.outboxes.get_mut(destination)
+            && std::mem::take(&mut outbox.refusals) > 0
+            && !outbox.is_placed
+        {
+            self.place(destination.clone());
+        }
+    }
+
+    /// Has a wire look at once at what has happened to its session.
+    pub(super) fn wake(&mut self, hop: Hop) {
+        if self.wires.get(&hop.way()).is_some_and(Wire::is_session) {
+            self.edit_wire(hop, Wire::wake);
+        }
     }
 
     /// Queues a bundle that has passed `Forward`.
@@ -120,7 +152,7 @@ impl Links {
     /// The next deferred bundle whose turn is near.
     pub(super) fn next_deferred(&mut self) -> Option<Queued> {
         while let Some(destination) = self.refills.pop_front() {
-            let is_reachable = self.addresses.reach(&destination).is_ok();
+            let is_reachable = self.reach(&destination).is_ok();
             let Some(outbox) = self.outboxes.get_mut(&destination) else {
                 continue;
             };
@@ -136,8 +168,14 @@ impl Links {
         None
     }
 
-    fn add(&mut self, destination: NodeId, expires: Duration, add: impl FnOnce(&mut Outbox)) {
-        self.next_sweep = Some(self.next_sweep.map_or(expires, |next| next.min(expires)));
+    /// Adds to an outbox, which needs a sweep by `due`.
+    pub(super) fn add(
+        &mut self,
+        destination: NodeId,
+        due: Duration,
+        add: impl FnOnce(&mut Outbox),
+    ) {
+        self.next_sweep = Some(self.next_sweep.map_or(due, |next| next.min(due)));
         let outbox = self.outboxes.entry(destination.clone()).or_default();
         add(outbox);
         if !outbox.is_placed {
@@ -157,44 +195,47 @@ impl Links {
     }
 
     /// Sends at most one datagram.
-    pub(super) fn step(&mut self, node: &Node, link: &dyn Link, now: Now) {
+    pub(super) fn step(&mut self, node: &Node, now: Now) {
         if self.next_sweep.take_if(|at| *at <= now.elapsed).is_some() {
             self.sweep(node, now);
         }
         let first = self.schedule.first().copied();
-        let Some((_, address)) = first.filter(|(due, _)| *due <= now.elapsed) else {
+        let Some((_, way)) = first.filter(|(due, _)| *due <= now.elapsed) else {
             return;
         };
-        self.check(node, link, now, address, false);
-        let wire = self.wires.get_mut(&address);
+        self.check(node, now, way, false);
+        let (link, wire) = (self.addresses.ports.get(way.0), self.wires.get_mut(&way));
         if let Some(wire) = wire.filter(|wire| wire.is_ready(now.elapsed)) {
             if wire.has_pdus() {
                 wire.send_pdu(node, link, now.elapsed);
             } else if let Some(destination) = wire.turns.pop_front() {
-                self.serve(node, link, now, address, &destination);
+                self.serve(node, now, way, &destination);
                 self.place(destination);
             }
         }
-        self.reschedule(address, now.elapsed);
+        self.reschedule(way, now.elapsed);
     }
 
     /// Lets go of all that has left, so that the next run does not send it again.
-    pub(super) fn finish(&mut self, node: &Node, link: &dyn Link, now: Now) {
-        for address in self.wires.keys().copied().collect::<Vec<_>>() {
-            self.check(node, link, now, address, true);
+    pub(super) fn finish(&mut self, node: &Node, now: Now) {
+        for way in self.wires.keys().copied().collect::<Vec<_>>() {
+            self.check(node, now, way, true);
         }
     }
 
-    /// Why nothing leaves for `address`, if that is so.
-    pub(super) fn fault(&self, address: SocketAddr) -> Option<&str> {
-        self.wires.get(&address)?.fault.as_deref()
+    /// Why nothing leaves on `way`, if that is so.
+    pub(super) fn fault(&self, way: Way) -> Option<&str> {
+        self.wires.get(&way)?.fault.as_deref()
     }
 
     pub(super) fn waiting(&self, now: Now) -> Vec<Waiting> {
         let mut all: HashMap<_, Vec<_>> = (self.outboxes.iter())
             .map(|(destination, outbox)| (destination, outbox.bundles().collect()))
             .collect();
-        let blocked = self.wires.values().filter(|it| !it.is_ready(now.elapsed));
+        let blocked = self
+            .wires
+            .values()
+            .filter(|it| it.is_session() || !it.is_ready(now.elapsed));
         for (destination, transfer) in blocked.flat_map(|wire| &wire.sent) {
             let len = transfer.datagrams.bundle().len();
             all.entry(destination)
@@ -210,18 +251,12 @@ impl Links {
         all.into_iter().filter_map(sum).collect()
     }
 
-    /// Lets go of the bundles that have left for `address`, or takes back those that the host lost.
-    fn check(
-        &mut self,
-        node: &Node,
-        link: &dyn Link,
-        now: Now,
-        address: SocketAddr,
-        is_last: bool,
-    ) {
-        let Some(wire) = self.wires.get_mut(&address) else {
+    /// Lets go of the bundles that have left on `way`, or takes back those that the host lost.
+    fn check(&mut self, node: &Node, now: Now, way: Way, is_last: bool) {
+        let Some(wire) = self.wires.get_mut(&way) else {
             return;
         };
+        let link = self.addresses.ports.get(way.0);
         match wire.check(node, link, now.elapsed, is_last) {
             Fate::Left => wire.sent.drain(..).for_each(|(_, it)| it.finish(node)),
             Fate::Lost => {
@@ -237,31 +272,26 @@ impl Links {
                     });
                 }
             }
+            Fate::EachItsOwn => self.settle(node, now, way),
             Fate::Unknown => {}
         }
         // A destination that has moved must not wait for a way that it no longer takes.
-        let blocked = self.wires.get_mut(&address).filter(|it| it.fault.is_some());
+        let blocked = self.wires.get_mut(&way).filter(|it| it.fault.is_some());
         let turns = blocked.map(|wire| std::mem::take(&mut wire.turns));
         turns.into_iter().flatten().for_each(|it| self.place(it));
     }
 
-    /// Sends the next datagram for `destination`, if its way still leads through `address`.
-    fn serve(
-        &mut self,
-        node: &Node,
-        link: &dyn Link,
-        now: Now,
-        address: SocketAddr,
-        destination: &NodeId,
-    ) {
-        if let Ok((hop, path)) = self.addresses.reach(destination)
-            && hop.remote == address
+    /// Sends the next datagram for `destination`, if that still takes `way`.
+    fn serve(&mut self, node: &Node, now: Now, way: Way, destination: &NodeId) {
+        if let Ok((hop, path)) = self.reach(destination)
+            && hop.way() == way
             && let Some(outbox) = self.outboxes.get_mut(destination)
-            && let Some(wire) = self.wires.get_mut(&address)
+            && let Some(wire) = self.wires.get_mut(&way)
         {
             if let Some(name) = &path.name {
                 self.addresses.names.used(name);
             }
+            let link = self.addresses.ports.get(hop.link);
             let send = |datagrams: &mut _| wire.send(node, link, now.elapsed, &path, datagrams);
             let sent = outbox.send(node, now, &path.next_hop, send);
             wire.sent.extend(sent.map(|it| (destination.clone(), it)));
@@ -270,16 +300,16 @@ impl Links {
 
     /// Gives an outbox that is neither parked nor in a wire's turns the place that suits it.
     fn place(&mut self, destination: NodeId) {
-        let way = self.addresses.reach(&destination);
+        let reach = self.reach(&destination);
         let Some(outbox) = self.outboxes.get_mut(&destination) else {
             return;
         };
-        if way.is_ok() && outbox.has_room() && outbox.has_deferred() && !outbox.awaits_refill {
+        if reach.is_ok() && outbox.has_room() && outbox.has_deferred() && !outbox.awaits_refill {
             outbox.awaits_refill = true;
             self.refills.push_back(destination.clone());
         }
-        outbox.is_placed = outbox.has_datagram() || (outbox.has_deferred() && way.is_err());
-        match way {
+        outbox.is_placed = outbox.has_datagram() || (outbox.has_deferred() && reach.is_err());
+        match reach {
             Ok((hop, _)) if outbox.is_placed => {
                 self.edit_wire(hop, |wire| wire.turns.push_back(destination));
             }
@@ -287,6 +317,8 @@ impl Links {
                 self.parked.entry(awaited).or_default().push(destination);
             }
             _ if outbox.awaits_refill => {}
+            // It has to remember its refusals while its bundles are on their way again.
+            _ if outbox.refusals > 0 => {}
             _ => drop(self.outboxes.remove(&destination)),
         }
     }
@@ -295,39 +327,41 @@ impl Links {
     fn edit_wire<T>(&mut self, hop: Hop, edit: impl FnOnce(&mut Wire) -> T) -> T {
         let wire = self
             .wires
-            .entry(hop.remote)
+            .entry(hop.way())
             .or_insert_with(|| Wire::new(hop));
         wire.hop = hop;
         let result = edit(wire);
-        self.schedule.remove(&(wire.due, hop.remote));
+        self.schedule.remove(&(wire.due, hop.way()));
         wire.due = wire.busy_at().unwrap_or_default();
-        self.schedule.insert((wire.due, hop.remote));
+        self.schedule.insert((wire.due, hop.way()));
         result
     }
 
     /// An idle wire stays until it has earned what it spent, or pauses would reset its pace.
-    fn reschedule(&mut self, address: SocketAddr, now: Duration) {
-        let Some(wire) = self.wires.get_mut(&address) else {
+    fn reschedule(&mut self, way: Way, now: Duration) {
+        let Some(wire) = self.wires.get_mut(&way) else {
             return;
         };
-        self.schedule.remove(&(wire.due, address));
+        self.schedule.remove(&(wire.due, way));
         wire.due = match wire.busy_at() {
             Some(at) => at.max(now),
             None if wire.settled_at() > now => wire.settled_at(),
-            None => return drop(self.wires.remove(&address)),
+            None => return drop(self.wires.remove(&way)),
         };
-        self.schedule.insert((wire.due, address));
+        self.schedule.insert((wire.due, way));
     }
 
     fn sweep(&mut self, node: &Node, now: Now) {
         for outbox in self.outboxes.values_mut() {
             outbox.expire(node, now.elapsed);
+            outbox.retry_at.take_if(|at| *at <= now.elapsed);
         }
         for destination in std::mem::take(&mut self.parked).into_values().flatten() {
             self.place(destination);
         }
         let bundles = self.outboxes.values().flat_map(Outbox::bundles);
-        let first = bundles.map(|(_, life)| life.expires).min();
+        let retries = self.outboxes.values().filter_map(|it| it.retry_at);
+        let first = bundles.map(|(_, life)| life.expires).chain(retries).min();
         self.next_sweep = first.map(|at| at.max(now.elapsed + SWEEP_INTERVAL));
     }
 }

@@ -1,13 +1,15 @@
 //! The built-in BPv7 agent: static routes, local endpoints, and queues. It has no sockets, and
-//! sends and receives through a [`Link`].
+//! sends and receives through its [links](crate::link).
 //!
-//! Two threads join the [`Driver`]'s two and the link's own. The worker takes bundles through the
+//! Two threads join the [`Driver`]'s two and those of the links. The worker takes bundles through the
 //! interaction points, and the sender paces them out, SAFE bundles first.
 
 mod addresses;
 mod arrival;
 mod contacts;
 mod datagrams;
+mod fragments;
+mod in_flight;
 mod inbound;
 mod inbox;
 mod links;
@@ -19,6 +21,7 @@ mod routes;
 mod seen;
 mod send;
 mod sender;
+mod sessions;
 mod snapshot;
 mod wire;
 mod worker;
@@ -44,7 +47,8 @@ use self::seen::Seen;
 pub use self::send::{MAX_PAYLOAD, SendError, Sending};
 use self::worker::Worker;
 use crate::driver::{self, Driver};
-use crate::link::{Hop, Link, Tap};
+use crate::link::stream::{Ack, Tasks, Tls};
+use crate::link::{Hop, Listener, Ports, Tap, Way};
 use crate::node::record::Kind;
 use crate::node::stage::Host;
 use crate::queue::FairQueue;
@@ -65,15 +69,18 @@ type Dropped = crate::Discard;
 /// What the threads share.
 pub(crate) struct Shared {
     pub(crate) driver: Driver,
-    link: Arc<dyn Link>,
+    pub(crate) ports: Arc<Ports>,
     tap: Option<Arc<dyn Tap>>,
     /// Received datagrams, in a line for each address.
     ingress: Lock<FairQueue<SocketAddr, (Hop, Vec<u8>)>>,
+    /// Likewise what sessions have brought. They limit it themselves.
+    transferred: Lock<FairQueue<Way, (Hop, Vec<u8>, Ack)>>,
     fresh: Lock<VecDeque<send::Fresh>>,
     /// Wakes the worker.
     work: Notify,
     routes: Lock<Arc<Routes>>,
     links: Lock<Links>,
+    news: Lock<sessions::News>,
     /// Wakes the sender.
     links_changed: Notify,
     inbox: Arc<Inbox>,
@@ -93,16 +100,18 @@ struct TrafficCounters {
 }
 
 impl Running {
-    /// Starts an agent whose link is at `local`. This blocks while it reads the store.
+    /// Starts an agent on `listeners`. This blocks while it reads the store.
     pub(crate) fn start(
-        link: Arc<dyn Link>,
-        local: SocketAddr,
+        listeners: Vec<Listener>,
         settings: Settings,
         store: Box<dyn Store>,
         tap: Option<Arc<dyn Tap>>,
     ) -> Result<Self, Error> {
-        let routes = Arc::new(Routes::new(&settings)?);
-        let (driver, (seen, inbox, contacts)) = Driver::start_with(
+        let (ports, sockets) = Ports::open(listeners, &settings.safe.node, tap.as_ref())
+            .map_err(|error| Error::Io(format!("cannot set up a socket: {error}")))?;
+        let (routes, tls) = prepare(&settings, &ports)?;
+        ports.streams.set_tls(tls);
+        let (driver, (seen, inbox, contacts, fragments)) = Driver::start_with(
             settings.safe,
             store,
             settings.options,
@@ -112,7 +121,8 @@ impl Running {
                 Ok((
                     Seen::restore(&node.journal, records)?,
                     inbox,
-                    Contacts::restore(now, &records.take(Kind::Address))?,
+                    Contacts::restore(now, &records.take(Kind::Address), &ports)?,
+                    fragments::restore(records.take(Kind::Fragment))?,
                 ))
             },
         )?;
@@ -123,12 +133,15 @@ impl Running {
                 .journal
                 .write(|batch| batch.erase(contacts::key(peer)));
         }
-        let addresses = Addresses::new(Arc::clone(&routes), contacts, local);
+        let ports = Arc::new(ports);
+        let addresses = Addresses::new(Arc::clone(&routes), contacts, Arc::clone(&ports));
         let shared = Shared {
             driver,
-            link,
+            ports,
             tap,
             ingress: Lock::new(FairQueue::new(arrival::INGRESS_QUEUE)),
+            transferred: Lock::new(FairQueue::new(usize::MAX)),
+            news: Lock::default(),
             fresh: Lock::default(),
             work: Notify::new(),
             links: Lock::new(Links::new(addresses)),
@@ -146,9 +159,10 @@ impl Running {
 
         agent.spawn("safe-worker", |shared, thread| {
             let mut worker = Worker::new(shared, seen);
+            worker.restore(fragments);
             thread.run(worker.run());
             // What has been received already is not lost to a clean stop.
-            while !shared.ingress.lock().is_empty() {
+            while !shared.ingress.lock().is_empty() || !shared.transferred.lock().is_empty() {
                 worker.turn();
             }
         })?;
@@ -156,10 +170,29 @@ impl Running {
             thread.run(sender::run(shared));
             sender::finish(shared);
         })?;
+        let tasks = Tasks {
+            streams: Arc::clone(&agent.shared.ports.streams),
+            receiver: agent.shared.clone(),
+        };
+        agent.spawn("safe-sessions", move |shared, thread| {
+            thread.run(tasks.run(sockets.tcp));
+            thread.runtime.block_on(tasks.stop());
+            // What has been acknowledged meanwhile is not sent again in the next run.
+            (shared.links.lock()).finish(shared.driver.node(), shared.driver.now());
+        })?;
+        for udp in sockets.udp {
+            agent.spawn("safe-reader", move |shared, thread| {
+                thread.run(async {
+                    if let Err(error) = udp.listen(shared).await {
+                        tracing::error!("cannot receive on {}: {error}", udp.local_addr());
+                    }
+                });
+            })?;
+        }
         Ok(agent)
     }
 
-    /// Stops the agent, writes everything, and lets go of the link and the store.
+    /// Stops the agent, writes everything, and lets go of the links and the store.
     pub(crate) async fn shutdown(&self) -> Result<(), Error> {
         self.stop.send_replace(true);
         self.stop.closed().await;
@@ -203,15 +236,22 @@ impl Shared {
     }
 
     pub(crate) async fn set_link(&self, node: NodeId, up: bool) {
-        self.links.lock().set_link(&node, up);
+        // Under the lock, so that the engine hears of this and of sessions in the right order.
+        let told = {
+            let mut links = self.links.lock();
+            links.set_link(&node, up);
+            let up = up && !links.sessions.down.contains(&node);
+            self.driver.tell_link(node, up)
+        };
         self.links_changed.notify_one();
-        self.driver.set_link(node, up).await;
+        let _ = told.await;
     }
 
     pub(crate) async fn reconfigure(self: &Arc<Self>, settings: Settings) -> Result<(), Error> {
-        let routes = Arc::new(Routes::new(&settings)?);
+        let (routes, tls) = prepare(&settings, &self.ports)?;
         let shared = Arc::clone(self);
         let reroute = move || {
+            shared.ports.streams.set_tls(tls);
             shared.links.lock().set_routes(Arc::clone(&routes));
             *shared.routes.lock() = routes;
             shared.links_changed.notify_one();
@@ -224,6 +264,13 @@ impl Shared {
     fn routes(&self) -> Arc<Routes> {
         Arc::clone(&self.routes.lock())
     }
+}
+
+/// Checks the settings that the driver does not, and puts them in the form in which they are used.
+fn prepare(settings: &Settings, ports: &Ports) -> Result<(Arc<Routes>, Option<Tls>), Error> {
+    let routes = Routes::new(settings, !ports.udp_addresses().is_empty())?;
+    let tls = Tls::new(settings).map_err(|why| Error::Setting(format!("tls: {why}")))?;
+    Ok((Arc::new(routes), tls))
 }
 
 /// A runtime for one thread, so that no task can keep another from the processor.

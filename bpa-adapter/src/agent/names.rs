@@ -6,9 +6,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::link::udp::canonical;
+use crate::link::udp::{can_reach, canonical};
 
-/// `HOST:PORT`.
+/// `HOST:PORT`, after a scheme unless it is for UDP.
 pub(super) type Name = Arc<str>;
 
 /// How many lookups run at once, each on a thread of its own.
@@ -47,12 +47,12 @@ pub(super) struct Names {
     entries: HashMap<Name, Entry>,
     schedule: BTreeSet<(Duration, Name)>,
     running: usize,
-    /// The link's own address, which decides the IP versions that can be reached.
-    local: SocketAddr,
+    /// The addresses of our UDP sockets, which decide the IP versions that datagrams can reach.
+    local: Vec<SocketAddr>,
 }
 
 impl Names {
-    pub(super) fn new(local: SocketAddr) -> Self {
+    pub(super) fn new(local: Vec<SocketAddr>) -> Self {
         Self {
             entries: HashMap::new(),
             schedule: BTreeSet::new(),
@@ -138,7 +138,8 @@ impl Names {
         let entry = self.entries.get_mut(name)?;
         let before = entry.address;
         let found = found.map_err(|error| error.to_string());
-        let limit = match found.and_then(|found| choose(found, self.local, entry)) {
+        let local = (!name.contains("://")).then_some(&self.local[..]);
+        let limit = match found.and_then(|found| choose(found, local, entry)) {
             Ok(address) => {
                 (entry.address, entry.failure) = (Some(address), None);
                 MAX_WAIT
@@ -179,23 +180,30 @@ impl Names {
 
 /// Asks the system's resolver, which may block for a long time.
 pub(super) fn look_up(name: &str) -> io::Result<Vec<SocketAddr>> {
+    let name = name.split_once("://").map_or(name, |(_, rest)| rest);
     // Only without its brackets does the resolver take an IPv6 address with an interface's name.
     let found = name.replace(['[', ']'], "").to_socket_addrs()?;
     Ok(found.map(canonical).collect())
 }
 
 /// Of a name's addresses, the one that the host was heard from, or else the one in use, or else
-/// the first, with IPv4 before IPv6 whatever the system prefers.
-fn choose(found: Vec<SocketAddr>, local: SocketAddr, entry: &Entry) -> Result<SocketAddr, String> {
-    let serves_both = local.is_ipv6() && local.ip().is_unspecified();
-    let is_reachable = |to: &SocketAddr| serves_both || to.is_ipv4() == local.is_ipv4();
+/// the first, with IPv4 before IPv6 whatever the system prefers. One of `local`, if that is given,
+/// must be able to send to it.
+fn choose(
+    found: Vec<SocketAddr>,
+    local: Option<&[SocketAddr]>,
+    entry: &Entry,
+) -> Result<SocketAddr, String> {
+    let is_reachable =
+        |to: &SocketAddr| local.is_none_or(|all| all.iter().any(|it| can_reach(*it, *to)));
     let rank = |to: &SocketAddr| {
         let was_heard = entry.heard.is_some_and(|(from, _)| from.ip() == to.ip());
         (!was_heard, Some(*to) != entry.address, to.is_ipv6())
     };
     let usable = found.into_iter().filter(|to| !to.ip().is_unspecified());
-    usable.filter(is_reachable).min_by_key(rank).ok_or_else(|| {
-        format!("it has no address that can be reached from {local}; listen on [::] for both IP versions")
+    usable.filter(is_reachable).min_by_key(rank).ok_or_else(|| match local {
+        Some([local, ..]) => format!("it has no address that can be reached from {local}; listen on [::] for both IP versions"),
+        _ => "it has no usable address".into(),
     })
 }
 
@@ -208,7 +216,7 @@ mod tests {
     }
 
     fn names() -> (Names, Name) {
-        let (mut names, name) = (Names::new(at(0)), Name::from("rover:4556"));
+        let (mut names, name) = (Names::new(vec![at(0)]), Name::from("rover:4556"));
         names.set([&name].into_iter());
         (names, name)
     }

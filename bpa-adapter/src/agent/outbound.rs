@@ -33,11 +33,16 @@ impl Shared {
         path: &Path,
         mut staged: Staged,
     ) -> Result<(), Dropped> {
-        if self.links.lock().wants(&destination) {
+        let is_wanted = self.links.lock().wants(&destination);
+        if is_wanted && !matches!(staged.storage, Storage::Promised) {
             return self.forward(now, destination, path, staged);
         }
         staged.history.start_over(now, &mut staged.bundle);
-        self.defer(destination, self.take_on(now, path, staged)?)
+        let queued = self.take_on(now, path, staged)?;
+        match is_wanted {
+            true => self.protect(now, queued),
+            false => self.defer(destination, queued),
+        }
     }
 
     /// Takes a bundle whose turn is near through the outbound stages.

@@ -20,6 +20,9 @@ use crate::node::queued::{Life, Progress, Queued, Receipt, Storage};
 const READY_BUNDLES: usize = 64;
 const READY_BYTES: usize = 1 << 20;
 
+/// The pause after the next hop has refused a bundle is a second, doubled up to this many times.
+const MAX_DOUBLINGS: u32 = 5;
+
 /// A bundle that has begun to leave.
 pub(super) struct Transfer {
     pub(super) datagrams: Datagrams,
@@ -40,6 +43,10 @@ pub(super) struct Outbox {
     pub(super) is_placed: bool,
     /// Whether it is among those that want a deferred bundle protected.
     pub(super) awaits_refill: bool,
+    /// The next hop has had no room, and nothing is sent until the first sweep after this time.
+    pub(super) retry_at: Option<Duration>,
+    /// How many such pauses there have been since a bundle was last taken.
+    pub(super) refusals: u32,
 }
 
 impl Outbox {
@@ -82,18 +89,14 @@ impl Outbox {
             self.transfers.extend(Transfer::begin(node, now, queued));
         }
         let transfer = self.transfers.front_mut()?;
-        if !node.may_leave(next_hop, &mut transfer.history) {
+        if !transfer.may_leave(node, next_hop) {
             self.start_over(now);
             return None;
         }
         match send(&mut transfer.datagrams) {
             Err(error) => self.transfers.pop_front()?.abandon(node, error.into()),
             Ok(()) if transfer.datagrams.is_sent() => return self.transfers.pop_front(),
-            Ok(()) if transfer.datagrams.bytes_sent() == 0 => {}
-            Ok(()) => transfer.receipt.report(Progress::Sending {
-                sent: transfer.datagrams.bytes_sent() as u64,
-                total: transfer.datagrams.bundle().len() as u64,
-            }),
+            Ok(()) => transfer.report(),
         }
         None
     }
@@ -109,6 +112,21 @@ impl Outbox {
     pub(super) fn take_back(&mut self, transfer: Transfer) {
         self.transfers.push_front(transfer);
         self.rewind();
+    }
+
+    /// Has a bundle that a session did not deliver protected again, in its turn.
+    pub(super) fn take_back_afresh(&mut self, now: Now, transfer: Transfer) {
+        self.transfers.push_front(transfer);
+        self.start_over(now);
+    }
+
+    /// Pauses for a next hop that has no room, unless it is paused already, and says until when.
+    pub(super) fn postpone(&mut self, now: Duration) -> Duration {
+        *self.retry_at.get_or_insert_with(|| {
+            let pause = Duration::from_secs(1 << self.refusals.min(MAX_DOUBLINGS));
+            self.refusals = self.refusals.saturating_add(1);
+            now + pause
+        })
     }
 
     /// Defers the bundles that are leaving and, to keep their order, those that are ready.
@@ -177,6 +195,19 @@ impl Transfer {
         })
     }
 
+    pub(super) fn may_leave(&mut self, node: &Node, next_hop: &NodeId) -> bool {
+        node.may_leave(next_hop, &mut self.history)
+    }
+
+    /// Tells the bundle's sender how far it has come.
+    pub(super) fn report(&self) {
+        let (sent, total) = (self.datagrams.bytes_sent(), self.datagrams.bundle().len());
+        if sent > 0 {
+            let (sent, total) = (sent as u64, total as u64);
+            self.receipt.report(Progress::Sending { sent, total });
+        }
+    }
+
     /// Lets go of a bundle that has left the host.
     pub(super) fn finish(self, node: &Node) {
         let bundle = Bundle::parse(self.datagrams.bundle());
@@ -186,7 +217,7 @@ impl Transfer {
         self.receipt.finish(Progress::Sent);
     }
 
-    fn abandon(self, node: &Node, why: Discard) {
+    pub(super) fn abandon(self, node: &Node, why: Discard) {
         node.abandon(why, self.datagrams.bundle(), Storage::Taken(self.receipt));
     }
 }

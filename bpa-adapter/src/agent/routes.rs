@@ -9,9 +9,10 @@ use bp_safe_bpsec::{Eid, Mode, NodeId, Peers};
 
 use super::names::Name;
 use crate::error::Error;
+use crate::link::LinkId;
 use crate::link::udp::{MAX_DATAGRAM, canonical};
 use crate::node::pdu::ByPeer;
-use crate::settings::{DEFAULT_DATAGRAM, Route, Settings};
+use crate::settings::{DEFAULT_DATAGRAM, Route, Settings, Transport};
 use crate::sync::Lock;
 
 /// From what holds the blocks of a first fragment to what IPv4 can carry.
@@ -25,6 +26,9 @@ pub(super) struct Path {
     /// The configured address, or the latest that `name` had.
     pub(super) address: Option<SocketAddr>,
     pub(super) name: Option<Name>,
+    pub(super) transport: Transport,
+    /// The link to `address`, if it is not the one that its transport would choose.
+    pub(super) link: Option<LinkId>,
     pub(super) rate: Option<u64>,
     pub(super) max_datagram: usize,
     pub(super) fit_path: bool,
@@ -40,6 +44,8 @@ impl Path {
             next_hop: peer.clone(),
             address: None,
             name: None,
+            transport: Transport::Udp,
+            link: None,
             rate: None,
             max_datagram: DEFAULT_DATAGRAM,
             fit_path: true,
@@ -57,6 +63,9 @@ impl Path {
 pub(super) struct Routes {
     routes: ByPeer<Route>,
     peers: ByPeer<Peer>,
+    named_peers: Vec<NodeId>,
+    /// The routes whose own address is on TCP.
+    called: Vec<Route>,
     /// Each host name, and the first peer there that has a one-hop policy.
     names: HashMap<Name, Option<NodeId>>,
     located: Lock<Located>,
@@ -81,7 +90,7 @@ struct Peer {
 }
 
 impl Routes {
-    pub(super) fn new(settings: &Settings) -> Result<Self, Error> {
+    pub(super) fn new(settings: &Settings, has_udp: bool) -> Result<Self, Error> {
         if settings
             .lifetime
             .is_some_and(|lifetime| lifetime < Duration::from_millis(1))
@@ -116,8 +125,10 @@ impl Routes {
             })
             .collect();
         let (mut names, mut located) = (HashMap::new(), Located::default());
-        for route in &settings.routes {
-            check(route)?;
+        let mut routes = settings.routes.clone();
+        for route in &mut routes {
+            check(route, has_udp)?;
+            route.name = route.name.take().map(|it| route.transport.address(it));
             let neighbour = match (&route.to, &route.via) {
                 (Peers::Node(node), None) => Some(node),
                 _ => None,
@@ -132,13 +143,15 @@ impl Routes {
                 first.or_insert_with(|| node.clone());
             }
         }
-        let routes = settings
-            .routes
-            .iter()
-            .map(|route| (route.to.clone(), route.clone()))
-            .collect();
+        let called = routes.iter().filter(|it| it.transport.has_sessions());
+        let named_peers = safe.peers.iter().filter_map(|peer| match &peer.nodes {
+            Peers::Node(node) => Some(node.clone()),
+            Peers::Pattern(_) => None,
+        });
         Ok(Self {
-            routes,
+            called: called.cloned().collect(),
+            routes: routes.into_iter().map(|it| (it.to.clone(), it)).collect(),
+            named_peers: named_peers.collect(),
             peers,
             names,
             located: Lock::new(located),
@@ -150,6 +163,24 @@ impl Routes {
 
     pub(super) fn names(&self) -> impl Iterator<Item = &Name> {
         self.names.keys()
+    }
+
+    pub(super) fn named_peers(&self) -> impl Iterator<Item = &NodeId> {
+        self.named_peers.iter()
+    }
+
+    /// The addresses to which sessions are kept open, each with the node that a route expects there.
+    pub(super) fn calls(&self) -> impl Iterator<Item = (Transport, SocketAddr, Option<NodeId>)> {
+        self.called.iter().filter_map(|route| {
+            let located = |name: &str| self.located.lock().names.get(name).copied();
+            let named = route.name.as_deref().and_then(located);
+            let node = match &route.to {
+                Peers::Node(node) => self.path(node).map(|path| path.next_hop),
+                Peers::Pattern(_) => route.via.clone(),
+            };
+            let address = named.or(route.address.map(canonical))?;
+            Some((route.transport, address, node))
+        })
     }
 
     /// Gives a host name its address.
@@ -209,6 +240,8 @@ impl Routes {
             next_hop: next_hop.clone(),
             address: address(placed),
             name: name(placed).cloned(),
+            transport: placed.transport,
+            link: None,
             rate: route.rate.or(relay.rate),
             max_datagram: route.max_datagram.min(relay.max_datagram),
             fit_path: route.fit_path,
@@ -227,7 +260,7 @@ impl Routes {
     }
 }
 
-fn check(route: &Route) -> Result<(), Error> {
+fn check(route: &Route, has_udp: bool) -> Result<(), Error> {
     let fault = if !DATAGRAM_SIZES.contains(&route.max_datagram) {
         format!(
             "the datagram size must be from {} to {}",
@@ -236,6 +269,8 @@ fn check(route: &Route) -> Result<(), Error> {
         )
     } else if route.address.is_some() && route.name.is_some() {
         "give an address or a name, not both".into()
+    } else if route.has_place() && route.transport == Transport::Udp && !has_udp {
+        "its address is on UDP, and the node listens on no UDP address".into()
     } else if route.rate == Some(0) {
         "the rate must not be zero".into()
     } else if route.address.is_some_and(|address| address.port() == 0) {

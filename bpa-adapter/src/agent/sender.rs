@@ -1,4 +1,4 @@
-//! The thread that takes the engine's PDUs, and gives datagrams to the link.
+//! The thread that takes the engine's PDUs, and gives bundles to the links.
 
 use std::io;
 use std::net::SocketAddr;
@@ -62,12 +62,13 @@ pub(super) async fn run(shared: &Shared) {
 pub(super) fn finish(shared: &Shared) {
     turn(shared);
     let (node, now) = (shared.driver.node(), shared.driver.now());
-    shared.links.lock().finish(node, &*shared.link, now);
+    shared.links.lock().finish(node, now);
 }
 
 /// Does some of what is due, and returns how long it is until there is more.
 fn turn(shared: &Shared) -> Duration {
     let node = shared.driver.node();
+    shared.follow_sessions();
     let released = std::mem::take(&mut shared.links.lock().released_pdus);
     released.iter().for_each(|pdu| transmit_pdu(shared, pdu));
     let events = std::iter::from_fn(|| node.poll())
@@ -90,7 +91,7 @@ fn turn(shared: &Shared) -> Duration {
                 at.saturating_sub(now.elapsed).min(MAX_SLEEP)
             });
         }
-        links.step(node, &*shared.link, now);
+        links.step(node, now);
     }
     Duration::ZERO
 }
@@ -117,6 +118,7 @@ fn finish_lookup(shared: &Shared, (name, found): Lookup) {
     if let Some(address) = links.addresses.names.finish(&name, found, now) {
         tracing::info!("{name:?} is at {address}");
         links.addresses.routes.locate(&name, address);
+        links.sessions.is_stale |= name.contains("://");
         links.unpark(&Awaited::Name(name));
     }
 }
@@ -133,13 +135,10 @@ fn handle(shared: &Shared, event: &Event) {
             ..
         } if received.authenticated => {
             let peer = &received.peer;
-            let traffic = shared
-                .links
-                .lock()
-                .addresses
-                .contacts
-                .claimed(peer, *origin);
-            shared.heard(shared.driver.now(), peer, traffic, Proof::Pdu);
+            let traffic = shared.links.lock().addresses.claimed(peer, *origin);
+            if let Some(traffic) = traffic {
+                shared.heard(shared.driver.now(), peer, traffic, Proof::Pdu);
+            }
         }
         _ => {}
     }
@@ -207,8 +206,8 @@ pub(super) fn queue_pdu(
         links.addresses.names.used(name);
     }
     let known = links.addresses.open(path.clone()).ok();
-    let claimed = claimed.map(|remote| {
-        let (origin, _) = links.addresses.contacts.claimed(&path.destination, remote);
+    let claimed = claimed.and_then(|remote| links.addresses.claimed(&path.destination, remote));
+    let claimed = claimed.map(|(origin, _)| {
         let is_direct = path.is_direct && !origin.relayed;
         (
             origin.hop,

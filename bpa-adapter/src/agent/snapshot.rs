@@ -8,6 +8,7 @@ use bp_safe_core::Now;
 use super::Shared;
 use super::links::Links;
 use crate::error::Error;
+use crate::link::{Hop, Reach};
 use crate::status::{PathStatus, Status};
 
 impl Shared {
@@ -22,6 +23,10 @@ impl Shared {
         status.waiting.extend(self.inbox.waiting(now));
         (status.waiting).sort_by_key(|waiting| (waiting.peer.clone(), waiting.reason));
         status.reassembling = *self.reassembling.lock();
+        status.listening = self.ports.listening().collect();
+        let sessions = self.ports.streams.sessions().into_iter();
+        status.sessions = sessions.map(|(_, session)| session).collect();
+        (status.sessions).sort_by_key(|it| (!it.is_active, it.remote, it.transport));
 
         let traffic = &self.traffic;
         let counters = [
@@ -31,7 +36,7 @@ impl Shared {
             ("reassembly_evicted", &traffic.reassembly_evicted),
         ];
         let counters = counters.map(|(name, count)| (name, count.load(Ordering::Relaxed)));
-        let counters = counters.into_iter().chain(self.link.counters());
+        let counters = counters.into_iter().chain(self.ports.counters());
         for (name, count) in counters.chain([("bundles_forwarded", 0)]) {
             *status.counters.entry(name.to_owned()).or_default() += count;
         }
@@ -42,15 +47,30 @@ impl Shared {
 fn path_status(links: &Links, now: Now, peer: &NodeId) -> PathStatus {
     let addresses = &links.addresses;
     let path = addresses.path_of_pdu(peer);
-    let address = addresses.hop(&path).map(|hop| hop.remote);
+    let hop = addresses.hop(&path);
     let heard = addresses.contacts.get(peer).and_then(|it| it.heard);
-    let failure = address
-        .and_then(|address| links.fault(address))
-        .or_else(|| addresses.names.failure(path.name.as_ref()?))
-        .or_else(|| addresses.refusal(address?, heard, now.elapsed));
+    let of_session = |hop: Hop| {
+        let why = match addresses.ports.streams.reach(hop) {
+            Reach::Closed(why) => why,
+            _ => return None,
+        };
+        let address = hop.link.transport.address(hop.remote);
+        Some(format!("no session with {address}: {why}"))
+    };
+    let of_name = || addresses.names.failure(path.name.as_ref()?);
+    let failure = match hop {
+        Some(hop) if hop.link.transport.has_sessions() => {
+            of_session(hop).or_else(|| of_name().map(str::to_owned))
+        }
+        _ => (hop.and_then(|hop| links.fault(hop.way())))
+            .or_else(of_name)
+            .or_else(|| addresses.refusal(hop?.remote, heard, now.elapsed))
+            .map(str::to_owned),
+    };
     PathStatus {
-        address,
+        address: hop.map(|hop| hop.remote),
+        transport: hop.map_or(path.transport, |hop| hop.link.transport),
         last_heard: heard.map(|at| now.elapsed.saturating_sub(at)),
-        failure: failure.map(str::to_owned),
+        failure,
     }
 }

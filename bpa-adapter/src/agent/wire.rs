@@ -1,6 +1,7 @@
 //! The way to one address: its pace, and whether what was sent on it has left our host.
 //!
-//! UDP has no flow control and no acknowledgement, so this is all there is.
+//! UDP has no flow control and no acknowledgement, so there this is all there is. A session says
+//! itself when it has room, and what has become of each bundle.
 
 use std::collections::VecDeque;
 use std::io;
@@ -11,6 +12,7 @@ use bp_safe_bpsec::{FragmentError, NodeId};
 use super::datagrams::{Datagrams, Sizes};
 use super::outbox::Transfer;
 use super::routes::Path;
+use crate::link::stream::Ending;
 use crate::link::{Hop, Link, Reach};
 use crate::node::Node;
 use crate::queue::TokenBucket;
@@ -42,6 +44,12 @@ const REPORTED_FAILURES: u32 = 8;
 /// The bytes of PDUs that may wait for one address. The engine sends a dropped one again.
 const PDU_QUEUE: usize = 16 << 20;
 
+/// A wire looks at its session this often, if it has work and the session has not woken it.
+const SESSION_POLL: Duration = Duration::from_secs(1);
+
+/// The engine's timers stand still while a session is down, so a PDU waits for it so much longer.
+const PDU_SESSION_WAIT: Duration = Duration::from_secs(60);
+
 /// A SAFE bundle. These go ahead of all other traffic.
 pub(super) struct QueuedPdu {
     pub(super) datagrams: Datagrams,
@@ -56,6 +64,8 @@ pub(super) enum Fate {
     Unknown,
     Left,
     Lost,
+    /// A session has them, and tells of each.
+    EachItsOwn,
 }
 
 pub(super) struct Wire {
@@ -63,7 +73,9 @@ pub(super) struct Wire {
     /// The destinations that have bundles for this address. They take turns by the datagram.
     pub(super) turns: VecDeque<NodeId>,
     /// The bundles that have been sent and are not yet known to have left, with their destinations.
-    pub(super) sent: Vec<(NodeId, Transfer)>,
+    pub(super) sent: VecDeque<(NodeId, Transfer)>,
+    /// When those that a session has are next checked against their lifetimes and the policy.
+    pub(super) next_review: Duration,
     /// The wire's place in the schedule.
     pub(super) due: Duration,
     /// Why nothing leaves, once that has lasted long enough to tell the operator.
@@ -86,7 +98,8 @@ impl Wire {
         Self {
             hop,
             turns: VecDeque::new(),
-            sent: Vec::new(),
+            sent: VecDeque::new(),
+            next_review: Duration::ZERO,
             due: Duration::ZERO,
             fault: None,
             pdus: VecDeque::new(),
@@ -98,6 +111,23 @@ impl Wire {
             failures: 0,
             bucket: TokenBucket::default(),
             paused_until: Duration::ZERO,
+        }
+    }
+
+    pub(super) fn is_session(&self) -> bool {
+        self.hop.link.transport.has_sessions()
+    }
+
+    /// Has the session looked at before anything else is done.
+    pub(super) fn wake(&mut self) {
+        (self.next_check, self.paused_until) = Default::default();
+    }
+
+    /// Has what a session is sending checked against a new policy.
+    pub(super) fn review(&mut self) {
+        if self.is_session() {
+            self.next_review = Duration::ZERO;
+            self.wake();
         }
     }
 
@@ -148,6 +178,10 @@ impl Wire {
             return Fate::Unknown;
         }
         let reach = link.reach(self.hop);
+        if self.is_session() {
+            self.check_session(node, reach, now);
+            return Fate::EachItsOwn;
+        }
         let had_way = std::mem::replace(&mut self.had_way, !matches!(reach, Reach::Unknown(_)));
         let fate = match reach {
             Reach::Open(capacity) => {
@@ -185,9 +219,36 @@ impl Wire {
                 self.pdus.iter_mut().for_each(|it| it.datagrams.rewind());
                 self.drop_stale_pdus(node, now);
             }
-            Fate::Unknown => {}
+            Fate::Unknown | Fate::EachItsOwn => {}
         }
         fate
+    }
+
+    fn check_session(&mut self, node: &Node, reach: Reach, now: Duration) {
+        self.next_check = now + SESSION_POLL;
+        let is_open = matches!(reach, Reach::Open(_));
+        (self.paused_until, self.fault) = match reach {
+            Reach::Open(capacity) => {
+                self.fits = capacity.fits;
+                (now, None)
+            }
+            Reach::Closed(why) => (self.next_check, Some(why)),
+            _ => (self.next_check, Some("the session is being opened".into())),
+        };
+        while self.pdus_sent > 0
+            && let Some(ending) = self.pdus[0].datagrams.ending()
+        {
+            if ending == Ending::Cut {
+                self.pdus_sent = 0;
+                self.pdus.iter_mut().for_each(|it| it.datagrams.rewind());
+            } else {
+                // If it was refused, the engine sends it again.
+                self.forget_pdus(1);
+            }
+        }
+        if !is_open {
+            self.drop_stale_pdus(node, now.saturating_sub(PDU_SESSION_WAIT));
+        }
     }
 
     /// Sends the next datagram of the oldest SAFE bundle.
@@ -206,7 +267,7 @@ impl Wire {
                 node.discard(error.into(), pdu.datagrams.bundle());
             }
         }
-        if self.fault.is_some() && self.pdus_sent == 0 {
+        if self.fault.is_some() && self.pdus_sent == 0 && !self.is_session() {
             self.drop_stale_pdus(node, now);
         }
     }
@@ -221,15 +282,23 @@ impl Wire {
         datagrams: &mut Datagrams,
     ) -> Result<(), FragmentError> {
         let datagram = datagrams.next(self.sizes(link, path))?;
-        match link.send(self.hop, &datagram) {
-            Ok(()) => {
+        let len = datagram.len();
+        match link.send(self.hop, datagram) {
+            Ok(handover @ Some(_)) => {
+                if let Some(rate) = path.rate {
+                    self.bucket.spend(now, len, rate);
+                }
+                datagrams.sent(now, handover);
+            }
+            Err(_) if self.is_session() => self.paused_until = self.next_check,
+            Ok(None) => {
                 let (overhead, rate) = match path.rate {
                     Some(rate) => (HEADERS, rate),
                     None if path.is_direct => (DEFAULT_OVERHEAD, DEFAULT_RATE),
                     None => (DEFAULT_OVERHEAD, DEFAULT_RELAY_RATE),
                 };
-                self.bucket.spend(now, datagram.len() + overhead, rate);
-                datagrams.sent(now);
+                self.bucket.spend(now, len + overhead, rate);
+                datagrams.sent(now, None);
                 // A datagram that only starts a search proves nothing yet.
                 if self.next_check > now && self.fault.take().is_some() {
                     tracing::info!("datagrams leave for {} again", self.hop.remote);
@@ -247,6 +316,14 @@ impl Wire {
     }
 
     fn sizes(&self, link: &dyn Link, path: &Path) -> Sizes {
+        if self.is_session() {
+            let chosen = (!path.fit_path).then_some(path.max_datagram);
+            return [
+                self.fits.min(chosen.unwrap_or(usize::MAX)),
+                self.fits,
+                self.fits,
+            ];
+        }
         let fitted = match path.fit_path && path.is_direct {
             true => path.max_datagram.min(self.fits),
             false => path.max_datagram,
@@ -282,6 +359,6 @@ impl Wire {
             .drain(..count)
             .map(|it| it.datagrams.bundle().len());
         self.pdu_bytes -= lens.sum::<usize>();
-        self.pdus_sent = 0;
+        self.pdus_sent = self.pdus_sent.saturating_sub(count);
     }
 }

@@ -1,11 +1,16 @@
 //! The thread that takes each bundle through the interaction points. There is only one, so that
 //! bundles stay in order.
 
+use std::sync::Arc;
+
+use super::fragments::{self, Stored};
 use super::inbound::Inbound;
 use super::seen::Seen;
 use super::sender::MAX_SLEEP;
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
+use crate::error::Discard;
+use crate::link::stream::Ack;
 use crate::node::queued::{Staged, Storage};
 use crate::{Released, Stage};
 
@@ -22,6 +27,16 @@ impl<'a> Worker<'a> {
         Self {
             shared,
             inbound: Inbound::new(shared, seen),
+        }
+    }
+
+    /// Takes up again the fragments that an earlier run has acknowledged.
+    pub(super) fn restore(&mut self, stored: Vec<Stored>) {
+        let driver = &self.shared.driver;
+        for it in stored.into_iter().filter(|it| it.tag == fragments::NETWORK) {
+            let _: Result<(), Dropped> =
+                self.inbound.receive(driver.now(), None, it.fragment, true);
+            it.record.erase(&driver.node().journal);
         }
     }
 
@@ -64,11 +79,40 @@ impl<'a> Worker<'a> {
         done += some(
             || shared.ingress.lock().pop(),
             |(hop, bundle)| {
-                let _: Result<(), Dropped> = self.inbound.receive(now(), hop, bundle);
+                let _: Result<(), Dropped> = self.inbound.receive(now(), Some(hop), bundle, false);
             },
         );
+        let mut acks = Vec::new();
+        done += some(
+            || shared.transferred.lock().pop(),
+            |(hop, bundle, ack)| {
+                let outcome = (self.inbound).receive(now(), Some(hop), bundle, ack.is_awaited());
+                // One that is dropped for good is acknowledged too, as no repeat would fare better.
+                if ack.is_awaited() && !matches!(outcome, Err(Discard::Full)) {
+                    acks.push(ack);
+                }
+            },
+        );
+        self.acknowledge(acks);
         self.inbound.note_losses();
         done > 0
+    }
+
+    /// Accepts transfers once all that has been noted so far is on disk. That includes earlier
+    /// writes, since a duplicate is safe to acknowledge only if its original is stored.
+    fn acknowledge(&self, acks: Vec<Ack>) {
+        if acks.is_empty() {
+            return;
+        }
+        let journal = &self.shared.driver.node().journal;
+        let flushed = Arc::clone(journal);
+        journal.write(|batch| {
+            batch.on_outcome(move |outcome| {
+                if outcome.is_ok() && flushed.failure().is_none() {
+                    acks.into_iter().for_each(Ack::accept);
+                }
+            });
+        });
     }
 
     /// Carries on with a bundle that was held.
@@ -76,7 +120,9 @@ impl<'a> Worker<'a> {
         let (bundle, history, receipt) = (released.bundle, released.history, released.receipt);
         let now = self.shared.driver.now();
         let _: Result<(), Dropped> = match &released.stage {
-            Stage::Receive(_) => self.inbound.dispatch(now, bundle, history, None),
+            Stage::Receive(_) => {
+                (self.inbound).dispatch(now, bundle, history, None, receipt.has_record())
+            }
             Stage::Deliver => self.inbound.deliver(now, &bundle, &history, None),
             stage @ (Stage::Transmit | Stage::Forward(_)) => {
                 let staged = Staged::with(bundle, history, Storage::Taken(receipt));

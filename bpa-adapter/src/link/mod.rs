@@ -3,23 +3,59 @@
 //! The agent decides what is sent, when, and in which fragments. A link knows the transport and
 //! the operating system, and nothing of routes or policy.
 
+mod ports;
+pub(crate) mod stream;
 mod tap;
 pub(crate) mod udp;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
+use bp_safe_bpsec::NodeId;
+
+pub use self::ports::Listener;
+pub(crate) use self::ports::Ports;
+use self::stream::{Ack, Handover};
 pub use self::tap::{Direction, Tap};
 use crate::error::Discard;
+use crate::settings::Transport;
 
-/// The two ends of one hop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// One of an agent's links: a socket on which it listens, or its means of opening sessions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LinkId {
+    /// Its place among the listeners with which the agent was started.
+    pub(crate) index: usize,
+    pub(crate) transport: Transport,
+}
+
+/// A neighbour's address on one link.
+pub(crate) type Way = (LinkId, SocketAddr);
+
+/// The two ends of one hop. On TCP it stands for one session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Hop {
+    pub(crate) link: LinkId,
     /// The neighbour's address.
     pub(crate) remote: SocketAddr,
     /// Our address, if it matters which of them is used. The system chooses otherwise.
     pub(crate) local: Option<IpAddr>,
+}
+
+impl Hop {
+    pub(crate) fn new(link: LinkId, remote: SocketAddr) -> Self {
+        let local = None;
+        Self {
+            link,
+            remote,
+            local,
+        }
+    }
+
+    pub(crate) fn way(self) -> Way {
+        (self.link, self.remote)
+    }
 }
 
 /// What our own host knows about the way to a neighbour.
@@ -30,7 +66,8 @@ pub(crate) enum Reach {
     /// The host knows no way yet, and looks for one when it is given something to send. If it said
     /// otherwise before, it has lost the way, and what was sent.
     Unknown(Capacity),
-    /// The host is looking for that device, and holds what was sent until it has found it.
+    /// The host is looking for that device, and holds what was sent until it has found it. Or a
+    /// session is being opened.
     Searching,
     /// Nothing leaves the host, for this reason.
     Closed(String),
@@ -39,7 +76,8 @@ pub(crate) enum Reach {
 /// What a way carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Capacity {
-    /// The largest bundle that crosses it without being split by a lower layer.
+    /// The largest bundle that crosses it without being split by a lower layer. On a session, the
+    /// largest that the neighbour takes.
     pub(crate) fits: usize,
     /// How long it takes the host to learn that something which it sent could not leave.
     pub(crate) settles_in: Duration,
@@ -50,20 +88,38 @@ pub(crate) trait Link: Send + Sync {
     /// The largest bundle that the transport can carry at all.
     fn max_len(&self) -> usize;
 
-    /// Hands one bundle to the host. After an error the agent offers it again later.
-    fn send(&self, hop: Hop, bundle: &[u8]) -> io::Result<()>;
+    /// Hands one bundle to the host. After an error the agent offers it again later. A session
+    /// gives a handover, and the agent keeps the bundle until that has an ending.
+    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>>;
 
-    /// The agent keeps each bundle until this says that it has left.
+    /// The agent keeps a bundle that has no handover until this says that it has left.
     fn reach(&self, hop: Hop) -> Reach;
 
-    /// The transport's counters, by their stable names.
-    fn counters(&self) -> Vec<(&'static str, u64)>;
+    /// Keeps a session open on `hop`. If it uses TLS, the other end must be one of `expected` or,
+    /// if there are none, any peer.
+    fn call(&self, hop: Hop, expected: Vec<NodeId>) {
+        let _ = (hop, expected);
+    }
+
+    /// The link's own counters, by their stable names.
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
+    }
 }
 
 /// The agent, as a link sees it. No call blocks.
-pub(crate) trait Receiver {
-    /// A bundle has arrived, or something that may be one.
+pub(crate) trait Receiver: Send + Sync {
+    /// A datagram has brought a bundle, or something that may be one.
     fn arrived(&self, hop: Hop, bundle: &[u8]);
+
+    /// A session has brought one. It is not dropped for lack of time: the session waits instead.
+    fn transferred(&self, hop: Hop, bundle: Vec<u8>, ack: Ack);
+
+    /// A handover on this session has an ending, or the session has room again.
+    fn progressed(&self, hop: Hop);
+
+    /// The session has been established, or has ended or failed.
+    fn changed(&self, hop: Hop);
 
     /// Something has arrived that is meant as a bundle, and that the link cannot read.
     fn unreadable(&self, why: Discard, bytes: &[u8]);

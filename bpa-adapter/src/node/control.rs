@@ -219,6 +219,8 @@ impl Node {
             engine,
             waiting,
             paths: Default::default(),
+            listening: Vec::new(),
+            sessions: Vec::new(),
             reassembling: (0, 0),
             counters,
             store_failure: self.journal.failure().or(export_failure),

@@ -103,7 +103,7 @@ type PduLine = Option<(NodeId, Option<SocketAddr>)>;
 #[derive(Default)]
 pub(crate) struct Budgets {
     pub(crate) outbound: Budget,
-    transit: Budget,
+    pub(crate) transit: Budget,
     inbound: Budget,
     pub(crate) undelivered: Budget,
 }

@@ -59,6 +59,10 @@ impl Receipt {
         }
     }
 
+    pub(crate) fn has_record(&self) -> bool {
+        self.journal.is_some()
+    }
+
     /// Erases the bundle from the store, at the next flush.
     pub fn done(self) {
         if let Some(journal) = &self.journal {
@@ -179,6 +183,8 @@ pub(crate) enum Storage {
     /// It has a receipt already.
     Taken(Receipt),
     Durable,
+    /// Its sender is told that we have it, so it gets a record even if it is about to leave.
+    Promised,
     /// Anyone could have made it, so it gets a record only within its peer's rate of writes.
     Unverified,
     /// Its sender will send it again.

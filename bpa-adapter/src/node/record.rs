@@ -17,25 +17,32 @@ pub(crate) enum Kind {
     Floor = b'f',
     Held = b'h',
     Node = b'n',
+    Fragment = b'p',
     Seen = b's',
     Undelivered = b'u',
     Evidence = b'v',
 }
 
 impl Kind {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Address,
         Self::Engine,
         Self::Floor,
         Self::Held,
         Self::Node,
+        Self::Fragment,
         Self::Seen,
         Self::Undelivered,
         Self::Evidence,
     ];
 
     /// Bundles and their evidence. Each such record is written once, under a number that no other has.
-    const NUMBERED: [Self; 3] = [Self::Held, Self::Undelivered, Self::Evidence];
+    const NUMBERED: [Self; 4] = [
+        Self::Held,
+        Self::Fragment,
+        Self::Undelivered,
+        Self::Evidence,
+    ];
 
     pub(super) fn of(key: &[u8]) -> Option<Self> {
         Self::ALL
@@ -47,7 +54,7 @@ impl Kind {
     pub(super) fn is_queued(self) -> bool {
         matches!(
             self,
-            Self::Held | Self::Seen | Self::Undelivered | Self::Evidence
+            Self::Held | Self::Fragment | Self::Seen | Self::Undelivered | Self::Evidence
         )
     }
 

@@ -164,8 +164,10 @@ impl Node {
                     else {
                         return Ok(Some(staged));
                     };
-                    let receipt = Receipt::new(self.journal.next_id(), charge, None);
-                    staged.storage = Storage::Taken(receipt);
+                    if !matches!(staged.storage, Storage::Promised) {
+                        let receipt = Receipt::new(self.journal.next_id(), charge, None);
+                        staged.storage = Storage::Taken(receipt);
+                    }
                 }
                 peer
             }
@@ -219,11 +221,16 @@ impl Node {
         let receipt = match storage {
             Storage::Taken(receipt) => receipt,
             _ => {
-                let Some(charge) = self.make_room(stage, peer, bundle.len()) else {
+                let charge = match storage {
+                    // Its sender can keep it, so no other has to go.
+                    Storage::Promised => self.budget(stage).charge(peer, bundle.len()),
+                    _ => self.make_room(stage, peer, bundle.len()),
+                };
+                let Some(charge) = charge else {
                     return Err(self.abandon(Discard::Full, &bundle, storage));
                 };
                 let durable = match storage {
-                    Storage::Durable => !history.evidence.is_of_own_pdu(),
+                    Storage::Durable | Storage::Promised => !history.evidence.is_of_own_pdu(),
                     Storage::Unverified => self.write_limit.lock().allow(now, peer, bundle.len()),
                     Storage::Taken(_) | Storage::Volatile => false,
                 };

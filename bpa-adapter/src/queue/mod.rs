@@ -16,6 +16,6 @@ pub(crate) use token_bucket::TokenBucket;
 const ITEM_OVERHEAD: usize = 512;
 
 /// What an item of `len` bytes counts against a limit.
-fn cost(len: usize) -> usize {
+pub(crate) fn cost(len: usize) -> usize {
     len.saturating_add(ITEM_OVERHEAD)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bp_safe_adapter::udp::Route;
+use bp_safe_adapter::udp::{Route, Transport};
 use bp_safe_bpsec::Peers;
 use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_duration, format_size};
@@ -80,7 +80,8 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
     let (settings, safe) = (&loaded.settings, &loaded.settings.safe);
     let (options, capabilities) = (&settings.options, &safe.capabilities);
     sheet.heading(0, "node", &safe.node);
-    sheet.row("listen", &loaded.listen);
+    sheet.row("listen", joined(&loaded.listen));
+    sheet.row("tls", settings.tls.is_some());
     sheet.row("state", loaded.state.display());
     sheet.row("SAFE endpoint", safe.endpoint());
     sheet.row(
@@ -137,7 +138,9 @@ fn path(sheet: &mut Sheet, route: &Route, to_peer: bool) {
     let place = route
         .address
         .map(|it| it.to_string())
-        .or(route.name.clone());
+        .or(route.name.clone())
+        .map(|place| route.transport.address(place));
+    let is_tcp = route.transport != Transport::Udp;
     let is_shared = matches!(route.to, Peers::Pattern(_)) && place.is_some();
     let is_relayed = route
         .via
@@ -158,6 +161,7 @@ fn path(sheet: &mut Sheet, route: &Route, to_peer: bool) {
     sheet.row(
         "rate",
         match route.rate {
+            None if is_tcp => "unlimited".to_owned(),
             None if is_direct => "12.5 MB/s".to_owned(),
             None => "the next hop's, or 2.5 MB/s".to_owned(),
             Some(u64::MAX) => "unlimited".to_owned(),
@@ -169,6 +173,7 @@ fn path(sheet: &mut Sheet, route: &Route, to_peer: bool) {
         "max_datagram",
         match (route.fit_path, is_direct) {
             (false, _) => format!("{most}, whatever the path's MTU"),
+            _ if is_tcp => "whatever the next hop takes".to_owned(),
             (true, true) => format!("{FITTED}; {most} if the address turns out to be a relay's"),
             (true, false) => format!(
                 "the next hop's, or {most}, since some relays (HDTN) drop bundle fragments; \

@@ -1,5 +1,6 @@
 //! `bpsafe init`: a fresh key, its credential and a config.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::PathBuf;
 
@@ -26,9 +27,9 @@ pub(super) struct Args {
     /// The node's id, such as ipn:1.0 or dtn://rover/
     #[arg(long)]
     node: NodeId,
-    /// The UDP address to listen on
+    /// An address to listen on: HOST:PORT for UDP, or tcpcl://HOST:PORT or mtcp://HOST:PORT; repeat it for several
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:4556")]
-    listen: Address,
+    listen: Vec<Address>,
     /// The type of the node's key
     #[arg(long, value_name = "TYPE", default_value = "p256", ignore_case = true)]
     key_type: Kind,
@@ -56,7 +57,7 @@ impl Args {
         Self {
             dir,
             node,
-            listen,
+            listen: vec![listen],
             key_type: Kind::P256,
             credential: None,
             csr: false,
@@ -153,11 +154,18 @@ fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>
 }
 
 fn config_text(args: &Args) -> String {
+    let mut addresses: Vec<_> = args.listen.iter().map(quoted).collect();
+    let mut seen = HashSet::new();
+    addresses.retain(|address| seen.insert(address.clone()));
+    let listen = match &addresses[..] {
+        [only] => only.clone(),
+        all => format!("[{}]", all.join(", ")),
+    };
     format!(
         "# Paths are relative to this file. `bpsafe check` shows every setting in effect.\n\
          node = {}\nlisten = {}\nkey = {}\ncert = {}\nstate = \"state\"\n",
         quoted(&args.node),
-        quoted(&args.listen),
+        listen,
         quoted(KEY_FILE),
         quoted(CERT_FILE),
     )

@@ -14,7 +14,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub(crate) node: String,
-    pub(crate) listen: SocketAddr,
+    /// The first of `listeners`, without its scheme.
+    pub(crate) listen: Option<SocketAddr>,
+    #[serde(default)]
+    pub(crate) listeners: Vec<String>,
+    #[serde(default)]
+    pub(crate) sessions: Vec<Session>,
     /// Why the state cannot be written at present.
     pub(crate) store_failure: Option<String>,
     /// Why the export hook has not loaded the present keys.
@@ -46,6 +51,25 @@ pub(crate) struct Expiry {
     pub(crate) warning: Option<String>,
 }
 
+/// A TCPCL or MTCP session.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Session {
+    pub(crate) transport: String,
+    pub(crate) address: SocketAddr,
+    /// `active` if this node opens it, and otherwise `passive`.
+    pub(crate) role: String,
+    pub(crate) state: String,
+    pub(crate) age_s: f64,
+    pub(crate) local_node: String,
+    pub(crate) node: Option<String>,
+    pub(crate) tls: bool,
+    pub(crate) bundles_sent: u64,
+    pub(crate) bytes_sent: u64,
+    pub(crate) bundles_received: u64,
+    pub(crate) bytes_received: u64,
+    pub(crate) failure: Option<String>,
+}
+
 /// The bundles that lack some of their fragments.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Reassembling {
@@ -59,6 +83,9 @@ pub(crate) struct Peer {
     pub(crate) state: String,
     pub(crate) link_up: bool,
     pub(crate) address: Option<SocketAddr>,
+    /// The scheme of that address.
+    #[serde(default)]
+    pub(crate) transport: Option<String>,
     pub(crate) last_heard_s: Option<f64>,
     pub(crate) link_failure: Option<String>,
     pub(crate) primary: Option<Primary>,
@@ -133,7 +160,7 @@ fn seconds(duration: Duration) -> f64 {
 }
 
 impl Report {
-    pub(crate) fn of(status: adapter::Status, listen: SocketAddr, expiries: &Expiries) -> Self {
+    pub(crate) fn of(status: adapter::Status, expiries: &Expiries) -> Self {
         let expiry = |(item, end): (&Item, u64)| Expiry {
             kind: item.kind.label().to_owned(),
             file: item.file.clone(),
@@ -161,7 +188,11 @@ impl Report {
         }
         Self {
             node: status.engine.node.to_string(),
-            listen,
+            listen: status.listening.first().map(|(_, address)| *address),
+            listeners: (status.listening.iter())
+                .map(|(transport, address)| transport.address(address))
+                .collect(),
+            sessions: status.sessions.iter().map(Session::of).collect(),
             store_failure: status.store_failure.map(|error| error.to_string()),
             export_hook_failure: status.export_hook_failure,
             peers,
@@ -195,6 +226,7 @@ impl Peer {
             state: peer.state.label().to_owned(),
             link_up: peer.link_up,
             address: path.address,
+            transport: path.address.map(|_| path.transport.scheme().to_owned()),
             last_heard_s: path.last_heard.map(seconds),
             link_failure: path.failure,
             primary: peer.primary.as_ref().map(Primary::of),
@@ -210,6 +242,31 @@ impl Peer {
                     message: failure.to_string(),
                     ago_s: seconds(*ago),
                 }),
+        }
+    }
+}
+
+impl Session {
+    fn of(session: &adapter::SessionStatus) -> Self {
+        Self {
+            transport: session.transport.scheme().to_owned(),
+            address: session.remote,
+            role: if session.is_active {
+                "active"
+            } else {
+                "passive"
+            }
+            .to_owned(),
+            state: session.state.label().to_owned(),
+            age_s: seconds(session.age),
+            local_node: session.local_node.to_string(),
+            node: session.node.as_ref().map(ToString::to_string),
+            tls: session.tls,
+            bundles_sent: session.bundles_sent,
+            bytes_sent: session.bytes_sent,
+            bundles_received: session.bundles_received,
+            bytes_received: session.bytes_received,
+            failure: session.failure.clone(),
         }
     }
 }

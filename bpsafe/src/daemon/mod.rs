@@ -1,4 +1,4 @@
-//! The daemon: the UDP agent, its control socket and its signals.
+//! The daemon: the agent, its control socket and its signals.
 
 mod advice;
 pub(crate) mod log;
@@ -8,18 +8,16 @@ mod reminders;
 mod server;
 mod session;
 
-use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bp_safe_adapter::udp::{Agent, Tap};
+use bp_safe_adapter::udp::{Agent, Listener, Tap};
 use bp_safe_adapter::{Error, Request, Settings, SqliteStore};
 use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_config::expiry::Expiries;
-use bp_safe_config::text::counted;
+use bp_safe_config::text::{counted, joined};
 use bp_safe_config::{Address, Loaded};
 use bp_safe_core::Capabilities;
-use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, watch};
 
@@ -114,7 +112,7 @@ impl Applied {
 /// The settings that only a restart can change.
 struct RestartOnly {
     node: NodeId,
-    listen: Address,
+    listen: Vec<Address>,
     state: Option<PathBuf>,
     endpoint: Eid,
 }
@@ -147,12 +145,7 @@ impl Daemon {
         log_warnings(&loaded);
         // The lock comes first: a second daemon must touch nothing of the first one's.
         let store = SqliteStore::open(&loaded.state)?;
-        let socket = bind(&loaded.listen).map_err(|error| {
-            Failure::Failed(format!(
-                "cannot listen on {}: {error}; check `listen`",
-                loaded.listen
-            ))
-        })?;
+        let listeners = loaded.listen.iter().map(bind).collect::<Outcome<_>>()?;
         let capture = pcap.map(open_capture).transpose()?;
         let server = Server::bind(&loaded.state)?;
 
@@ -160,16 +153,18 @@ impl Daemon {
         let applied = Mutex::new(Applied::of(config, &loaded));
         let expiries = watch::Sender::new(loaded.expiries);
         let state = loaded.state.display();
-        let agent =
-            Agent::start(socket, loaded.settings, store, capture).map_err(|error| match error {
+        let agent = Agent::start_on(listeners, loaded.settings, store, capture).map_err(
+            |error| match error {
                 Error::Restore(error) => Failure::Failed(format!("{state}: {error}")),
                 error => Failure::failed(error),
-            })?;
-        tracing::info!(
-            "{} is listening on {}, with {peers}",
-            fixed.node,
-            agent.local_addr()
-        );
+            },
+        )?;
+        let listening = agent.listening().into_iter();
+        let place = match joined(listening.map(|(transport, it)| transport.address(it))) {
+            _ if fixed.listen.is_empty() => "no address".to_owned(),
+            addresses => addresses,
+        };
+        tracing::info!("{} is listening on {place}, with {peers}", fixed.node);
         let daemon = Self {
             agent,
             applied,
@@ -244,15 +239,13 @@ impl Daemon {
     }
 }
 
-fn bind(listen: &Address) -> Result<UdpSocket, Box<dyn std::error::Error>> {
-    let address = listen.look_up()?;
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if address.is_ipv6() {
-        // Otherwise net.ipv6.bindv6only would decide whether `[::]` serves IPv4.
-        socket.set_only_v6(false)?;
-    }
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+fn bind(listen: &Address) -> Outcome<Listener> {
+    let bind = |address| Listener::bind(listen.transport, address).map_err(|it| it.to_string());
+    listen.look_up().and_then(bind).map_err(|error| {
+        Failure::Failed(format!(
+            "cannot listen on {listen}: {error}; check `listen`"
+        ))
+    })
 }
 
 fn open_capture(path: &Path) -> Outcome<Arc<dyn Tap>> {

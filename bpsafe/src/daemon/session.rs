@@ -68,7 +68,7 @@ impl Session {
                     .expiries
                     .borrow()
                     .with_presented(&status.engine.peers);
-                let report = Report::of(status, daemon.agent.local_addr(), &expiries);
+                let report = Report::of(status, &expiries);
                 return self.reply(&Reply::Status(report)).await;
             }
             Request::Reload { config } => {

@@ -9,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use bp_safe_bpsec::{Bundle, Eid, block_type};
 
 use crate::harness::{Node, Tap, isolated, sh, wait_until};
+use crate::sessions;
 
 #[test]
 #[ignore = "needs dtnd (on PATH or in BPSAFE_DTND), unshare and ip"]
@@ -22,7 +23,7 @@ fn exchange_through_the_relay() {
     let (mut a, mut b) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
     let (to_a, to_b) = (Tap::to(a.address), Tap::to(b.address));
     let folder = tempfile::tempdir().unwrap();
-    let relay = Relay::start(folder.path(), [to_a.address, to_b.address]);
+    let relay = Relay::start(folder.path(), "udp", [to_a.address, to_b.address]);
     a.add_peer_via(&b, relay.address, "500ms");
     b.add_peer_via(&a, relay.address, "500ms");
     b.append("start = \"on-demand\"");
@@ -40,6 +41,24 @@ fn exchange_through_the_relay() {
     for (tap, node) in [(to_a, a), (to_b, b)] {
         assert_relayed_and_encrypted(&tap, &node.endpoint(1).parse().unwrap());
     }
+}
+
+#[test]
+#[ignore = "needs dtnd (on PATH or in BPSAFE_DTND), unshare and ip"]
+fn daemons_negotiate_and_exchange_through_a_dtn7_relay_over_mtcp() {
+    isolated(|| {
+        let [mut a, mut b] = [1, 2].map(|number| sessions::node("mtcp", number, &[]));
+        let folder = tempfile::tempdir().unwrap();
+        let relay = Relay::start(folder.path(), "mtcp", [a.address, b.address]);
+        let address = format!("mtcp://{}", relay.address);
+        a.add_peer_with(&b, &["--address", &address, "--rtt", "500ms"]);
+        b.add_peer_with(&a, &["--address", &address, "--start", "on-demand"]);
+        b.start();
+        a.start();
+        a.wait_for_sas(&b, 1);
+        a.exchange(&b, &[5, 300_000]);
+        assert_eq!(a.counter("sessions_failed"), 0);
+    });
 }
 
 fn assert_relayed_and_encrypted(tap: &Tap, destination: &Eid) {
@@ -67,7 +86,7 @@ struct Relay {
 
 impl Relay {
     /// Relays between nodes 1 and 2, at these addresses.
-    fn start(folder: &Path, nodes: [SocketAddr; 2]) -> Self {
+    fn start(folder: &Path, scheme: &str, nodes: [SocketAddr; 2]) -> Self {
         let address = UdpSocket::bind("127.0.0.1:0")
             .unwrap()
             .local_addr()
@@ -77,9 +96,12 @@ impl Relay {
         let process = Command::new(&dtnd)
             // Without `--disable_nd` it sends multicast beacons.
             .args(["--disable_nd", "--debug", "-n", "9", "-r", "epidemic"])
-            .args(["-C", &format!("udp:port={}:bind=127.0.0.1", address.port())])
-            .args(["-s", &format!("udp://{}/1", nodes[0])])
-            .args(["-s", &format!("udp://{}/2", nodes[1])])
+            .args([
+                "-C",
+                &format!("{scheme}:port={}:bind=127.0.0.1", address.port()),
+            ])
+            .args(["-s", &format!("{scheme}://{}/1", nodes[0])])
+            .args(["-s", &format!("{scheme}://{}/2", nodes[1])])
             .current_dir(folder)
             .env_remove("RUST_LOG")
             .stdout(Stdio::null())
@@ -90,7 +112,7 @@ impl Relay {
         wait_until("dtnd listens", || {
             let log = fs::read_to_string(&log).unwrap();
             assert!(relay.process.try_wait().unwrap().is_none(), "{log}");
-            log.contains("spawning UDP listener")
+            log.contains(&format!("spawning {} listener", scheme.to_uppercase()))
         });
         relay
     }

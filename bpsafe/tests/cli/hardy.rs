@@ -1,6 +1,6 @@
 //! A Hardy agent with SAFE attached, as the daemon's peer over UDP.
 
-mod mailbox;
+pub(crate) mod mailbox;
 mod udp;
 
 use std::fs;

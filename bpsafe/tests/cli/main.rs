@@ -25,6 +25,8 @@ mod policy_changes;
 mod relays;
 mod released;
 mod reload;
+#[cfg(target_os = "linux")]
+mod sessions;
 mod setup;
 mod sim;
 mod traffic;

@@ -80,7 +80,7 @@ fn the_agents_settings_are_read_and_nothing_is_written() {
     let folder = tempfile::tempdir().unwrap();
     let [path, _] = pair(folder.path(), "address = '127.0.0.1'\nrtt = '40 min'");
     let loaded = load(&path).unwrap();
-    assert_eq!(loaded.listen.look_up().unwrap().port(), 4551);
+    assert_eq!(loaded.listen[0].look_up().unwrap().port(), 4551);
     assert_eq!(loaded.settings.routes[0].address.unwrap().port(), 4556);
     assert_eq!(loaded.settings.safe.peers[0].rtt.as_secs(), 2400);
     assert_eq!(loaded.state, path.with_file_name("state"));

@@ -16,7 +16,8 @@ use socket2::SockRef;
 use tokio::io::Interest;
 
 use self::socket::Socket;
-use super::{Capacity, Direction, Hop, Link, Reach, Receiver, Tap};
+use super::stream::Handover;
+use super::{Capacity, Direction, Hop, Link, LinkId, Reach, Receiver, Tap};
 
 /// The most that a datagram holds over IPv4.
 pub(crate) const MAX_DATAGRAM: usize = 65_507;
@@ -25,10 +26,17 @@ pub(crate) const MAX_DATAGRAM: usize = 65_507;
 /// it works where the messages of path MTU discovery are filtered (RFC 2923).
 const SAFE_MTU: usize = 1280;
 
+/// A [`Hop`], as the socket sees it.
+#[derive(Clone, Copy)]
+pub(crate) struct Ends {
+    pub(crate) remote: SocketAddr,
+    pub(crate) local: Option<IpAddr>,
+}
+
 /// What a socket yields.
 enum Input {
     /// A datagram of this length.
-    Datagram(Hop, usize),
+    Datagram(Ends, usize),
     /// An ICMP error about a datagram that was sent to this address.
     #[cfg(target_os = "linux")]
     Refusal(SocketAddr, io::Error),
@@ -36,6 +44,7 @@ enum Input {
 
 /// A link over one socket.
 pub(crate) struct Udp {
+    id: LinkId,
     socket: Socket,
     local: SocketAddr,
     tap: Option<Arc<dyn Tap>>,
@@ -45,7 +54,11 @@ pub(crate) struct Udp {
 }
 
 impl Udp {
-    pub(crate) fn new(socket: UdpSocket, tap: Option<Arc<dyn Tap>>) -> io::Result<Self> {
+    pub(crate) fn new(
+        id: LinkId,
+        socket: UdpSocket,
+        tap: Option<Arc<dyn Tap>>,
+    ) -> io::Result<Self> {
         let options = SockRef::from(&socket);
         // Linux grants less than is asked for, while other systems refuse.
         let sizes = || (16..=24).rev().map(|bits| 1 << bits);
@@ -53,6 +66,7 @@ impl Udp {
         sizes().find(|size| options.set_send_buffer_size(*size).is_ok());
         socket.set_nonblocking(true)?;
         Ok(Self {
+            id,
             local: socket.local_addr()?,
             socket: Socket::new(socket)?,
             tap,
@@ -92,9 +106,10 @@ impl Udp {
         }
     }
 
-    fn take(&self, hop: Hop, datagram: &[u8], receiver: &impl Receiver) {
+    fn take(&self, hop: Ends, datagram: &[u8], receiver: &impl Receiver) {
         let local = hop.local.filter(|_| self.local.ip().is_unspecified());
         let hop = Hop {
+            link: self.id,
             remote: canonical(hop.remote),
             local: local.map(|ip| ip.to_canonical()),
         };
@@ -120,14 +135,14 @@ impl Link for Udp {
         MAX_DATAGRAM
     }
 
-    fn send(&self, hop: Hop, bundle: &[u8]) -> io::Result<()> {
+    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>> {
         let as_socket_has_it = |ip| match ip {
             IpAddr::V4(ip) if self.local.is_ipv6() => ip.to_ipv6_mapped().into(),
             ip => ip,
         };
         let mut remote = hop.remote;
         remote.set_ip(as_socket_has_it(remote.ip()));
-        let send = |local| self.socket.send(Hop { remote, local }, bundle);
+        let send = |local| self.socket.send(Ends { remote, local }, &bundle);
         let local = hop.local.map(as_socket_has_it);
         // A socket reports an ICMP error about any earlier datagram by failing the next call, once.
         // If the second call fails too, the address that the neighbour called may be gone.
@@ -139,14 +154,14 @@ impl Link for Udp {
             .or_else(|error| retry(error, local))
             .or_else(|error| retry(error, None))?;
         self.sent.fetch_add(1, Ordering::Relaxed);
-        self.tap(Direction::Out, hop, bundle);
-        Ok(())
+        self.tap(Direction::Out, hop, &bundle);
+        Ok(None)
     }
 
     fn reach(&self, hop: Hop) -> Reach {
         let bound = Some(self.local.ip().to_canonical()).filter(|ip| !ip.is_unspecified());
-        let local = hop.local.or(bound);
-        self.socket.reach(Hop { local, ..hop })
+        let (remote, local) = (hop.remote, hop.local.or(bound));
+        self.socket.reach(Ends { remote, local })
     }
 
     fn counters(&self) -> Vec<(&'static str, u64)> {
@@ -176,6 +191,11 @@ fn capacity(remote: IpAddr, mtu: usize, is_routed: bool) -> Capacity {
 /// What the way to `remote` is taken to carry if the host does not tell.
 fn assumed_capacity(remote: IpAddr) -> Capacity {
     capacity(remote, usize::MAX, !remote.is_loopback())
+}
+
+/// Whether a socket on `local` has the IP version that `remote` needs.
+pub(crate) fn can_reach(local: SocketAddr, remote: SocketAddr) -> bool {
+    (local.is_ipv6() && local.ip().is_unspecified()) || local.is_ipv4() == remote.is_ipv4()
 }
 
 /// A socket for both families shows an IPv4 address as a mapped IPv6 one.

@@ -12,8 +12,8 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
 
-use super::{assumed_capacity, capacity};
-use crate::link::{Hop, Reach};
+use super::{Ends, assumed_capacity, capacity};
+use crate::link::Reach;
 
 /// The lengths of `nlmsghdr`, `rtmsg`, `ifinfomsg` and `ndmsg`.
 const HEADER: usize = 16;
@@ -45,7 +45,7 @@ impl Netlink {
         })
     }
 
-    pub(super) fn reach(&mut self, hop: Hop) -> io::Result<Reach> {
+    pub(super) fn reach(&mut self, hop: Ends) -> io::Result<Reach> {
         reach(hop, self.device, |request| {
             // The kernel answers within the call that sends.
             let fd = self.socket.as_raw_fd();
@@ -58,7 +58,7 @@ impl Netlink {
 
 /// Puts the three questions to `kernel`.
 pub(crate) fn reach(
-    hop: Hop,
+    hop: Ends,
     device: u32,
     mut kernel: impl FnMut(&[u8]) -> io::Result<Vec<u8>>,
 ) -> io::Result<Reach> {
@@ -67,7 +67,7 @@ pub(crate) fn reach(
         // The link sends from another address once this one has gone.
         Err(_) if hop.local.is_some() => ask(
             libc::RTM_GETROUTE,
-            &route_query(Hop { local: None, ..hop }, device),
+            &route_query(Ends { local: None, ..hop }, device),
         )?,
         route => route,
     };
@@ -120,7 +120,7 @@ pub(crate) fn reach(
     })
 }
 
-fn route_query(hop: Hop, device: u32) -> Vec<u8> {
+fn route_query(hop: Ends, device: u32) -> Vec<u8> {
     let remote = octets(hop.remote.ip());
     let bits = 8 * remote.len() as u8;
     let mut query = vec![0; ROUTE];

@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind};
 use std::net::UdpSocket;
 
-use super::{Input, assumed_capacity};
-use crate::link::{Hop, Reach};
+use super::{Ends, Input, assumed_capacity};
+use crate::link::Reach;
 
 pub(super) struct Socket {
     pub(super) udp: UdpSocket,
@@ -15,7 +15,7 @@ impl Socket {
         Ok(Self { udp })
     }
 
-    pub(super) fn send(&self, hop: Hop, datagram: &[u8]) -> io::Result<()> {
+    pub(super) fn send(&self, hop: Ends, datagram: &[u8]) -> io::Result<()> {
         self.udp.send_to(datagram, hop.remote).map(drop)
     }
 
@@ -23,7 +23,7 @@ impl Socket {
         let local = None;
         loop {
             match self.udp.recv_from(buffer) {
-                Ok((len, remote)) => return Ok(Input::Datagram(Hop { remote, local }, len)),
+                Ok((len, remote)) => return Ok(Input::Datagram(Ends { remote, local }, len)),
                 // Some systems report here that an earlier datagram found no listener.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => {}
@@ -32,7 +32,7 @@ impl Socket {
         }
     }
 
-    pub(super) fn reach(&self, hop: Hop) -> Reach {
+    pub(super) fn reach(&self, hop: Ends) -> Reach {
         Reach::Open(assumed_capacity(hop.remote.ip()))
     }
 

@@ -16,8 +16,8 @@ use nix::sys::socket::{
 };
 
 use super::netlink::Netlink;
-use super::{Input, assumed_capacity};
-use crate::link::{Hop, Reach};
+use super::{Ends, Input, assumed_capacity};
+use crate::link::Reach;
 use crate::sync::Lock;
 
 /// Room for the packet information of both families, and for one error.
@@ -61,7 +61,7 @@ impl Socket {
         Ok(Self { udp, netlink })
     }
 
-    pub(super) fn send(&self, hop: Hop, datagram: &[u8]) -> io::Result<()> {
+    pub(super) fn send(&self, hop: Ends, datagram: &[u8]) -> io::Result<()> {
         let (fd, to) = (self.udp.as_raw_fd(), SockaddrStorage::from(hop.remote));
         let send = |control: &[ControlMessage<'_>]| {
             let data = [IoSlice::new(datagram)];
@@ -128,10 +128,10 @@ impl Socket {
                 _ => {}
             }
         }
-        Ok(Input::Datagram(Hop { remote, local }, message.bytes))
+        Ok(Input::Datagram(Ends { remote, local }, message.bytes))
     }
 
-    pub(super) fn reach(&self, hop: Hop) -> Reach {
+    pub(super) fn reach(&self, hop: Ends) -> Reach {
         let mut netlink = self.netlink.lock();
         let reach = netlink.as_mut().and_then(|netlink| {
             let reach = netlink.reach(hop);

@@ -38,11 +38,7 @@ impl Node {
 
     pub(super) async fn report(&self) -> Outcome<Report> {
         let status = self.agent.status().await?;
-        Ok(Report::of(
-            status,
-            self.agent.local_addr(),
-            &Default::default(),
-        ))
+        Ok(Report::of(status, &Default::default()))
     }
 }
 
@@ -100,7 +96,7 @@ pub(super) async fn start(folder: &Path) -> Outcome<(Node, Node, mpsc::Receiver<
 fn prepare(parent: &Path, name: &'static str, id: &str) -> Outcome<Prepared> {
     let id: NodeId = id.parse().map_err(Failure::failed)?;
     let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
-    let listen = Address::Literal(socket.local_addr()?);
+    let listen = Address::from(socket.local_addr()?);
     let folder = parent.join(name);
     init::create(&init::Args::new(folder.clone(), id.clone(), listen))?;
     Ok(Prepared {
@@ -118,7 +114,7 @@ async fn launch(node: &Prepared, other: &Prepared, recorder: PduRecorder) -> Out
     peer::add(&peer::Args {
         config: ConfigArg { path: path.clone() },
         cert: other.folder.join(init::CERT_FILE),
-        address: Some(Address::Literal(outgoing.socket.local_addr()?)),
+        address: Some(Address::from(outgoing.socket.local_addr()?)),
         via: None,
         rtt: Some(RTT),
         start: Some("on-demand".into()),

@@ -37,7 +37,7 @@ pub(super) struct Args {
     /// The peer's certificate; it is copied to peers/ beside the config
     #[arg(long, value_name = "PEM")]
     pub(super) cert: PathBuf,
-    /// The next hop's UDP address [default: learnt when the peer calls]
+    /// The next hop: HOST:PORT for UDP, or tcpcl://HOST:PORT or mtcp://HOST:PORT [default: learnt when the peer calls]
     #[arg(long, value_name = "ADDR")]
     pub(super) address: Option<Address>,
     /// The node id of the relay that is the next hop

@@ -31,6 +31,12 @@ pub(super) const SINGLE: &[(&str, &str)] = &[
     ("sas_closed", "SAs closed."),
     ("sas_created", "Secondary SAs created."),
     ("selector_steps", "Steps of work spent on comparing selectors."),
+    ("sessions_established", "TCPCL and MTCP sessions established."),
+    ("sessions_failed", "Connections that gave no session, and sessions that ended in a fault."),
+    ("transfers_failed", "Transfers to a neighbour that were cut or refused."),
+    ("transfers_received", "Bundles received on sessions."),
+    ("transfers_refused", "Transfers from a neighbour that this node refused."),
+    ("transfers_sent", "Bundles sent on sessions, and on TCPCL acknowledged."),
 ];
 
 /// Counters that count one thing, each for its own reason.
@@ -79,7 +85,7 @@ pub(super) const FAMILIES: &[Family] = &[
             "bad_fragment", "block_unsupported", "duplicate", "encrypted", "expired", "exported",
             "framing", "hop_limit", "link_too_small", "local_node", "looping", "malformed",
             "must_not_fragment", "no_route", "not_safe", "queue_full", "stopped", "too_large",
-            "too_many_blocks", "too_old",
+            "too_many_blocks", "too_old", "unacceptable",
         ],
     },
     Family {

@@ -6,7 +6,7 @@ use std::fmt::Display;
 use bp_safe_config::{clock, text};
 
 use super::counters::{FAMILIES, SINGLE};
-use crate::control::report::{Peer, Report, Waiting};
+use crate::control::report::{Peer, Report, Session, Waiting};
 
 pub(super) fn render(report: &Report) -> String {
     let mut page = Page::default();
@@ -45,6 +45,7 @@ pub(super) fn render(report: &Report) -> String {
     }
     waiting(&mut page, report);
     expiries(&mut page, report);
+    sessions(&mut page, report);
     let mut gauge = |name, help, value: fn(&Peer) -> u64| {
         page.gauge(&format!("peer_{name}"), help);
         for peer in &report.peers {
@@ -127,6 +128,45 @@ fn waiting(page: &mut Page, report: &Report) {
         "waiting_bytes",
         "The size of the bundles that wait.",
         |it| it.bytes,
+    );
+}
+
+fn sessions(page: &mut Page, report: &Report) {
+    let mut metric = |name: &str, kind, help, value: fn(&Session) -> u64| {
+        page.begin(&format!("session_{name}"), kind, help);
+        // The sessions that one host opens are summed, since each has a port that never recurs.
+        let mut sums: BTreeMap<_, u64> = BTreeMap::new();
+        for session in &report.sessions {
+            let address = match session.role.as_str() {
+                "active" => session.address.to_string(),
+                _ => session.address.ip().to_string(),
+            };
+            let labels = (&session.transport, &session.role, address);
+            *sums.entry(labels).or_default() += value(session);
+        }
+        for ((transport, role, address), sum) in sums {
+            let labels = [
+                ("transport", transport),
+                ("role", role),
+                ("address", &address),
+            ];
+            page.sample(&labels.map(|(name, value)| (name, value.as_str())), sum);
+        }
+    };
+    metric("up", "gauge", "Sessions that are established.", |it| {
+        (it.state == "established").into()
+    });
+    metric(
+        "sent_bytes_total",
+        "counter",
+        "The size of the bundles sent.",
+        |it| it.bytes_sent,
+    );
+    metric(
+        "received_bytes_total",
+        "counter",
+        "The size of the bundles received.",
+        |it| it.bytes_received,
     );
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_rough_duration, format_size};
 
-use crate::control::report::{Peer, Report, Sa, Waiting};
+use crate::control::report::{Peer, Report, Sa, Session, Waiting};
 use crate::terminal::sheet::Sheet;
 
 /// Open activities listed for one peer; the rest are counted.
@@ -14,7 +14,11 @@ const ACTIVITIES_SHOWN: usize = 4;
 pub(super) fn render(report: &Report) -> Sheet {
     let mut sheet = Sheet::default();
     sheet.heading(0, "node", &report.node);
-    sheet.row("listening", report.listen);
+    match report.listen {
+        // A daemon of the first release lists none.
+        Some(only) if report.listeners.is_empty() => sheet.row("listening", only),
+        _ => sheet.row("listening", joined(&report.listeners)),
+    }
     if let Some(failure) = &report.store_failure {
         sheet.row("STORE FAILURE", failure);
     }
@@ -51,6 +55,9 @@ pub(super) fn render(report: &Report) -> Sheet {
     for status in &report.peers {
         peer(&mut sheet, status);
     }
+    for status in &report.sessions {
+        session(&mut sheet, status);
+    }
     let mut counters = report
         .counters
         .iter()
@@ -67,7 +74,10 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
     sheet.heading(0, "peer", &peer.node);
     let link = if peer.link_up { "" } else { ", link down" };
     sheet.row("state", format_args!("{}{link}", peer.state));
-    let address = peer.address.map(|address| address.to_string());
+    let address = peer.address.map(|address| match peer.transport.as_deref() {
+        None | Some("udp") => address.to_string(),
+        Some(scheme) => format!("{scheme}://{address}"),
+    });
     sheet.row("address", address.as_deref().unwrap_or("not known"));
     let heard = peer.last_heard_s.map(|ago| format!("{} ago", rough(ago)));
     sheet.row(
@@ -111,6 +121,37 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
         .chunk_by(|a, b| (&a.name, &a.state) == (&b.name, &b.state))
     {
         idle_sas(sheet, run);
+    }
+}
+
+fn session(sheet: &mut Sheet, session: &Session) {
+    let Session {
+        transport,
+        address,
+        role,
+        state,
+        ..
+    } = session;
+    sheet.heading(0, "session", format_args!("{transport}://{address}"));
+    let age = rough(session.age_s);
+    sheet.row("state", format_args!("{state} for {age}, {role}"));
+    if let Some(failure) = &session.failure {
+        sheet.row("failure", failure);
+    }
+    if let Some(node) = &session.node {
+        let proof = if session.tls {
+            "authenticated by TLS"
+        } else {
+            "without TLS"
+        };
+        sheet.row("node", format_args!("{node}, {proof}"));
+    }
+    for (name, bundles, bytes) in [
+        ("sent", session.bundles_sent, session.bytes_sent),
+        ("received", session.bundles_received, session.bytes_received),
+    ] {
+        let (bundles, size) = (counted(bundles, "bundle"), format_size(bytes));
+        sheet.row(name, format_args!("{bundles}, {size}"));
     }
 }
 

@@ -1,6 +1,8 @@
 //! The settings at the top of the file, and those of `[[route]]`.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::fs::MetadataExt;
 
 use bp_safe_bpsec::Bundle;
@@ -42,6 +44,22 @@ pub(super) const ROWS: &[Row] = &[
         t.refused("'ipn:5.0'");
     }),
     ("listen", |t| t.up().refused("'127.0.0.1:1'")),
+    ("tls", |t| {
+        t.set(
+            "listen",
+            &format!("['{}', 'tcpcl://127.0.0.1:0']", t.a.address),
+        );
+        let status = t.up().a.status();
+        let listener = status["listeners"][1].as_str().unwrap();
+        if !cfg!(feature = "aws-lc") {
+            let refusal = t.set("tls", "true").a.command(&["reload"]).run();
+            return drop(refusal.exits(2, "this build has no TLS"));
+        }
+        t.reload("true");
+        let mut tcp = TcpStream::connect(&listener["tcpcl://".len()..]).unwrap();
+        tcp.write_all(b"dtn!\x04\0").unwrap();
+        t.a.wait_for_log("does not offer TLS");
+    }),
     ("state", |t| t.up().refused("'elsewhere'")),
     ("service", |t| t.up().refused("77")),
     ("key", renew),

@@ -1,0 +1,86 @@
+//! The bundles that a session has taken. Each stays ours until the session says how it has ended.
+
+use std::time::Duration;
+
+use bp_safe_bpsec::NodeId;
+use bp_safe_core::Now;
+
+use super::links::Links;
+use super::outbox::Transfer;
+use crate::error::Discard;
+use crate::link::Way;
+use crate::link::stream::Ending;
+use crate::node::Node;
+
+/// How often the bundles in flight are checked against their lifetimes and the policy.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+
+impl Links {
+    /// Lets go of the bundles that have arrived, and takes back those that have not.
+    pub(super) fn settle(&mut self, node: &Node, now: Now, way: Way) {
+        let Some(wire) = self.wires.get_mut(&way) else {
+            return;
+        };
+        let is_review = wire.next_review <= now.elapsed;
+        if is_review {
+            wire.next_review = now.elapsed + REVIEW_INTERVAL;
+        }
+        let (mut sent, mut kept) = (std::mem::take(&mut wire.sent), Vec::new());
+        while let Some((destination, mut transfer)) = sent.pop_front() {
+            let ending = match transfer.datagrams.ending() {
+                Some(ending) => ending,
+                // Neighbours answer in order, so the rest need no look until the next review.
+                None if !is_review => {
+                    sent.push_front((destination, transfer));
+                    break;
+                }
+                None if transfer.life.expires <= now.elapsed => {
+                    transfer.abandon(node, Discard::Expired);
+                    continue;
+                }
+                None if self.may_go_on(node, &destination, &mut transfer) => {
+                    transfer.report();
+                    kept.push((destination, transfer));
+                    continue;
+                }
+                None => Ending::Cut,
+            };
+            self.conclude(node, now, destination, transfer, ending);
+        }
+        sent.extend(kept);
+        if let Some(wire) = self.wires.get_mut(&way) {
+            wire.sent = sent;
+        }
+    }
+
+    fn may_go_on(&self, node: &Node, destination: &NodeId, transfer: &mut Transfer) -> bool {
+        let path = self.addresses.routes.path(destination);
+        path.is_none_or(|path| transfer.may_leave(node, &path.next_hop))
+    }
+
+    fn conclude(
+        &mut self,
+        node: &Node,
+        now: Now,
+        destination: NodeId,
+        transfer: Transfer,
+        ending: Ending,
+    ) {
+        match ending {
+            Ending::Done => {
+                self.forget_refusals(&destination);
+                transfer.finish(node);
+            }
+            Ending::Unacceptable => transfer.abandon(node, Discard::Unacceptable),
+            Ending::Cut | Ending::Postponed => {
+                let outbox = self.outboxes.entry(destination.clone()).or_default();
+                let retry = (ending == Ending::Postponed).then(|| outbox.postpone(now.elapsed));
+                let sweep_at = transfer.life.expires.min(retry.unwrap_or(Duration::MAX));
+                // It may wait for long, and then needs the keys of that time.
+                self.add(destination, sweep_at, |it| {
+                    it.take_back_afresh(now, transfer)
+                });
+            }
+        }
+    }
+}
