@@ -19,6 +19,7 @@ pub(super) mod oid {
     pub(crate) const KEY_USAGE: &[u8] = &[0x55, 29, 15];
     pub(crate) const SUBJECT_ALT_NAME: &[u8] = &[0x55, 29, 17];
     pub(crate) const BASIC_CONSTRAINTS: &[u8] = &[0x55, 29, 19];
+    pub(crate) const CRL_NUMBER: &[u8] = &[0x55, 29, 20];
     pub(crate) const DELTA_CRL_INDICATOR: &[u8] = &[0x55, 29, 27];
     pub(crate) const ISSUING_DISTRIBUTION_POINT: &[u8] = &[0x55, 29, 28];
     pub(crate) const AUTHORITY_KEY_ID: &[u8] = &[0x55, 29, 35];

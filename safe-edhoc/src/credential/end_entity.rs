@@ -158,6 +158,14 @@ impl Credential {
         self.inner.fingerprint
     }
 
+    /// A certificate's serial number: the content octets of the INTEGER.
+    pub fn serial(&self) -> Option<&[u8]> {
+        match self.body() {
+            Body::Chain(leaf, _) => Some(&leaf.serial),
+            Body::Ccs(_) => None,
+        }
+    }
+
     /// The end of the credential's own validity, in seconds since 1970, if it has one.
     pub fn not_after(&self) -> Option<u64> {
         self.period()?.end()

@@ -27,6 +27,7 @@ pub(super) enum Content {
     C509,
     Ccs,
     Crl,
+    Request,
     Pkcs8,
     Sec1,
     RsaKey,
@@ -42,6 +43,7 @@ impl Content {
             Self::X509 | Self::C509 => "a certificate",
             Self::Ccs => "a raw public key (CCS)",
             Self::Crl => "a CRL",
+            Self::Request => "a signing request, which a CA has yet to sign",
             Self::Pkcs8 | Self::Sec1 | Self::RsaKey | Self::EncryptedKey => "a private key",
             Self::PublicKey => "a bare public key",
             Self::Other(what) => what,
@@ -60,7 +62,7 @@ impl Content {
                     |field: &AnyRef<'_>| matches!(field.tag(), Tag::UtcTime | Tag::GeneralizedTime);
                 match body.len() {
                     _ if body.iter().any(is_time) => Self::Crl,
-                    3 | 4 => other("a signing request, which a CA has yet to sign"),
+                    3 | 4 => Self::Request,
                     _ => Self::X509,
                 }
             }

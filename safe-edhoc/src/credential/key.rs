@@ -67,6 +67,18 @@ pub fn parse_private_key(file: &[u8]) -> Result<PrivateKey, CredentialError> {
     .map_err(|fault| fault.within("private key"))
 }
 
+/// The RSAPrivateKey of PKCS #1, in DER, if the one private key in a file is RSA. Only a CA can
+/// use such a key: see [`IssuerKey::Rsa`](super::IssuerKey::Rsa).
+pub fn parse_rsa_private_key(file: &[u8]) -> Option<Secret> {
+    let wanted = [Content::Pkcs8, Content::Sec1, Content::RsaKey];
+    let key = only(file::read(file, &wanted, "").ok()?, "").ok()?;
+    if key.content == Content::RsaKey {
+        return Some(key.bytes[..].into());
+    }
+    let info = Pkcs8::from_der(&key.bytes).ok()?;
+    (*info.algorithm.value() == *alg_id::RSA_ENCRYPTION).then(|| info.key.as_bytes().into())
+}
+
 /// Reads the one SubjectPublicKeyInfo in a file, as `openssl pkey -pubout` writes it.
 pub fn parse_public_key(file: &[u8]) -> Result<PublicKey, CredentialError> {
     let key = only(
@@ -84,7 +96,10 @@ pub fn private_key_pem(key: &PrivateKey) -> Result<Secret, CredentialError> {
     ))
 }
 
-fn only(objects: Vec<Object>, expected: &'static str) -> Result<Object, CredentialError> {
+pub(super) fn only(
+    objects: Vec<Object>,
+    expected: &'static str,
+) -> Result<Object, CredentialError> {
     let [object] = objects
         .try_into()
         .map_err(|objects: Vec<_>| CredentialError::Unexpected {

@@ -18,6 +18,7 @@ mod error;
 mod expiry;
 mod file;
 mod issue;
+mod issuer;
 mod key;
 mod kind;
 mod path;
@@ -32,8 +33,11 @@ pub use end_entity::Credential;
 pub use error::CredentialError;
 pub use expiry::Expiry;
 pub use file::MAX_FILE_SIZE;
-pub use issue::{self_signed, self_signed_c509, signing_request};
-pub use key::{parse_private_key, parse_public_key, private_key_pem};
+pub use issue::{
+    parse_signing_request, self_signed, self_signed_c509, self_signed_ca, signing_request,
+};
+pub use issuer::{Issuer, IssuerKey, certificates_pem};
+pub use key::{parse_private_key, parse_public_key, parse_rsa_private_key, private_key_pem};
 pub use kind::{CredentialKind, ParseKindError};
 pub use profile::Profile;
 pub use time::{NO_EXPIRY, Time};

@@ -119,9 +119,17 @@ pub(super) fn is_valid(
     message: &[u8],
     signature: &[u8],
 ) -> bool {
-    let Ok(info) = KeyInfo::from_der(&signer.key_info) else {
-        return false;
-    };
+    KeyInfo::from_der(&signer.key_info)
+        .is_ok_and(|info| is_valid_under(&info, algorithm, message, signature))
+}
+
+/// Like [`is_valid`], for a key that has no certificate.
+pub(super) fn is_valid_under(
+    info: &KeyInfo<'_>,
+    algorithm: &[u8],
+    message: &[u8],
+    signature: &[u8],
+) -> bool {
     ALGORITHMS.iter().any(|Algorithm(id, scheme)| {
         **id == *algorithm
             && *scheme.key_algorithm() == *info.algorithm.value()

@@ -164,6 +164,16 @@ impl Trust {
         }))
     }
 
+    /// Checks that a credential in hand is trusted at `time` for `name`, as a peer would.
+    pub fn check(
+        &self,
+        credential: &Credential,
+        time: Time,
+        name: &str,
+    ) -> Result<(), CredentialError> {
+        self.judge(credential, time, &|held| held == name).map(drop)
+    }
+
     /// The credentials that `reference` may stand for.
     fn resolve(
         &self,
