@@ -6,6 +6,7 @@ pub mod bundle;
 pub mod credential;
 pub mod edhoc;
 pub mod engine;
+pub mod enrolment;
 pub mod exchange;
 pub mod link;
 pub mod message;
@@ -30,6 +31,7 @@ pub const TARGETS: [Target; 14] = [
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
     ("credential", credential::run, credential::seeds),
+    ("enrolment", enrolment::run, enrolment::seeds),
     ("edhoc", edhoc::run, edhoc::seeds),
     ("message", message::run, message::seeds),
     ("pdu", pdu::run, pdu::seeds),

@@ -26,6 +26,16 @@ pub fn first_fault(path: &Path) -> Result<()> {
     Table::root(&source, &source.parse()?).map(drop)
 }
 
+/// The files of the node's key and certificate, if it has just one of each. Neither is read.
+pub fn key_and_cert(source: &Source) -> Result<Option<(PathBuf, PathBuf)>> {
+    let document = source.parse()?;
+    let root = Table::root(source, &document)?;
+    match (&root.items("key")[..], &root.items("cert")[..]) {
+        ([key], [cert]) => Ok(Some((key.path()?, cert.path()?))),
+        _ => Ok(None),
+    }
+}
+
 /// Who a config is about.
 pub struct Outline {
     /// The node's own id.

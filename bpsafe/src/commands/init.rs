@@ -1,7 +1,6 @@
 //! `bpsafe init`: a fresh key, its credential and a config.
 
 use std::collections::HashSet;
-use std::fs;
 use std::path::PathBuf;
 
 use bp_safe_adapter::os_rng;
@@ -12,11 +11,11 @@ use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{self, CredentialError};
 
 use super::cert::Format;
-use super::write::{self, quoted};
+use super::write::{self, Planned, quoted};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
-const KEY_FILE: &str = "node.key";
+pub(super) const KEY_FILE: &str = "node.key";
 pub(super) const CERT_FILE: &str = "node.crt";
 const REQUEST_FILE: &str = "node.csr";
 
@@ -65,9 +64,6 @@ impl Args {
     }
 }
 
-/// The path, mode and content of a file to be written.
-type Planned = (PathBuf, u32, Secret);
-
 pub(super) fn run(args: Args) -> Outcome {
     for path in create(&args)? {
         terminal::line(format_args!("wrote {}", path.display()))?;
@@ -93,23 +89,8 @@ pub(super) fn run(args: Args) -> Outcome {
 /// Writes all of the node's files, or none.
 pub(super) fn create(args: &Args) -> Outcome<Vec<PathBuf>> {
     let planned = plan(args)?;
-    if let Some((taken, ..)) = planned
-        .iter()
-        .find(|(path, ..)| path.symlink_metadata().is_ok())
-    {
-        return Err(write::exists(taken));
-    }
     write::create_folder(&args.dir)?;
-    let mut written: Vec<PathBuf> = Vec::new();
-    for (path, mode, content) in planned {
-        if let Err(failure) = write::create(&path, mode, content.expose()) {
-            // Half a node would stand in the way of the next attempt.
-            written.iter().for_each(|path| drop(fs::remove_file(path)));
-            return Err(failure);
-        }
-        written.push(path);
-    }
-    Ok(written)
+    write::create_all(planned)
 }
 
 fn plan(args: &Args) -> Outcome<Vec<Planned>> {
@@ -142,7 +123,10 @@ fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>
     let file = |name, mode, content| (args.dir.join(name), mode, content);
     let public = |name, content| file(name, write::PUBLIC, Secret::new(content));
     let mut planned = vec![
-        public(bp_safe_config::FILE_NAME, config_text(args).into_bytes()),
+        public(
+            bp_safe_config::FILE_NAME,
+            config_text(node, &args.listen).into_bytes(),
+        ),
         file(KEY_FILE, write::PRIVATE, credential::private_key_pem(&key)?),
         public(CERT_FILE, cert),
     ];
@@ -153,8 +137,8 @@ fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>
     Ok(planned)
 }
 
-fn config_text(args: &Args) -> String {
-    let mut addresses: Vec<_> = args.listen.iter().map(quoted).collect();
+pub(super) fn config_text(node: &NodeId, listen: &[Address]) -> String {
+    let mut addresses: Vec<_> = listen.iter().map(quoted).collect();
     let mut seen = HashSet::new();
     addresses.retain(|address| seen.insert(address.clone()));
     let listen = match &addresses[..] {
@@ -164,7 +148,7 @@ fn config_text(args: &Args) -> String {
     format!(
         "# Paths are relative to this file. `bpsafe check` shows every setting in effect.\n\
          node = {}\nlisten = {}\nkey = {}\ncert = {}\nstate = \"state\"\n",
-        quoted(&args.node),
+        quoted(node),
         listen,
         quoted(KEY_FILE),
         quoted(CERT_FILE),

@@ -1,11 +1,15 @@
 //! The command line. Each command has a module of its name, except that `connect`, `rekey`,
 //! `teardown` and `reauthenticate` share [`sa`].
 
+#[cfg(feature = "fleet")]
+mod ca;
 mod cert;
 mod check;
 mod completions;
 mod decode;
 mod demo;
+#[cfg(feature = "fleet")]
+mod enrol;
 mod init;
 mod link;
 #[cfg(test)]
@@ -49,6 +53,13 @@ enum Command {
     /// Show or convert a certificate
     #[command(subcommand)]
     Cert(cert::Command),
+    /// Run a fleet's certificate authority
+    #[cfg(feature = "fleet")]
+    #[command(subcommand)]
+    Ca(ca::Command),
+    /// Get a node its certificate by an invitation, or renew it
+    #[cfg(feature = "fleet")]
+    Enrol(enrol::Args),
     /// Validate a config, and print the settings and proposals in effect
     Check(check::Args),
     /// Run the daemon in the foreground
@@ -90,6 +101,10 @@ impl Cli {
             Command::Init(args) => init::run(args),
             Command::Peer(command) => peer::run(command),
             Command::Cert(command) => cert::run(command),
+            #[cfg(feature = "fleet")]
+            Command::Ca(command) => ca::run(command),
+            #[cfg(feature = "fleet")]
+            Command::Enrol(args) => enrol::run(&args),
             Command::Check(args) => check::run(args),
             Command::Run(args) => run::run(args),
             Command::Status(args) => status::run(args),

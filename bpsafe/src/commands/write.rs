@@ -1,10 +1,12 @@
-//! Writing a node's files, none of which may replace another.
+//! Writing a node's files. Only [`replace`] ever takes the place of one that exists.
 
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use bp_safe_crypto::Secret;
 
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
@@ -34,6 +36,45 @@ pub(super) fn create(path: &Path, mode: u32, content: &[u8]) -> Outcome {
             let _ = fs::remove_file(path);
             failure(error)
         })
+}
+
+/// The path, mode and content of a file to be written.
+pub(super) type Planned = (PathBuf, u32, Secret);
+
+/// Writes all of the files, or none, and gives their paths.
+pub(super) fn create_all(planned: Vec<Planned>) -> Outcome<Vec<PathBuf>> {
+    let mut paths = planned.iter().map(|(path, ..)| path);
+    if let Some(taken) = paths.find(|path| path.symlink_metadata().is_ok()) {
+        return Err(exists(taken));
+    }
+    let mut written: Vec<PathBuf> = Vec::new();
+    for (path, mode, content) in planned {
+        if let Err(failure) = create(&path, mode, content.expose()) {
+            // Half of the files would stand in the way of the next attempt.
+            written.iter().for_each(|path| drop(fs::remove_file(path)));
+            return Err(failure);
+        }
+        written.push(path);
+    }
+    Ok(written)
+}
+
+/// Gives a file its content in one step. One that exists keeps its owner and its mode.
+pub(super) fn replace(path: &Path, mode: u32, content: &[u8]) -> io::Result<()> {
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let (folder, old) = (path.parent().unwrap_or(&path), fs::metadata(&path).ok());
+    let mode = fs::Permissions::from_mode(if old.is_some() { PRIVATE } else { mode });
+    let mut new = tempfile::Builder::new()
+        .permissions(mode)
+        .tempfile_in(folder)?;
+    new.write_all(content)?;
+    if let Some(old) = old {
+        fchown(new.as_file(), Some(old.uid()), Some(old.gid()))?;
+        new.as_file().set_permissions(old.permissions())?;
+    }
+    new.as_file().sync_all()?;
+    new.persist(&path)?;
+    File::open(folder)?.sync_all()
 }
 
 pub(super) fn create_folder(path: &Path) -> Outcome {

@@ -10,6 +10,8 @@ mod dtn7;
 mod durability;
 mod expiry;
 mod export;
+#[cfg(feature = "fleet")]
+mod fleet;
 #[cfg(target_os = "linux")]
 mod flood;
 mod hardy;

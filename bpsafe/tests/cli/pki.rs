@@ -7,32 +7,15 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::harness::{BINARY, Node, bpsafe, program, wait_until};
-use crate::manual::{code_blocks, page};
 
-/// The `sh` blocks of docs/pki.md.
-#[derive(Clone, Copy)]
-enum Step {
-    MakeCa,
-    Certify,
-    Configure,
-    Revoke,
-}
-
-/// A folder with the CA of docs/pki.md.
-pub(crate) struct Authority(TempDir);
+/// A folder with a root and an issuing CA that OpenSSL runs.
+pub(crate) struct Authority(pub(crate) TempDir);
 
 impl Authority {
     pub(crate) fn new() -> Self {
         let authority = Self(TempDir::new().unwrap());
-        authority.follow(Step::MakeCa);
+        authority.shell(include_str!("openssl-ca.sh"));
         authority
-    }
-
-    fn follow(&self, step: Step) {
-        let page = page("pki.md");
-        let blocks = code_blocks(&page, "sh");
-        assert_eq!(blocks.len(), Step::Revoke as usize + 1);
-        self.shell(blocks[step as usize]);
     }
 
     #[track_caller]
@@ -106,46 +89,6 @@ fn exchange(a: &Node, b: &Node) {
     a.wait_for_sas(b, 1);
     a.deliver(b, "there");
     b.deliver(a, "and back");
-}
-
-#[test]
-#[ignore = "needs openssl"]
-fn the_documented_recipe_works_as_written() {
-    let authority = Authority::new();
-    authority.follow(Step::Certify);
-    authority.follow(Step::Configure);
-
-    // The recipe's files, with only the addresses changed.
-    let (mut ground, mut probe) = (Node::new("ipn:1.0"), Node::new("ipn:101.0"));
-    for (folder, node) in [("ground", &ground), ("probe", &probe)] {
-        for name in [
-            "bpsafe.toml",
-            "node.key",
-            "node.crt",
-            "root.crt",
-            "issuing.crl",
-        ] {
-            authority.copy(&format!("{folder}/{name}"), node, name);
-        }
-        node.edit(|text| {
-            text.replace("0.0.0.0:4556", &node.address.to_string())
-                .replace("192.0.2.1:4556", &ground.address.to_string())
-        });
-        assert!(
-            fs::read_to_string(node.config())
-                .unwrap()
-                .contains(&node.address.to_string())
-        );
-    }
-    ground.start();
-    probe.start();
-    exchange(&probe, &ground);
-
-    authority.follow(Step::Revoke);
-    authority.copy("ground/issuing.crl", &ground, "issuing.crl");
-    ground.command(&["reload"]).run().ok();
-    ground.wait_for_peer(&probe.id, has_no_sa);
-    ground.wait_for_log("is revoked");
 }
 
 #[test]

@@ -222,7 +222,7 @@ fn block(args: &Args, node: &NodeId, cert: &str) -> String {
 }
 
 /// Encodes `addition` with the encoding and the line ending of the file that it goes after.
-fn in_style_of(file: &[u8], addition: &str) -> Vec<u8> {
+pub(super) fn in_style_of(file: &[u8], addition: &str) -> Vec<u8> {
     let text = text::decode_verbatim(file).unwrap_or_default();
     let ending = ["\r\n", "\r"]
         .into_iter()

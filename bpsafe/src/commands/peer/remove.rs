@@ -1,16 +1,13 @@
 //! `bpsafe peer remove`: takes a peer's lines out of the config, and leaves all others as they are.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
-use std::path::Path;
+use std::{fs, io};
 
 use bp_safe_bpsec::{NodeId, Peers};
 use bp_safe_config::text::{self, Encoding};
 use bp_safe_config::{PeerBlock, Source};
 
 use super::{copy_stem, lock_and_read, unwritable};
-use crate::commands::ConfigArg;
+use crate::commands::{ConfigArg, write};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
@@ -25,7 +22,7 @@ pub(crate) struct Args {
 
 pub(super) fn run(args: &Args) -> Outcome {
     let (path, peer) = (&args.config.path, &args.peer);
-    let (file, before) = lock_and_read(path)?;
+    let (_lock, before) = lock_and_read(path)?;
     let source = Source::from_bytes(path, &before)?;
     let block = PeerBlock::find(&source, peer)?.map_err(Failure::failed)?;
     let verbatim = text::decode_verbatim(&before).map_err(Failure::usage)?;
@@ -42,7 +39,7 @@ pub(super) fn run(args: &Args) -> Outcome {
         terminal::warn(format_args!("the config has a fault: {error}"));
     }
     let after = Encoding::of(&before).encode(&replace_lines(&verbatim, &block, ""));
-    replace(path, &file, &after).map_err(|error| unwritable(path, &error))?;
+    write::replace(path, write::PUBLIC, &after).map_err(|error| unwritable(path, &error))?;
 
     if let Some(line) = block.pattern_line {
         terminal::warn(format_args!(
@@ -93,17 +90,4 @@ fn replace_lines(mut text: &str, block: &PeerBlock, filler: &str) -> String {
         kept += if goes { filler } else { line };
     }
     kept
-}
-
-/// Gives the file new content in one step, with the owner and mode that it has.
-fn replace(path: &Path, old: &File, content: &[u8]) -> io::Result<()> {
-    let (path, metadata) = (path.canonicalize()?, old.metadata()?);
-    let folder = path.parent().unwrap_or(&path);
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.write_all(content)?;
-    fchown(new.as_file(), Some(metadata.uid()), Some(metadata.gid()))?;
-    new.as_file().set_permissions(metadata.permissions())?;
-    new.as_file().sync_all()?;
-    new.persist(&path)?;
-    File::open(folder)?.sync_all()
 }
