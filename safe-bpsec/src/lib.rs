@@ -26,6 +26,8 @@ pub use eid::{Eid, EidError, NodeId};
 pub use fragment::{FragmentError, Fragments, Reassembler, ReassemblyError, fragment};
 pub use pattern::{EidPattern, PatternError};
 pub use plane::{DataPlane, Evidence, Passage, Point, SaUsage, Verdict};
+#[doc(hidden)]
+pub use plane::{LentKey, Outline, Ticket};
 pub use policy::{Mode, Peers, Policy, PolicyError};
 pub use refusal::Refusal;
 pub use sa::{Feedback, Generation, Key, Sa, SaError, Sai, Terms, TxKey, Usage};

@@ -6,6 +6,7 @@ pub(crate) mod history;
 mod hold;
 pub(crate) mod journal;
 mod ledger;
+mod lend;
 mod log;
 pub(crate) mod pdu;
 pub(crate) mod queued;

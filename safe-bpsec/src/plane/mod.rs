@@ -6,6 +6,7 @@ mod associations;
 mod evidence;
 mod index;
 mod keys;
+mod lend;
 mod meter;
 mod passage;
 mod policies;
@@ -27,6 +28,7 @@ use crate::{
 use associations::Associations;
 pub use evidence::Evidence;
 use index::Ends;
+pub use lend::{LentKey, Outline, Ticket};
 pub use passage::Passage;
 use policies::{Demands, Policies};
 use report::{Counters, FeedbackQueue};

@@ -135,7 +135,7 @@ impl<'a> Job<'a> {
     }
 
     #[inline]
-    fn select(
+    pub(super) fn select(
         &self,
         demand: &Demand<'_>,
     ) -> Result<(&'a Flow, &'a Association, &'a SendKey), Refusal> {

@@ -15,10 +15,15 @@ use crate::security::{Hint, Operation, ScheduledKey};
 use crate::{Feedback, Protection, Refusal};
 
 /// The most keys tried for one operation.
-const MAX_TRIALS: usize = 128;
+pub(super) const MAX_TRIALS: usize = 128;
 /// A long target gets only as many trials as fit in this many bytes, but at least `MIN_TRIALS`.
 const MAX_TRIAL_BYTES: usize = 256 << 20;
 const MIN_TRIALS: usize = 8;
+
+/// How many keys are tried on a target of this length.
+pub(super) fn most_trials(len: usize) -> usize {
+    (MAX_TRIAL_BYTES / len.max(1)).clamp(MIN_TRIALS, MAX_TRIALS)
+}
 
 /// The key that an operation verified under, and the tag that did.
 pub(super) struct Match<'a, 't> {
@@ -40,9 +45,7 @@ impl<'a> Job<'a> {
     ) -> Result<Match<'a, 't>, Refusal> {
         let mut failures = 0;
         let mut attempt = |sa: &'a Association, key: &'a ReceiveKey| {
-            if failures >= MIN_TRIALS
-                && (failures >= MAX_TRIALS || failures >= MAX_TRIAL_BYTES / len.max(1))
-            {
+            if failures >= MIN_TRIALS && failures >= most_trials(len) {
                 return None;
             }
             failures += 1;

@@ -57,6 +57,10 @@ impl ScheduledKey {
             .as_ref()
     }
 
+    pub(crate) fn secret(&self) -> &Secret {
+        &self.key
+    }
+
     /// The key that `wrapped` holds, if this one wrapped it.
     ///
     /// A key that wraps itself is refused. Nothing authenticates the parameter, so a copy of the
