@@ -335,11 +335,12 @@ void look_up_follows_policy() {
 
     const std::string sa = "[[peer.sa]]\nname = 'x'\nprotect = ";
     const std::string and_encrypted = "\n[[peer.sa]]\nname = 'y'";
-    for (const auto &[policies, cause] : std::vector<std::pair<std::string, std::string>>{
-             {sa + "['cose-a256gcm']", "contexts = [1, 2]"},
-             {sa + "['bib-hmac256']" + and_encrypted, "both sign and encrypt"},
-             {sa + "['bib-hmac256']\ntargets = [10]", "no block of a type"},
-         }) {
+    const std::vector<std::pair<std::string, std::string>> refused = {
+        {sa + "['cose-a256gcm']", "contexts = [1, 2]"},
+        {sa + "['bib-hmac256']" + and_encrypted, "both sign and encrypt"},
+        {sa + "['bib-hmac256']\ntargets = [10]", "no block of a type"},
+    };
+    for (const auto &[policies, cause] : refused) {
         Pair pair(policies);
         pair.request(BPSAFE_CONNECT, "x");
         FAILS(look_up(pair.a, BPSAFE_TRANSMIT, primary(pair, {1, 7}, {2, 7})).result, BPSAFE_REFUSED, cause);
