@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::node::Node;
 use crate::node::journal::{Batch, Journal};
 use crate::node::queued::Since;
-use crate::node::record::{self, Kind, Table};
+use crate::node::record::{self, Kind, Records};
 use crate::queue::Charge;
 use crate::status::{Wait, Waiting};
 use crate::store::StoreError;
@@ -39,9 +40,19 @@ struct Item {
     destination: Eid,
     /// Whose share of the limit it takes.
     peer: NodeId,
-    payload: Vec<u8>,
+    /// The stored form, unless it has been left to the store.
+    record: Option<Arc<Vec<u8>>>,
+    /// Where the payload is in that.
+    payload: Range<usize>,
     since: Since,
-    _charge: Charge,
+    charge: Charge,
+}
+
+impl UndeliveredRecord<'_> {
+    /// The payload is the last field, so it ends the encoding.
+    fn payload_in(&self, value: &[u8]) -> Range<usize> {
+        value.len() - self.payload.len()..value.len()
+    }
 }
 
 pub(super) struct Inbox {
@@ -51,27 +62,34 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    pub(super) fn restore(node: &Node, now: Now, table: Table) -> Result<Arc<Self>, StoreError> {
+    pub(super) fn restore(
+        node: &Node,
+        now: Now,
+        records: &mut Records,
+    ) -> Result<Arc<Self>, StoreError> {
         let inbox = Self {
             endpoints: Lock::default(),
             arrived: Notify::new(),
             journal: Arc::clone(&node.journal),
         };
-        for (name, value) in table {
+        for stored in records.take_bundles(Kind::Undelivered, &node.journal) {
+            let (id, value, reads_back) = stored?;
             let record: UndeliveredRecord<'_> = record::decode(&value)?;
             let peer = record::node(record.peer)?;
-            inbox.insert(Item {
-                id: record::number(&name)?,
+            let item = Item {
+                id,
                 source: record::eid(record.source)?,
                 destination: record::eid(record.destination)?,
-                payload: record.payload.to_vec(),
+                payload: record.payload_in(&value),
                 since: Since::stored(now, record.stored_at),
-                _charge: node
+                charge: node
                     .budgets
                     .undelivered
                     .charge_past_limit(&peer, record.payload.len()),
                 peer,
-            });
+                record: Some(Arc::new(value)),
+            };
+            inbox.admit(item, reads_back);
         }
         Ok(Arc::new(inbox))
     }
@@ -85,49 +103,71 @@ impl Inbox {
         peer: NodeId,
         charge: Charge,
     ) -> impl FnOnce(&mut Batch) + use<> {
-        let value = record::encode(&UndeliveredRecord {
+        let record = UndeliveredRecord {
             source: &bundle.source().to_cbor(),
             destination: &bundle.destination().to_cbor(),
             peer: &peer.to_cbor(),
             stored_at: now.dtn.map(|time| time.0),
             payload: bundle.payload(),
-        });
+        };
+        let value = Arc::new(record::encode_long(&record, record.payload.len()));
         let item = Item {
             id: self.journal.next_id(),
             source: bundle.source().clone(),
             destination: bundle.destination().clone(),
+            payload: record.payload_in(&value),
+            record: Some(Arc::clone(&value)),
             peer,
-            payload: bundle.payload().to_vec(),
             since: Since::now(now),
-            _charge: charge,
+            charge,
         };
         let inbox = Arc::clone(self);
         move |batch| {
             batch.put(Kind::Undelivered.numbered(item.id), value);
-            batch.on_success(move || inbox.insert(item));
+            batch.on_success(move || inbox.admit(item, inbox.journal.reads_back()));
         }
     }
 
-    pub(super) fn take(self: &Arc<Self>, endpoint: &Eid) -> Option<Delivery> {
+    /// A payload that cannot be read keeps its place, unless it is damaged for good.
+    pub(super) fn take(self: &Arc<Self>, endpoint: &Eid) -> Result<Option<Delivery>, StoreError> {
+        let Some(mut item) = self.pop(endpoint) else {
+            return Ok(None);
+        };
+        if item.record.is_none() {
+            match self.journal.read(&Kind::Undelivered.numbered(item.id)) {
+                Ok(value) => item.record = Some(Arc::new(value)),
+                Err(error) => {
+                    tracing::error!(reason = "store_failed", "cannot read a payload: {error}");
+                    if !matches!(error, StoreError::Corrupt { .. }) {
+                        self.insert(item);
+                    }
+                    return Err(error);
+                }
+            }
+        }
+        Ok(Some(Delivery {
+            source: item.source.clone(),
+            item: Some(item),
+            inbox: Arc::clone(self),
+        }))
+    }
+
+    fn pop(&self, endpoint: &Eid) -> Option<Item> {
         let mut endpoints = self.endpoints.lock();
         let items = endpoints.get_mut(endpoint)?;
         let (_, item) = items.pop_first()?;
         if items.is_empty() {
             endpoints.remove(endpoint);
         }
-        Some(Delivery {
-            source: item.source.clone(),
-            item: Some(item),
-            inbox: Arc::clone(self),
-        })
+        Some(item)
     }
 
-    pub(super) async fn next(self: &Arc<Self>, endpoint: &Eid) -> Delivery {
+    pub(super) async fn next(self: &Arc<Self>, endpoint: &Eid) -> Result<Delivery, StoreError> {
         loop {
             let mut arrived = pin!(self.arrived.notified());
             arrived.as_mut().enable();
-            if let Some(delivery) = self.take(endpoint) {
-                return delivery;
+            if let Some(delivery) = self.take(endpoint)? {
+                return Ok(delivery);
             }
             arrived.await;
         }
@@ -146,6 +186,13 @@ impl Inbox {
             .into_iter()
             .filter_map(|(peer, items)| Waiting::of(Wait::Reader, &peer, items.into_iter()))
             .collect()
+    }
+
+    /// Takes in a payload that is on disk.
+    fn admit(&self, mut item: Item, reads_back: bool) {
+        item.record
+            .take_if(|_| reads_back && item.charge.is_backlog());
+        self.insert(item);
     }
 
     fn insert(&self, item: Item) {
@@ -171,7 +218,9 @@ pub struct Delivery {
 impl Delivery {
     /// The payload.
     pub fn payload(&self) -> &[u8] {
-        self.item.as_ref().map_or(&[], |item| &item.payload)
+        let item = self.item.as_ref();
+        let payload = item.and_then(|item| item.record.as_ref()?.get(item.payload.clone()));
+        payload.unwrap_or_default()
     }
 
     /// The endpoint that sent it.

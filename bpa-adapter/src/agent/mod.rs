@@ -117,7 +117,7 @@ impl Running {
             settings.options,
             |node, now, records| {
                 node.set_host(Host::BuiltIn);
-                let inbox = Inbox::restore(node, now, records.take(Kind::Undelivered))?;
+                let inbox = Inbox::restore(node, now, records)?;
                 Ok((
                     Seen::restore(&node.journal, records)?,
                     inbox,
@@ -227,12 +227,13 @@ impl Shared {
         tokio::select! {
             biased;
             _ = self.driver.stopped() => Err(Error::Stopped),
-            delivery = self.inbox.next(endpoint) => Ok(delivery),
+            delivery = self.inbox.next(endpoint) => Ok(delivery?),
         }
     }
 
     pub(crate) fn try_receive(&self, endpoint: &Eid) -> Option<Delivery> {
-        self.inbox.take(endpoint)
+        // A failure to read has been logged.
+        self.inbox.take(endpoint).ok()?
     }
 
     pub(crate) async fn set_link(&self, node: NodeId, up: bool) {

@@ -46,8 +46,9 @@ impl Shared {
     }
 
     /// Takes a bundle whose turn is near through the outbound stages.
-    pub(super) fn protect(&self, now: Now, mut queued: Queued) -> Result<(), Dropped> {
+    pub(super) fn protect(&self, now: Now, queued: Queued) -> Result<(), Dropped> {
         let node = self.driver.node();
+        let mut queued = node.load(queued).ok_or(Discard::Stopped)?;
         queued.life.age(&mut queued.bundle, now);
         let mut staged = Staged::from(queued);
         if Bundle::parse(&staged.bundle).is_ok_and(|view| node.id().contains(view.source())) {
@@ -128,7 +129,8 @@ impl Shared {
         Ok(())
     }
 
-    fn defer(&self, destination: NodeId, queued: Queued) -> Result<(), Dropped> {
+    fn defer(&self, destination: NodeId, mut queued: Queued) -> Result<(), Dropped> {
+        self.driver.node().unload(&mut queued);
         self.links.lock().defer(destination, queued);
         self.links_changed.notify_one();
         Ok(())

@@ -154,7 +154,7 @@ impl Outbox {
             .iter()
             .map(move |it| (left(&it.datagrams), it.life));
         let bundles = self.ready.iter().chain(self.deferred.values());
-        leaving.chain(bundles.map(|queued| (queued.bundle.len(), queued.life)))
+        leaving.chain(bundles.map(|queued| (queued.len(), queued.life)))
     }
 
     /// Drops the bundles whose lifetime has ended.

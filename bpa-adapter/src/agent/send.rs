@@ -162,9 +162,9 @@ fn prepare(
         .build(&payload)
         .into_vec();
     drop(payload);
-    let queued = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
+    let mut queued = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
     let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &queued.bundle);
-    let put = record.put(queued.receipt.id);
+    let put = record.put(&mut queued.receipt);
     Ok((queued, put))
 }
 

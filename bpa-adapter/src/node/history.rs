@@ -49,6 +49,10 @@ impl History {
         self.original.take_if(|_| !self.evidence.has_added());
     }
 
+    pub(super) fn has_original(&self) -> bool {
+        self.original.is_some()
+    }
+
     /// Puts back the copy, older by the time since it was made. False if none is kept.
     pub(crate) fn start_over(&mut self, now: Now, bundle: &mut Vec<u8>) -> bool {
         let Some(original) = self.original.take() else {

@@ -146,7 +146,7 @@ impl Hold {
                 Waiting::of(
                     *reason,
                     peer,
-                    bundles.map(|queued| (queued.bundle.len(), queued.life.since.waited(now))),
+                    bundles.map(|queued| (queued.len(), queued.life.since.waited(now))),
                 )
             })
     }

@@ -3,17 +3,19 @@
 mod backlog;
 
 use std::mem;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use bp_safe_core::Write;
 
 use self::backlog::Backlog;
-use super::record::Kind;
+use super::record::{self, Kind};
 use super::wake::{Wake, Waker};
-use crate::store::{Change, Store, StoreError};
+use crate::store::{Change, ReadBack, Store, StoreError};
 use crate::sync::Lock;
 
+/// Shared, so that whoever wrote a record can see it until it is on disk.
+type Value = Arc<Vec<u8>>;
 type OnOutcome = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 type OnSuccess = Box<dyn FnOnce() + Send>;
 type OnFull = Box<dyn Fn(usize, &mut Batch) + Send + Sync>;
@@ -23,14 +25,14 @@ type OnFull = Box<dyn Fn(usize, &mut Batch) + Send + Sync>;
 /// A bundle and its duplicate record reach the store together. Erasures do not wait for them.
 #[derive(Default)]
 pub(crate) struct Batch {
-    records: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    records: Vec<(Vec<u8>, Option<Value>)>,
     on_outcome: Vec<OnOutcome>,
     on_success: Vec<OnSuccess>,
 }
 
 impl Batch {
-    pub(crate) fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.records.push((key, Some(value)));
+    pub(crate) fn put(&mut self, key: Vec<u8>, value: impl Into<Value>) {
+        self.records.push((key, Some(value.into())));
     }
 
     /// Erases a record. A bundle that is still unwritten never reaches the disk.
@@ -55,6 +57,7 @@ impl Batch {
 pub(crate) struct Journal {
     /// `None` once closed.
     store: Lock<Option<Box<dyn Store>>>,
+    read_back: Option<Arc<dyn ReadBack>>,
     /// What has been noted since the last flush began. `None` once closed.
     pending: Lock<Option<Vec<Batch>>>,
     /// Held through a flush and its callbacks, which thus run in order.
@@ -69,6 +72,7 @@ pub(crate) struct Journal {
 impl Journal {
     pub(crate) fn new(store: Box<dyn Store>, next_id: u64, waker: Waker) -> Self {
         Self {
+            read_back: store.read_back(),
             store: Lock::new(Some(store)),
             pending: Lock::new(Some(Vec::new())),
             backlog: Lock::default(),
@@ -82,6 +86,20 @@ impl Journal {
     /// A number above that of every bundle in the store.
     pub(crate) fn next_id(&self) -> u64 {
         self.next_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// Whether a bundle that this run has written can be [read](Self::read).
+    pub(crate) fn reads_back(&self) -> bool {
+        self.read_back.is_some()
+    }
+
+    /// The value of a queued record that is on disk.
+    pub(crate) fn read(&self, key: &[u8]) -> Result<Vec<u8>, StoreError> {
+        let value = self
+            .read_back
+            .as_ref()
+            .map_or(Ok(None), |it| it.read(key))?;
+        value.ok_or_else(|| record::corrupt("it is missing"))
     }
 
     /// Sets who is asked to erase something when a bundle of the given size finds the disk full.

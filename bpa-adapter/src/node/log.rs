@@ -92,7 +92,10 @@ impl Node {
     }
 
     pub(crate) fn drop_queued(&self, discard: Discard, queued: Queued) {
-        self.abandon(discard, &queued.bundle, Storage::Taken(queued.receipt));
+        // The log names the bundle.
+        if let Some(queued) = self.load(queued) {
+            self.abandon(discard, &queued.bundle, Storage::Taken(queued.receipt));
+        }
     }
 }
 

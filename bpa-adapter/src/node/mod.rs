@@ -16,6 +16,7 @@ mod sequence;
 pub(crate) mod sim;
 pub(crate) mod stage;
 pub(crate) mod traffic;
+mod unload;
 mod upgrade;
 mod wake;
 mod withheld;
@@ -41,7 +42,7 @@ use self::ledger::Ledger;
 use self::log::Counters;
 use self::pdu::{ByPeer, Fingerprint, Pdu};
 use self::queued::{HeldRecord, Life, Queued, Receipt, Since};
-use self::record::{Kind, Records, Table};
+use self::record::{Kind, Records};
 use self::sequence::Sequence;
 use self::stage::Host;
 pub use self::wake::Wake;
@@ -177,7 +178,7 @@ impl Node {
         node.set_limits(options);
         node.control.lock().export.configure(exported, options);
         *node.ledger.lock() = Ledger::restore(records.take(Kind::Evidence))?;
-        node.restore_held(now, records.take(Kind::Held))?;
+        node.restore_held(now, &mut records)?;
         Ok((node, records))
     }
 
@@ -224,8 +225,9 @@ impl Node {
             .set_limit(options.limits.undelivered);
     }
 
-    fn restore_held(&self, now: Now, table: Table) -> Result<(), StoreError> {
-        for (name, value) in table {
+    fn restore_held(&self, now: Now, records: &mut Records) -> Result<(), StoreError> {
+        for stored in records.take_bundles(Kind::Held, &self.journal) {
+            let (id, value, reads_back) = stored?;
             let record: HeldRecord<'_> = record::decode(&value)?;
             let (stage, peer) = (record.stage()?, record.peer()?);
             let mut life = Life::of(&Bundle::parse(record.bundle).map_err(record::corrupt)?, now);
@@ -233,13 +235,15 @@ impl Node {
             let charge = self
                 .budget(&stage)
                 .charge_past_limit(&peer, record.bundle.len());
-            let receipt = Receipt::new(
-                record::number(&name)?,
-                charge,
-                Some(Arc::clone(&self.journal)),
-            );
+            let mut receipt = Receipt::new(id, charge, Some(Arc::clone(&self.journal)));
+            let stays_on_disk = reads_back && receipt.charge.is_backlog();
+            receipt.unloaded = stays_on_disk.then_some(record.bundle.len());
             let queued = Queued {
-                bundle: record.bundle.to_vec(),
+                bundle: if stays_on_disk {
+                    Vec::new()
+                } else {
+                    record.bundle.to_vec()
+                },
                 life,
                 receipt,
                 history: record.evidence()?.into(),

@@ -1,7 +1,7 @@
 //! A bundle that a node has taken on, and its record in the store.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bp_safe_bpsec::{
@@ -45,7 +45,11 @@ pub struct Receipt {
     pub(crate) id: u64,
     /// Set if the bundle has a record.
     journal: Option<Arc<Journal>>,
-    _charge: Charge,
+    /// The record's value, until it is on disk.
+    pub(super) unwritten: Weak<Vec<u8>>,
+    /// The bundle's length, while its bytes are left to the record.
+    pub(super) unloaded: Option<usize>,
+    pub(super) charge: Charge,
     pub(crate) watcher: Option<Box<dyn Fn(Progress) + Send + Sync>>,
 }
 
@@ -54,7 +58,9 @@ impl Receipt {
         Self {
             id,
             journal,
-            _charge: charge,
+            unwritten: Weak::new(),
+            unloaded: None,
+            charge,
             watcher: None,
         }
     }
@@ -172,10 +178,17 @@ pub(crate) fn edit<T>(bundle: &mut Vec<u8>, edit: impl FnOnce(&mut Buffer) -> T)
 
 /// A bundle in a queue.
 pub(crate) struct Queued {
+    /// Empty while the bundle is [unloaded](super::Node::unload).
     pub(crate) bundle: Vec<u8>,
     pub(crate) life: Life,
     pub(crate) receipt: Receipt,
     pub(crate) history: History,
+}
+
+impl Queued {
+    pub(crate) fn len(&self) -> usize {
+        self.receipt.unloaded.unwrap_or(self.bundle.len())
+    }
 }
 
 /// Whether a bundle that has to wait gets a record in the store.
@@ -292,8 +305,12 @@ impl<'a> HeldRecord<'a> {
     }
 
     /// Encodes the record, outside the journal's lock, for a later [`Journal::write`].
-    pub(crate) fn put(&self, id: u64) -> impl FnOnce(&mut Batch) + use<> {
-        let value = record::encode(self);
+    pub(crate) fn put(&self, receipt: &mut Receipt) -> impl FnOnce(&mut Batch) + use<> {
+        let (id, value) = (
+            receipt.id,
+            Arc::new(record::encode_long(self, self.bundle.len())),
+        );
+        receipt.unwritten = Arc::downgrade(&value);
         move |batch| batch.put(Kind::Held.numbered(id), value)
     }
 

@@ -6,6 +6,7 @@ use bp_safe_bpsec::{Eid, NodeId};
 use bp_safe_crypto::Secret;
 use minicbor::{Decode, Encode};
 
+use super::journal::Journal;
 use crate::store::{Store, StoreError};
 
 /// The first byte of a record's key.
@@ -83,7 +84,15 @@ pub(crate) struct Records {
 impl Records {
     pub(crate) fn load(store: &mut dyn Store) -> Result<Self, StoreError> {
         let mut records = Self::default();
+        let read_back = store.read_back();
         store.load(&mut |key, value| match Kind::of(key) {
+            // These are read again one at a time, so that they are never all in memory.
+            Some(kind @ (Kind::Held | Kind::Undelivered))
+                if read_back.as_ref().is_some_and(|it| it.holds(key)) =>
+            {
+                let table = records.tables.entry(kind).or_default();
+                table.insert(key[1..].to_vec(), Vec::new());
+            }
             Some(Kind::Engine) => records.engine.push((key[1..].to_vec(), value.into())),
             Some(kind) => drop(
                 records
@@ -101,6 +110,21 @@ impl Records {
         self.tables.remove(&kind).unwrap_or_default()
     }
 
+    /// The number and the value of each held bundle or undelivered payload, and whether the store
+    /// can read it back.
+    pub(crate) fn take_bundles<'j>(
+        &mut self,
+        kind: Kind,
+        journal: &'j Journal,
+    ) -> impl Iterator<Item = Result<(u64, Vec<u8>, bool), StoreError>> + use<'j> {
+        self.take(kind)
+            .into_iter()
+            .map(move |(name, value)| match value.is_empty() {
+                true => Ok((number(&name)?, journal.read(&kind.key(&name))?, true)),
+                false => Ok((number(&name)?, value, false)),
+            })
+    }
+
     /// A number above that of every numbered record.
     pub(crate) fn next_id(&self) -> Result<u64, StoreError> {
         let mut next = 0;
@@ -116,6 +140,13 @@ impl Records {
 pub(crate) fn encode(record: &impl Encode<()>) -> Vec<u8> {
     // Writing to a vector cannot fail.
     minicbor::to_vec(record).unwrap_or_default()
+}
+
+/// Like [`encode`], for a record that holds a bundle of `len` bytes, which is then copied only once.
+pub(crate) fn encode_long(record: &impl Encode<()>, len: usize) -> Vec<u8> {
+    let mut value = Vec::with_capacity(len + 256);
+    let _ = minicbor::encode(record, &mut value);
+    value
 }
 
 pub(crate) fn decode<'a, T: Decode<'a, ()>>(value: &'a [u8]) -> Result<T, StoreError> {

@@ -178,7 +178,8 @@ impl Node {
             Err(discard) => return Err(self.abandon(discard, &staged.bundle, staged.storage)),
         };
         staged.history.trim();
-        let queued = self.take_on(now, &stage, &peer, staged, tag)?;
+        let mut queued = self.take_on(now, &stage, &peer, staged, tag)?;
+        self.unload(&mut queued);
         let key = (stage.wait(), peer);
         self.edit_hold(|hold| {
             let retry = has_passed || self.epoch.load(Ordering::Acquire) != epoch;
@@ -234,12 +235,14 @@ impl Node {
                     Storage::Unverified => self.write_limit.lock().allow(now, peer, bundle.len()),
                     Storage::Taken(_) | Storage::Volatile => false,
                 };
-                let id = self.journal.next_id();
+                let journal = durable.then(|| Arc::clone(&self.journal));
+                let mut receipt = Receipt::new(self.journal.next_id(), charge, journal);
                 if durable {
                     let record = HeldRecord::new(now, stage, peer, tag, &bundle);
-                    self.journal.write(record.with(&history.evidence).put(id));
+                    self.journal
+                        .write(record.with(&history.evidence).put(&mut receipt));
                 }
-                Receipt::new(id, charge, durable.then(|| Arc::clone(&self.journal)))
+                receipt
             }
         };
         Ok(Queued {
@@ -269,11 +272,12 @@ impl Node {
     }
 
     fn retry(&self, now: Now, key: QueueKey, mut held: Held, epoch: u64) -> Option<Released> {
-        let queued = &mut held.queued;
-        if queued.life.expires <= now.elapsed {
+        if held.queued.life.expires <= now.elapsed {
             self.drop_queued(Discard::Expired, held.queued);
             return None;
         }
+        held.queued = self.load(held.queued)?;
+        let queued = &mut held.queued;
         if key.0 == Wait::Sa {
             queued.life.age(&mut queued.bundle, now);
             queued.history.keep(now, &queued.bundle);
@@ -301,6 +305,7 @@ impl Node {
             }
             Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
                 queued.history.trim();
+                self.unload(queued);
                 self.edit_hold(|hold| {
                     let new_key = (key.0, refusal.peer().unwrap_or(&self.id).clone());
                     hold.insert(now, new_key.clone(), held);

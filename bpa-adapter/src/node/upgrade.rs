@@ -27,7 +27,7 @@ impl Node {
             queued.history.evidence = evidence.clone();
             let record = HeldRecord::new(now, &held.stage, peer, &held.tag, &queued.bundle);
             let record = record.with(evidence).waited(queued.life.since.waited(now));
-            self.journal.write(record.put(queued.receipt.id));
+            self.journal.write(record.put(&mut queued.receipt));
         }
     }
 }

@@ -10,6 +10,9 @@ use crate::sync::Lock;
 /// A peer that holds no more than this never has to make room for another.
 const GUARANTEED: usize = 1 << 20;
 
+/// While a queue holds no more than this, its bundles stay in memory although the store has them.
+const RESIDENT: usize = 8 << 20;
+
 /// A number of bytes, of which no one peer gets more than half.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Budget(Arc<Lock<Account>>);
@@ -70,6 +73,13 @@ impl Budget {
             peer: peer.clone(),
             cost: cost(len),
         }
+    }
+}
+
+impl Charge {
+    /// Whether so much waits that what has a record should leave memory.
+    pub(crate) fn is_backlog(&self) -> bool {
+        self.budget.0.lock().shares.total() > RESIDENT
     }
 }
 

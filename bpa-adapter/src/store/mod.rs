@@ -5,6 +5,7 @@ mod memory;
 mod sqlite;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::{fmt, io};
 
 pub use memory::MemoryStore;
@@ -21,6 +22,22 @@ pub trait Store: Send {
 
     /// Applies all of `changes`, in order, or none. `Ok` means that they will survive a power cut.
     fn apply(&mut self, changes: &[Change<'_>]) -> Result<(), StoreError>;
+
+    /// Without this, the node keeps a copy of every waiting bundle in memory.
+    #[doc(hidden)]
+    fn read_back(&self) -> Option<Arc<dyn ReadBack>> {
+        None
+    }
+}
+
+/// Reads queued records from any thread, without waiting for a write to reach the disk.
+#[allow(unreachable_pub, reason = "only this crate's stores implement it")]
+pub trait ReadBack: Send + Sync {
+    /// Whether [`read`](Self::read) would find the record.
+    fn holds(&self, key: &[u8]) -> bool;
+
+    /// The record's value.
+    fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError>;
 }
 
 /// One record to write or erase.

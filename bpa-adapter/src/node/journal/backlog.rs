@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem;
 
-use super::{Batch, OnOutcome, OnSuccess};
+use super::{Batch, OnOutcome, OnSuccess, Value};
 use crate::node::record::Kind;
 use crate::store::{Change, StoreError};
 
@@ -13,7 +13,7 @@ type Apply<'a> = &'a dyn Fn(&[Change<'_>]) -> Outcome;
 /// Records that are written together or not at all: a bundle, and its duplicate record.
 #[derive(Default)]
 struct Group {
-    records: Vec<(Vec<u8>, Vec<u8>)>,
+    records: Vec<(Vec<u8>, Value)>,
     size: usize,
     on_success: Vec<OnSuccess>,
 }
@@ -21,7 +21,7 @@ struct Group {
 #[derive(Default)]
 pub(super) struct Backlog {
     /// The few records that belong to no queue, and who waits for them.
-    settings: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    settings: BTreeMap<Vec<u8>, Option<Value>>,
     on_settings: Vec<OnSuccess>,
     /// Numbered in the order of arrival.
     groups: BTreeMap<u64, Group>,
@@ -102,7 +102,7 @@ impl Backlog {
     fn write_settings(&mut self, apply: Apply<'_>) -> Outcome {
         let settings = self.settings.iter();
         let changes: Vec<_> = settings
-            .map(|(key, value)| Change::new(key, value.as_deref(), false))
+            .map(|(key, value)| Change::new(key, value.as_deref().map(Vec::as_slice), false))
             .collect();
         apply(&changes)?;
         self.settings.clear();
@@ -165,7 +165,9 @@ impl Backlog {
         for group in numbers.iter().filter_map(|number| self.groups.get(number)) {
             let records = group.records.iter().zip((0..group.records.len()).rev());
             changes.extend(
-                records.map(|((key, value), left)| Change::queued(key, Some(value), left > 0)),
+                records.map(|((key, value), left)| {
+                    Change::queued(key, Some(value.as_slice()), left > 0)
+                }),
             );
         }
         if with_erasures {

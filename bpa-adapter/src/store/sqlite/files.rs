@@ -53,10 +53,13 @@ pub(super) fn punch(_: &File, _: &Range<u64>) -> bool {
     false
 }
 
-/// Zeroes part of a file, and gives back the room of a long part.
+/// A shorter part of a file is not worth making into a hole.
+pub(super) const MIN_HOLE: u64 = 16 << 10;
+
+/// Zeroes a long part of a file, and gives back its room if the system can.
 pub(super) fn zero(mut file: &File, range: Range<u64>) -> io::Result<()> {
     let len = range.end - range.start;
-    if len >= 16 << 10 && punch(file, &range) {
+    if punch(file, &range) {
         return Ok(());
     }
     file.seek(SeekFrom::Start(range.start))?;

@@ -3,6 +3,7 @@
 
 mod database;
 mod files;
+mod index;
 mod queue;
 mod reserve;
 mod segment;
@@ -11,12 +12,13 @@ mod tests;
 
 use std::fs::{self, File, TryLockError};
 use std::path::Path;
+use std::sync::Arc;
 
 use self::database::Database;
 use self::files::{io_error, open_private, restrict};
 use self::queue::Queue;
 use self::reserve::Reserve;
-use super::{Change, Store, StoreError};
+use super::{Change, ReadBack, Store, StoreError};
 
 /// SQLite's limit on a path, less the suffix of its journal.
 const MAX_PATH: usize = 500;
@@ -175,5 +177,9 @@ impl Store for SqliteStore {
         };
         self.tidy(self.reserve.free() < TIGHT);
         outcome
+    }
+
+    fn read_back(&self) -> Option<Arc<dyn ReadBack>> {
+        Some(self.queue.index.clone())
     }
 }

@@ -3,18 +3,18 @@
 //! An append is one write and one `fdatasync`. An erasure changes one byte in place, so it needs
 //! no room. Of two live entries with one key, the later one counts.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Seek, SeekFrom, Write};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::files::{self, corrupt, io_error};
+use super::files::{self, io_error};
+use super::index::{Index, PREFIX, Place, fault};
 use super::reserve::Reserve;
-use super::segment::{self, Entry, Fault, HEADER_LEN};
-use crate::store::{Change, StoreError};
-
-const PREFIX: &str = "state.db-queue-";
+use super::segment::{self, Entry, HEADER_LEN};
+use crate::store::{Change, ReadBack, StoreError};
 
 /// A file takes records up to this length. A larger record has a file to itself.
 const FILE_LEN: u64 = 4 << 20;
@@ -25,14 +25,15 @@ const FILE_COST: u64 = 4 << 10;
 /// The file that is being appended to is not compacted for less than this.
 const MIN_GAIN: u64 = 32 << 10;
 
-#[derive(Debug, Default)]
+/// Short entries that are at most this far apart are erased with one write.
+const NEAR: u64 = 512;
+
+#[derive(Debug)]
 pub(super) struct Queue {
-    folder: PathBuf,
     segments: BTreeMap<u64, Segment>,
     /// The file to append to. It is never one of an earlier run, which may end in a torn write.
     head: Option<u64>,
-    /// The file and the entry of each key.
-    index: HashMap<Box<[u8]>, (u64, Place)>,
+    pub(super) index: Arc<Index>,
     /// For each file, the entries that have left the index but are not yet erased on disk.
     stale: BTreeMap<u64, Vec<Place>>,
 }
@@ -49,27 +50,6 @@ struct Segment {
     needs: u64,
 }
 
-/// Where an entry is in its file.
-#[derive(Debug)]
-struct Place {
-    offset: u64,
-    value: Range<u64>,
-}
-
-impl Place {
-    fn of(offset: u64, key: &[u8], value: &[u8]) -> Self {
-        let start = offset + segment::value_offset(key);
-        Self {
-            offset,
-            value: start..start + value.len() as u64,
-        }
-    }
-
-    fn len(&self) -> u64 {
-        self.value.end - self.offset
-    }
-}
-
 /// The bytes that these records take in a file.
 pub(super) fn size(puts: &[Change<'_>]) -> u64 {
     let size = |put: &Change<'_>| Place::of(0, put.key, put.value.unwrap_or_default()).len();
@@ -79,17 +59,23 @@ pub(super) fn size(puts: &[Change<'_>]) -> u64 {
 impl Queue {
     pub(super) fn new(folder: &Path) -> Self {
         Self {
-            folder: folder.to_owned(),
-            ..Self::default()
+            segments: BTreeMap::new(),
+            head: None,
+            index: Arc::new(Index {
+                folder: folder.to_owned(),
+                places: Default::default(),
+            }),
+            stale: BTreeMap::new(),
         }
     }
 
     /// Reads every file, and changes none.
     pub(super) fn load(&mut self, visit: &mut dyn FnMut(&[u8], &[u8])) -> Result<(), StoreError> {
-        *self = Self::new(&self.folder);
-        let mut numbers = Vec::new();
-        for file in fs::read_dir(&self.folder).map_err(io_error(&self.folder))? {
-            let name = file.map_err(io_error(&self.folder))?.file_name();
+        (self.segments, self.head, self.stale) = Default::default();
+        self.index.places.lock().clear();
+        let (folder, mut numbers) = (&self.index.folder, Vec::new());
+        for file in fs::read_dir(folder).map_err(io_error(folder))? {
+            let name = file.map_err(io_error(folder))?.file_name();
             let number = |name: &str| name.strip_prefix(PREFIX)?.parse::<u64>().ok();
             numbers.extend(name.to_str().and_then(number));
         }
@@ -103,8 +89,8 @@ impl Queue {
                 if self.contains(&key) {
                     self.stale.entry(number).or_default().push(place);
                 } else {
-                    visit(&key, &value);
                     self.insert(&key, number, place);
+                    visit(&key, &value);
                 }
             }
         }
@@ -112,7 +98,7 @@ impl Queue {
     }
 
     pub(super) fn contains(&self, key: &[u8]) -> bool {
-        self.index.contains_key(key)
+        self.index.holds(key)
     }
 
     /// Writes records durably. After a failure, some groups of joined records may be written.
@@ -157,7 +143,12 @@ impl Queue {
 
     /// Has the next [`sweep`](Self::sweep) erase a record, if there is one.
     pub(super) fn forget(&mut self, key: &[u8]) {
-        if let Some((number, place)) = self.index.remove(key) {
+        let removed = self.index.places.lock().remove(key);
+        self.make_stale(removed);
+    }
+
+    fn make_stale(&mut self, entry: Option<(u64, Place)>) {
+        if let Some((number, place)) = entry {
             let segment = self.segment(number);
             (segment.live, segment.needs) = (segment.live - place.len(), 0);
             self.stale.entry(number).or_default().push(place);
@@ -166,8 +157,9 @@ impl Queue {
 
     /// Erases the stale entries durably. The oldest go first, so a crash uncovers none.
     pub(super) fn sweep(&mut self) -> Result<(), StoreError> {
-        while let Some((&number, places)) = self.stale.first_key_value() {
-            let path = self.path(number);
+        while let Some((&number, places)) = self.stale.iter_mut().next() {
+            places.sort_unstable_by_key(|place| place.offset);
+            let path = self.index.path(number);
             let is_empty = self.segments.get(&number).is_none_or(|it| it.live == 0);
             if is_empty && self.head != Some(number) {
                 files::remove(&path)
@@ -268,17 +260,13 @@ impl Queue {
             }
             Ok(contents.entries)
         };
-        read().map_err(|fault| match fault {
-            Fault::Corrupt(reason) => corrupt(&path, reason),
-            Fault::Newer(version) => files::newer(&path, version),
-            Fault::Io(error) => io_error(&path)(error),
-        })
+        read().map_err(fault(&path))
     }
 
     fn insert(&mut self, key: &[u8], number: u64, place: Place) {
-        self.forget(key);
         self.segment(number).live += place.len();
-        self.index.insert(key.into(), (number, place));
+        let replaced = self.index.places.lock().insert(key.into(), (number, place));
+        self.make_stale(replaced);
     }
 
     fn segment(&mut self, number: u64) -> &mut Segment {
@@ -286,11 +274,11 @@ impl Queue {
     }
 
     fn path(&self, number: u64) -> PathBuf {
-        self.folder.join(format!("{PREFIX}{number}"))
+        self.index.path(number)
     }
 
     fn temporary(&self) -> PathBuf {
-        self.folder.join(format!("{PREFIX}new"))
+        self.index.folder.join(format!("{PREFIX}new"))
     }
 }
 
@@ -325,16 +313,44 @@ fn write_entries(mut file: &File, offset: u64, puts: &[Change<'_>]) -> io::Resul
     file.sync_data()
 }
 
-/// Returns the bytes that the file still takes on disk.
+/// Erases entries that are in order. Returns the bytes that the file still takes on disk.
 fn erase(path: &Path, places: &[Place]) -> io::Result<u64> {
-    let file = File::options().write(true).open(path)?;
-    for place in places {
-        write_at(&file, place.offset, &[segment::ERASED])?;
+    let mut file = File::options().read(true).write(true).open(path)?;
+    let is_short = |place: &Place| place.len() < files::MIN_HOLE;
+    let are_near = |one: &Place, next: &Place| {
+        is_short(one) && is_short(next) && next.offset <= one.value.end + NEAR
+    };
+    let mut runs = Vec::new();
+    for run in places.chunk_by(are_near) {
+        let (first, last) = (&run[0], &run[run.len() - 1]);
+        let len = if is_short(first) {
+            last.value.end - first.offset
+        } else {
+            1
+        };
+        let mut bytes = vec![0; len as usize];
+        if is_short(first) {
+            file.seek(SeekFrom::Start(first.offset))?;
+            file.read_exact(&mut bytes)?;
+        }
+        for place in run {
+            bytes[(place.offset - first.offset) as usize] = segment::ERASED;
+        }
+        write_at(&file, first.offset, &bytes)?;
+        runs.push((run, bytes));
     }
     // A value that was zeroed before its mark is on disk would look damaged.
     file.sync_data()?;
-    for place in places {
-        files::zero(&file, place.value.clone())?;
+    for (run, mut bytes) in runs {
+        if !is_short(&run[0]) {
+            files::zero(&file, run[0].value.clone())?;
+            continue;
+        }
+        let within = |offset: u64| (offset - run[0].offset) as usize;
+        for place in run {
+            bytes[within(place.value.start)..within(place.value.end)].fill(0);
+        }
+        write_at(&file, run[0].offset, &bytes)?;
     }
     files::allocated(&file)
 }

@@ -2,7 +2,8 @@
 //!
 //! The fuzz target includes this file by its path, so it uses nothing else of the crate.
 
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::ops::Range;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
@@ -94,6 +95,24 @@ pub(crate) fn read(file: impl Read + Seek, len: u64) -> Result<Contents, Fault> 
         entries,
         is_unconfirmed: len > confirmed,
     })
+}
+
+/// Reads the value of the live entry for `key` that takes up `range`.
+pub(crate) fn read_value(
+    mut file: impl Read + Seek,
+    range: Range<u64>,
+    key: &[u8],
+) -> Result<Vec<u8>, Fault> {
+    file.seek(SeekFrom::Start(range.start))?;
+    let mut reader = Reader {
+        file: BufReader::with_capacity(4 << 10, file),
+        offset: range.start,
+        len: range.end,
+    };
+    match reader.entry()? {
+        (Some(entry), _) if entry.key == key => Ok(entry.value),
+        _ => Err(Fault::Corrupt("a record is not where it was written")),
+    }
 }
 
 struct Reader<R> {

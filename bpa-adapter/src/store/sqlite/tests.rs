@@ -156,3 +156,24 @@ fn a_queue_file_that_cannot_be_written_fails_no_other_record() {
     let key = Change::new(b"e", Some(b"key"), true);
     assert_eq!(store.apply(&[key]), Ok(()));
 }
+
+#[test]
+fn a_record_is_read_back_until_it_is_erased_and_damage_is_noticed() {
+    let folder = tempdir().unwrap();
+    let mut store = SqliteStore::open(folder.path()).unwrap();
+    let reader = store.read_back().unwrap();
+    let puts = [put(b"a", b"first"), put(b"b", b"kept"), put(b"c", b"third")];
+    store.apply(&puts).unwrap();
+    assert_eq!(reader.read(b"a").unwrap().unwrap(), b"first");
+    store.apply(&[erase(b"c"), erase(b"a")]).unwrap();
+    assert_eq!(reader.read(b"a"), Ok(None));
+    assert_eq!(reader.read(b"b").unwrap().unwrap(), b"kept");
+
+    let (path, mut bytes) = queue_files(folder.path()).pop_first().unwrap();
+    let find = |text: &[u8]| bytes.windows(text.len()).position(|it| it == text);
+    assert_eq!((find(b"first"), find(b"third")), (None, None));
+    let at = find(b"kept").unwrap();
+    bytes[at] ^= 1;
+    fs::write(path, bytes).unwrap();
+    assert!(matches!(reader.read(b"b"), Err(StoreError::Corrupt { .. })));
+}

@@ -1,5 +1,7 @@
 //! TCPCL and MTCP between daemons, and against other implementations.
 
+#[cfg(target_os = "linux")]
+mod backlog;
 mod faults;
 mod hardy;
 mod scripted;
