@@ -57,12 +57,22 @@ fn free_address() -> SocketAddr {
 impl Daemon {
     fn new(number: u32, scheme: &str) -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let (id, listen) = (format!("ipn:{number}.0"), format!("{scheme}{}", free_address()));
+        let (id, listen) = (
+            format!("ipn:{number}.0"),
+            format!("{scheme}{}", free_address()),
+        );
         let mut init = Command::new(env!("CARGO_BIN_EXE_bpsafe"));
-        init.args(["init", "--node", &id, "--listen", &listen]).arg(folder.path());
+        init.args(["init", "--node", &id, "--listen", &listen])
+            .arg(folder.path());
         assert!(init.output().unwrap().status.success());
         let config = fs::read_to_string(folder.path().join("bpsafe.toml")).unwrap();
-        Self { process: None, folder, id, listen, config }
+        Self {
+            process: None,
+            folder,
+            id,
+            listen,
+            config,
+        }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -97,13 +107,19 @@ impl Daemon {
             std::thread::sleep(Duration::from_millis(50));
             self.succeeds(&["status"])
         };
-        assert!((0..200).any(answers), "{}", fs::read_to_string(self.path("log")).unwrap());
+        assert!(
+            (0..200).any(answers),
+            "{}",
+            fs::read_to_string(self.path("log")).unwrap()
+        );
     }
 
     /// Makes it a gateway for an agent at `agent`, and returns where that agent sends.
     fn serve_agent(&mut self, agent: SocketAddr) -> SocketAddr {
         let entry = free_address();
-        self.append(&format!("[agent]\nlisten = \"{entry}\"\naddress = \"{agent}\"\n{UNPACED}"));
+        self.append(&format!(
+            "[agent]\nlisten = \"{entry}\"\naddress = \"{agent}\"\n{UNPACED}"
+        ));
         entry
     }
 }
@@ -114,7 +130,9 @@ pub(crate) fn pair(scheme: &str, settings: &str) -> [Daemon; 2] {
     for (own, other) in [(0, 1), (1, 0)] {
         let Daemon { id, listen, .. } = &pair[other];
         let cert = pair[other].path("node.crt");
-        let block = format!("[[peer]]\nnode = \"{id}\"\naddress = \"{listen}\"\ncert = {cert:?}\nrtt = \"100ms\"\n{settings}");
+        let block = format!(
+            "[[peer]]\nnode = \"{id}\"\naddress = \"{listen}\"\ncert = {cert:?}\nrtt = \"100ms\"\n{settings}"
+        );
         pair[own].append(&block);
     }
     pair
@@ -128,7 +146,10 @@ pub(crate) fn connected(mut pair: [Daemon; 2]) -> [Daemon; 2] {
 
 pub(crate) fn relay(load: Load) -> Case {
     let (mut relay, sink) = (Daemon::new(9, ""), socket());
-    relay.append(&format!("[[route]]\nto = \"ipn:2.0\"\naddress = \"{}\"\n{UNPACED}", address(&sink)));
+    relay.append(&format!(
+        "[[route]]\nto = \"ipn:2.0\"\naddress = \"{}\"\n{UNPACED}",
+        address(&sink)
+    ));
     relay.start();
     load.through(relay.listen.parse().unwrap(), sink, relay)
 }
@@ -138,7 +159,10 @@ pub(crate) fn gateways(load: Load) -> Case {
 }
 
 pub(crate) fn fragmenting_gateways(load: Load) -> Case {
-    through_gateways(load, pair("", &format!("{UNPACED}\nmax_datagram = {PIECE}")))
+    through_gateways(
+        load,
+        pair("", &format!("{UNPACED}\nmax_datagram = {PIECE}")),
+    )
 }
 
 pub(crate) fn tcpcl_gateways(load: Load) -> Case {
@@ -160,17 +184,23 @@ pub(crate) fn durable(load: Load) -> Case {
     let mut recv = Process::start(recv.stdout(Stdio::piped()).stderr(Stdio::null()));
     let mut output = BufReader::with_capacity(1 << 16, recv.output());
 
-    let request = json!({ "Send": { "from": "ipn:1.1", "to": "ipn:2.1", "size": load.size, "wait": false } });
+    let request =
+        json!({ "Send": { "from": "ipn:1.1", "to": "ipn:2.1", "size": load.size, "wait": false } });
     let framed = |json: String| [&(json.len() as u32).to_be_bytes(), json.as_bytes()].concat();
     let mut payload = vec![7; load.size];
     let request = [framed(request.to_string()), payload.clone()].concat();
     let done = framed(json!("Done").to_string());
-    let connect = |_| (UnixStream::connect(pair[0].path("state/control.sock")).unwrap(), false);
+    let connect = |_| {
+        (
+            UnixStream::connect(pair[0].path("state/control.sock")).unwrap(),
+            false,
+        )
+    };
     let mut senders: Vec<_> = (0..load.window).map(connect).collect();
     let mut reply = done.clone();
     Box::new(move || {
         let _processes = (&pair, &recv);
-        let send = |at| {
+        let send = |at: usize| {
             let (stream, awaits_reply) = &mut senders[at % load.window];
             if std::mem::replace(awaits_reply, true) {
                 stream.read_exact(&mut reply).unwrap();

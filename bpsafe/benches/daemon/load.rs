@@ -24,11 +24,19 @@ pub(crate) struct Load {
 
 impl Load {
     pub(crate) const fn new(size: usize, window: usize, count: usize) -> Self {
-        Self { size, window, count }
+        Self {
+            size,
+            window,
+            count,
+        }
     }
 
     /// Keeps the window full, and returns the nanoseconds for each payload that arrived.
-    pub(crate) fn round(self, mut send: impl FnMut(usize), mut receive: impl FnMut() -> bool) -> f64 {
+    pub(crate) fn round(
+        self,
+        mut send: impl FnMut(usize),
+        mut receive: impl FnMut() -> bool,
+    ) -> f64 {
         let (mut sent, mut ended, mut arrived) = (0, 0, 0);
         let total = time(1, || {
             while ended < self.count {
@@ -48,7 +56,12 @@ impl Load {
 
     /// Sends bundles from node 1 to node 2 into `entry`, and takes them from `sink`. The case owns
     /// `path`, which is whatever lies between.
-    pub(crate) fn through(self, entry: SocketAddr, sink: UdpSocket, path: impl Sized + 'static) -> Case {
+    pub(crate) fn through(
+        self,
+        entry: SocketAddr,
+        sink: UdpSocket,
+        path: impl Sized + 'static,
+    ) -> Case {
         let (source, payload, mut sequence) = (socket(), vec![7; self.size], 0..);
         source.connect(entry).unwrap();
         sink.set_read_timeout(Some(SILENCE)).unwrap();
@@ -71,8 +84,12 @@ impl Load {
 /// On a free port, with buffers as large as the daemon's.
 pub(crate) fn socket() -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
-    SockRef::from(&socket).set_send_buffer_size(4 << 20).unwrap();
+    SockRef::from(&socket)
+        .set_recv_buffer_size(4 << 20)
+        .unwrap();
+    SockRef::from(&socket)
+        .set_send_buffer_size(4 << 20)
+        .unwrap();
     socket
 }
 

@@ -37,12 +37,22 @@ const ROWS: [(&str, Sides, Load); 9] = [
     ("durable_1k_singly_vs_log", DURABLE, Load::new(1024, 1, 50)),
     ("tcpcl_1k_vs_stream", TCPCL, SMALL),
     ("tcpcl_60k_vs_stream", TCPCL, LARGE),
-    ("gateway_60k_in_1400_vs_forwarder", [daemons::fragmenting_gateways, references::cutting_forwarders], Load::new(60_000, 8, 200)),
+    (
+        "gateway_60k_in_1400_vs_forwarder",
+        [
+            daemons::fragmenting_gateways,
+            references::cutting_forwarders,
+        ],
+        Load::new(60_000, 8, 200),
+    ),
 ];
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    if let Some((references::FLAG, rest)) = arguments.split_first().map(|(flag, rest)| (flag.as_str(), rest)) {
+    if let Some((references::FLAG, rest)) = arguments
+        .split_first()
+        .map(|(flag, rest)| (flag.as_str(), rest))
+    {
         return references::serve(rest);
     }
     // `cargo test --benches` runs this too, without the flag.
@@ -66,5 +76,7 @@ fn main() {
     if is_wanted("memory") {
         memory::measure();
     }
-    println!("\nPayloads a second, as median and ninetieth percentile: ours, then the reference's.\n{figures}");
+    println!(
+        "\nPayloads a second, as median and ninetieth percentile: ours, then the reference's.\n{figures}"
+    );
 }

@@ -38,7 +38,8 @@ fn chain(load: Load, roles: &[&str]) -> Case {
     let (mut next, mut hops) = (address(&sink), Vec::new());
     for role in roles.iter().rev() {
         let mut hop = Command::new(std::env::current_exe().unwrap());
-        hop.args([FLAG, role, &next.to_string()]).stdout(Stdio::piped());
+        hop.args([FLAG, role, &next.to_string()])
+            .stdout(Stdio::piped());
         let (mut hop, mut line) = (Process::start(&mut hop), String::new());
         BufReader::new(hop.output()).read_line(&mut line).unwrap();
         next = line.trim().parse().unwrap();
@@ -62,7 +63,9 @@ pub(crate) fn serve(arguments: &[String]) {
         "forward" => each_datagram(&socket, send),
         "cut" => each_datagram(&socket, |bytes| {
             // A piece that is not full ends the bundle.
-            (0..=bytes.len()).step_by(PIECE).for_each(|at| send(&bytes[at..bytes.len().min(at + PIECE)]));
+            (0..=bytes.len())
+                .step_by(PIECE)
+                .for_each(|at| send(&bytes[at..bytes.len().min(at + PIECE)]));
         }),
         "join" => {
             let mut whole = Vec::new();
@@ -108,7 +111,9 @@ fn each_group(socket: &UdpSocket, mut handle: impl FnMut(&[&[u8]])) {
     let mut buffer = vec![0; 8 << 20];
     loop {
         let (mut rest, mut group) = (&mut buffer[..], Vec::new());
-        while rest.len() >= 1 << 16 && let Ok(len) = socket.recv(rest) {
+        while rest.len() >= 1 << 16
+            && let Ok(len) = socket.recv(rest)
+        {
             let (bytes, after) = rest.split_at_mut(len);
             if group.is_empty() {
                 socket.set_nonblocking(true).unwrap();
@@ -123,7 +128,9 @@ fn each_group(socket: &UdpSocket, mut handle: impl FnMut(&[&[u8]])) {
 
 fn append(file: &mut File, group: &[&[u8]]) {
     let mut writer = BufWriter::with_capacity(1 << 16, &mut *file);
-    group.iter().for_each(|bytes| writer.write_all(bytes).unwrap());
+    group
+        .iter()
+        .for_each(|bytes| writer.write_all(bytes).unwrap());
     writer.into_inner().unwrap().sync_data().unwrap();
 }
 
