@@ -184,6 +184,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         return Err(locate(&error, root)?);
     }
     settings.routes = routes.finish(&settings.safe.peers)?;
+    warnings.extend(node::tls_warning(root, &settings, &listen));
     warnings.extend(roster.as_ref().and_then(|roster| roster.warning(root)));
 
     Ok(Loaded {

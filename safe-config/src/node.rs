@@ -4,12 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bp_safe_adapter::{Clock, Settings};
+use bp_safe_adapter::{Clock, Settings, Transport};
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::Config;
 
 use crate::address::{Address, DEFAULT_PORT};
-use crate::source::Source;
+use crate::source::{ConfigError, Source};
 use crate::table::{Result, Table, Value, unless_off};
 
 /// A queue smaller than this could not hold one full datagram.
@@ -29,6 +29,21 @@ pub(crate) fn listen(root: Table<'_>) -> Result<Vec<Address>> {
         [only] => Ok(Vec::from_iter(unless_off(Value::parsed)(only)?)),
         _ => value.list(Value::parsed),
     }
+}
+
+/// Says so if `tls` is set, and some address is not covered by it.
+pub(crate) fn tls_warning(
+    root: Table<'_>,
+    settings: &Settings,
+    listen: &[Address],
+) -> Option<ConfigError> {
+    settings.tls.as_ref()?;
+    let routes = settings.routes.iter();
+    let placed = routes.filter(|it| it.address.is_some() || it.name.is_some());
+    let mut all = (placed.map(|it| it.transport)).chain(listen.iter().map(|it| it.transport));
+    let other = all.find(|it| *it != Transport::Tcpcl)?.scheme();
+    let warning = format!("only tcpcl:// has TLS, and this config also has {other}:// addresses");
+    Some(root.error_at("tls", warning))
 }
 
 pub(crate) fn state(root: Table<'_>, source: &Source) -> Result<PathBuf> {

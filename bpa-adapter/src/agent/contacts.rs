@@ -181,7 +181,8 @@ impl Contacts {
             return false;
         }
         if before.is_none_or(|(before, _)| before != origin) {
-            tracing::info!(%peer, "the peer is heard from {}", origin.hop.remote);
+            let address = origin.hop.link.transport.address(origin.hop.remote);
+            tracing::info!(%peer, "the peer is heard from {address}");
             journal.write(|batch| batch.put(key(peer), origin.encode()));
         }
         let contact = Contact {

@@ -66,6 +66,9 @@ impl Datagrams {
             self.cut_for = sizes[0];
             self.restart();
         }
+        if self.ending() == Some(Ending::Cut) {
+            self.rewind();
+        }
         Ok(match &self.form {
             Form::Whole(bundle) => Arc::clone(bundle),
             Form::Cut(all) => Arc::new(all.get(self.next).unwrap_or_default().into_owned()),
@@ -100,6 +103,10 @@ impl Datagrams {
         self.handovers.extend(handover);
     }
 
+    pub(super) fn is_whole(&self) -> bool {
+        self.count() == 1
+    }
+
     pub(super) fn is_sent(&self) -> bool {
         self.next == self.count()
     }
@@ -122,17 +129,23 @@ impl Datagrams {
         Some(Ending::Done)
     }
 
-    /// Goes back to before whatever the host may just have lost.
+    /// Goes back to before whatever the host may just have lost, or to the first part that a
+    /// session has not delivered.
     pub(super) fn rewind(&mut self) {
         let ([older, _], _) = self.marks;
         match self.handovers.is_empty() {
             true => (self.next, self.marks.0) = (older, [older; 2]),
-            false => self.restart(),
+            false => self.next -= self.handovers.len(),
         }
+        self.withdraw();
     }
 
     fn restart(&mut self) {
         (self.next, self.marks) = (0, Default::default());
+        self.withdraw();
+    }
+
+    fn withdraw(&mut self) {
         self.handovers.drain(..).for_each(|it| it.withdraw());
     }
 }
@@ -140,7 +153,7 @@ impl Datagrams {
 /// No session goes on writing a bundle that the agent has dropped, or is to protect afresh.
 impl Drop for Datagrams {
     fn drop(&mut self) {
-        self.restart();
+        self.withdraw();
     }
 }
 

@@ -74,9 +74,23 @@ pub(super) struct Joined {
 /// Source, destination, creation timestamp and total length.
 type Identity = (Eid, Eid, Created, u64);
 
+fn identity(fragment: &Bundle<'_>) -> Identity {
+    let total = fragment.fragment().map_or(0, |it| it.total_len);
+    let (source, destination) = (fragment.source().clone(), fragment.destination().clone());
+    (source, destination, contacts::created(fragment), total)
+}
+
+/// The first bytes of the whole payload, if this fragment has them.
+fn start<'a>(fragment: &Bundle<'a>) -> Option<&'a [u8]> {
+    let payload = fragment.payload();
+    (fragment.fragment()?.offset == 0).then(|| &payload[..payload.len().min(16)])
+}
+
 /// The stored fragments of one bundle.
 struct Set {
     identity: Identity,
+    /// Empty until the first fragment has come.
+    start: Vec<u8>,
     records: Records,
     cost: usize,
     expires: Duration,
@@ -114,19 +128,17 @@ impl Fragments {
         fragment: &Bundle<'_>,
         is_promised: bool,
     ) -> Result<Joined, ReassemblyError> {
+        if is_promised && let Some(number) = self.superseded_by(fragment) {
+            self.reassembler.forget(fragment);
+            self.remove(number).erase(&self.journal);
+        }
         let versions = self.reassembler.insert(fragment, now.elapsed)?;
-        let identity = || {
-            let total = fragment.fragment().map_or(0, |it| it.total_len);
-            let (source, destination) = (fragment.source(), fragment.destination());
-            let created = contacts::created(fragment);
-            (source.clone(), destination.clone(), created, total)
-        };
         let mut records = Records::default();
         if versions.is_empty() {
             if is_promised {
-                self.store(now, identity(), fragment);
+                self.store(now, fragment);
             }
-        } else if let Some(&number) = self.numbers.get(&identity()) {
+        } else if let Some(&number) = self.numbers.get(&identity(fragment)) {
             records = self.remove(number);
         }
         Ok(Joined {
@@ -134,6 +146,16 @@ impl Fragments {
             is_promised: is_promised || !records.0.is_empty(),
             records,
         })
+    }
+
+    /// The set that holds an earlier attempt at this fragment's bundle. A source that restarts
+    /// encrypts its bundle afresh and sends all of it again, and the two must not be mixed.
+    fn superseded_by(&self, fragment: &Bundle<'_>) -> Option<u64> {
+        let start = start(fragment)?;
+        let number = *self.numbers.get(&identity(fragment))?;
+        let earlier = &self.sets.get(&number)?.start;
+        let differs = earlier.iter().zip(start).any(|(old, new)| old != new);
+        differs.then_some(number)
     }
 
     /// When [`expire`](Self::expire) next has work.
@@ -153,7 +175,7 @@ impl Fragments {
         self.reassembler.expire(now)
     }
 
-    fn store(&mut self, now: Now, identity: Identity, fragment: &Bundle<'_>) {
+    fn store(&mut self, now: Now, fragment: &Bundle<'_>) {
         let (id, tag, bytes) = (self.journal.next_id(), self.tag, fragment.as_bytes());
         let value = record::encode(&FragmentRecord {
             tag,
@@ -161,6 +183,7 @@ impl Fragments {
         });
         self.journal
             .write(|batch| batch.put(Kind::Fragment.numbered(id), value));
+        let identity = identity(fragment);
         let number = *self.numbers.entry(identity.clone()).or_insert(id);
         let set = self.sets.entry(number).or_insert_with(|| {
             let longest = now.elapsed + Reassembler::MAX_WAIT;
@@ -168,11 +191,15 @@ impl Fragments {
             self.expiries.insert((expires, number));
             Set {
                 identity,
+                start: Vec::new(),
                 records: Records::default(),
                 cost: 0,
                 expires,
             }
         });
+        if let Some(start) = start(fragment) {
+            set.start = start.to_vec();
+        }
         set.records.0.push(id);
         set.cost += cost(bytes.len());
         self.cost += cost(bytes.len());

@@ -26,6 +26,7 @@ impl Links {
             wire.next_review = now.elapsed + REVIEW_INTERVAL;
         }
         let (mut sent, mut kept) = (std::mem::take(&mut wire.sent), Vec::new());
+        let mut failed = Vec::new();
         while let Some((destination, mut transfer)) = sent.pop_front() {
             let ending = match transfer.datagrams.ending() {
                 Some(ending) => ending,
@@ -45,7 +46,23 @@ impl Links {
                 }
                 None => Ending::Cut,
             };
-            self.conclude(node, now, destination, transfer, ending);
+            match ending {
+                Ending::Done => {
+                    self.forget_refusals(&destination);
+                    transfer.finish(node);
+                }
+                Ending::Unacceptable => transfer.abandon(node, Discard::Unacceptable),
+                Ending::Cut | Ending::Postponed => failed.push((destination, transfer, ending)),
+            }
+        }
+        // Each goes to the front of its outbox.
+        for (destination, transfer, ending) in failed.into_iter().rev() {
+            let outbox = self.outboxes.entry(destination.clone()).or_default();
+            let retry = (ending == Ending::Postponed).then(|| outbox.postpone(now.elapsed));
+            let sweep_at = transfer.life.expires.min(retry.unwrap_or(Duration::MAX));
+            self.add(destination, sweep_at, |it| {
+                it.take_back_afresh(now, transfer)
+            });
         }
         sent.extend(kept);
         if let Some(wire) = self.wires.get_mut(&way) {
@@ -56,31 +73,5 @@ impl Links {
     fn may_go_on(&self, node: &Node, destination: &NodeId, transfer: &mut Transfer) -> bool {
         let path = self.addresses.routes.path(destination);
         path.is_none_or(|path| transfer.may_leave(node, &path.next_hop))
-    }
-
-    fn conclude(
-        &mut self,
-        node: &Node,
-        now: Now,
-        destination: NodeId,
-        transfer: Transfer,
-        ending: Ending,
-    ) {
-        match ending {
-            Ending::Done => {
-                self.forget_refusals(&destination);
-                transfer.finish(node);
-            }
-            Ending::Unacceptable => transfer.abandon(node, Discard::Unacceptable),
-            Ending::Cut | Ending::Postponed => {
-                let outbox = self.outboxes.entry(destination.clone()).or_default();
-                let retry = (ending == Ending::Postponed).then(|| outbox.postpone(now.elapsed));
-                let sweep_at = transfer.life.expires.min(retry.unwrap_or(Duration::MAX));
-                // It may wait for long, and then needs the keys of that time.
-                self.add(destination, sweep_at, |it| {
-                    it.take_back_afresh(now, transfer)
-                });
-            }
-        }
     }
 }

@@ -352,6 +352,7 @@ impl Links {
     }
 
     fn sweep(&mut self, node: &Node, now: Now) {
+        (self.outboxes).retain(|_, it| it.is_placed || it.awaits_refill || it.has_deferred());
         for outbox in self.outboxes.values_mut() {
             outbox.expire(node, now.elapsed);
             outbox.retry_at.take_if(|at| *at <= now.elapsed);

@@ -241,7 +241,7 @@ impl Shared {
         let told = {
             let mut links = self.links.lock();
             links.set_link(&node, up);
-            let up = up && !links.sessions.down.contains(&node);
+            let up = up && !links.sessions.paused.contains_key(&node);
             self.driver.tell_link(node, up)
         };
         self.links_changed.notify_one();

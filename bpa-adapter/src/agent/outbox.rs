@@ -114,10 +114,13 @@ impl Outbox {
         self.rewind();
     }
 
-    /// Has a bundle that a session did not deliver protected again, in its turn.
+    /// Takes back a bundle that a session did not deliver. It may wait for long, so it is protected
+    /// again when its turn comes, unless the next hop keeps fragments that would then be useless.
     pub(super) fn take_back_afresh(&mut self, now: Now, transfer: Transfer) {
-        self.transfers.push_front(transfer);
-        self.start_over(now);
+        self.take_back(transfer);
+        if self.transfers.iter().all(|it| it.datagrams.is_whole()) {
+            self.start_over(now);
+        }
     }
 
     /// Pauses for a next hop that has no room, unless it is paused already, and says until when.

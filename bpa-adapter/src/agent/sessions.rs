@@ -1,7 +1,8 @@
 //! Which sessions the routes need, and what their states mean for the engine.
 //!
 //! A peer whose bundles go by a session has its link down while that session is not established,
-//! just as if the operator had said so: its SAFE timers stand still.
+//! just as if the operator had said so: its SAFE timers stand still. They also do while a long
+//! transfer to or from it is under way, since no PDU can overtake that.
 
 use std::collections::{HashMap, HashSet};
 
@@ -14,16 +15,16 @@ use crate::settings::Transport;
 
 #[derive(Default)]
 pub(super) struct Sessions {
-    /// The session that each such peer depends on, and the reverse.
-    hops: HashMap<NodeId, Hop>,
+    /// The sessions on which each such peer is reached and heard, and the reverse.
+    hops: HashMap<NodeId, Vec<Hop>>,
     peers: HashMap<Hop, HashSet<NodeId>>,
-    /// The peers whose session is not established.
-    pub(super) down: HashSet<NodeId>,
+    /// The peers whose timers stand still, and for each whether its session is established.
+    pub(super) paused: HashMap<NodeId, bool>,
     /// Set when the routes, or the address of a name in them, have changed.
     pub(super) is_stale: bool,
 }
 
-/// The sessions that have something to tell, and for each whether it has opened or closed.
+/// The sessions that have something to tell, and for each whether its state has changed.
 pub(super) type News = HashMap<Hop, bool>;
 
 impl Shared {
@@ -111,28 +112,35 @@ impl Shared {
         }
     }
 
-    /// Tells the engine if the session that `peer` depends on has come or gone.
+    /// Tells the engine if the session that `peer` depends on has come or gone, or is held up.
     pub(super) fn track(&self, links: &mut Links, peer: &NodeId) {
         let (addresses, sessions) = (&links.addresses, &mut links.sessions);
         let is_peer = addresses.routes.is_peer(peer);
         let path = addresses.routes.path(peer).filter(|_| is_peer);
-        let hop = path.and_then(|path| addresses.hop(&path));
-        let hop = hop.filter(|hop| hop.link.transport.has_sessions());
-        if let Some(before) = sessions.hops.remove(peer)
-            && let Some(peers) = sessions.peers.get_mut(&before)
-            && peers.remove(peer)
-            && peers.is_empty()
-        {
-            sessions.peers.remove(&before);
+        let contact = addresses.contacts.get(peer).filter(|_| is_peer);
+        let hops = [
+            path.and_then(|path| addresses.hop(&path)),
+            contact.map(|contact| contact.origin.hop),
+        ];
+        let hops = hops.map(|hop| hop.filter(|it| it.link.transport.has_sessions()));
+        for before in sessions.hops.remove(peer).unwrap_or_default() {
+            if let Some(peers) = sessions.peers.get_mut(&before)
+                && peers.remove(peer)
+                && peers.is_empty()
+            {
+                sessions.peers.remove(&before);
+            }
         }
-        if let Some(hop) = hop {
-            sessions.hops.insert(peer.clone(), hop);
+        for hop in hops.into_iter().flatten() {
+            sessions.hops.entry(peer.clone()).or_default().push(hop);
             sessions.peers.entry(hop).or_default().insert(peer.clone());
         }
-        let is_up = hop.is_none_or(|hop| self.ports.streams.is_open(hop));
+        let streams = &self.ports.streams;
+        let is_open = hops[0].is_none_or(|hop| streams.is_open(hop));
+        let is_up = is_open && !hops.into_iter().flatten().any(|hop| streams.is_busy(hop));
         let has_changed = match is_up {
-            true => sessions.down.remove(peer),
-            false => sessions.down.insert(peer.clone()),
+            true => sessions.paused.remove(peer).is_some(),
+            false => sessions.paused.insert(peer.clone(), is_open).is_none(),
         };
         if has_changed && !addresses.down.contains(peer) {
             drop(self.driver.tell_link(peer.clone(), is_up));

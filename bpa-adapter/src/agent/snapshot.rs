@@ -15,6 +15,11 @@ impl Shared {
     pub(crate) async fn status(&self) -> Result<Status, Error> {
         let mut status = self.driver.status().await?;
         let (now, links) = (self.driver.now(), self.links.lock());
+        // To the operator, a link that is busy with a long transfer is up.
+        for peer in &mut status.engine.peers {
+            let is_busy = links.sessions.paused.get(&peer.node) == Some(&true);
+            peer.link_up |= is_busy && !links.addresses.down.contains(&peer.node);
+        }
         let peers = status.engine.peers.iter().map(|peer| &peer.node);
         let paths = peers.map(|peer| (peer.clone(), path_status(&links, now, peer)));
         status.paths = paths.collect();

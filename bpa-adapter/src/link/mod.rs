@@ -118,7 +118,7 @@ pub(crate) trait Receiver: Send + Sync {
     /// A handover on this session has an ending, or the session has room again.
     fn progressed(&self, hop: Hop);
 
-    /// The session has been established, or has ended or failed.
+    /// The session has been established, has ended or failed, or has begun or ceased to be busy.
     fn changed(&self, hop: Hop);
 
     /// Something has arrived that is meant as a bundle, and that the link cannot read.

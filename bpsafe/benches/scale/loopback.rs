@@ -1,4 +1,4 @@
-//! Two agents with SQLite stores, beside two bare UDP sockets.
+//! Two agents with SQLite stores, over UDP and over TCPCL, beside two bare UDP sockets.
 
 use std::net::UdpSocket;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bp_safe_adapter::SqliteStore;
-use bp_safe_adapter::udp::{Agent, Route, Settings};
+use bp_safe_adapter::udp::{Agent, Listener, Route, Settings, Transport};
 use bp_safe_bpsec::{Eid, Peers};
 use bp_safe_core::{Config, Start};
 use tokio::sync::Semaphore;
@@ -34,17 +34,28 @@ pub(crate) fn measure() {
         .build()
         .unwrap();
     println!(
-        "{:>8}{:>11}{:>14}{:>9}{:>14}{:>9}{:>8}",
-        "payload", "in flight", "agents, 1/s", "MB/s", "bare, 1/s", "MB/s", "ratio"
+        "{:>8}{:>11}{:>14}{:>9}{:>14}{:>9}{:>8}{:>14}{:>9}",
+        "payload",
+        "in flight",
+        "agents, 1/s",
+        "MB/s",
+        "bare, 1/s",
+        "MB/s",
+        "ratio",
+        "TCPCL, 1/s",
+        "MB/s"
     );
     for (size, count, window) in RUNS {
         let per_second = |time: Duration| count as f64 / time.as_secs_f64();
-        let agents = per_second(runtime.block_on(agents(size, count, window)));
+        let [agents, tcpcl] = [Transport::Udp, Transport::Tcpcl]
+            .map(|it| per_second(runtime.block_on(agents(it, size, count, window))));
         let bare = per_second(bare(size, count, window.min(BARE_WINDOW.div_ceil(size))));
-        let [agents_mb, bare_mb] = [agents, bare].map(|rate| rate * size as f64 / 1e6);
+        let [agents_mb, bare_mb, tcpcl_mb] =
+            [agents, bare, tcpcl].map(|rate| rate * size as f64 / 1e6);
         let ratio = agents / bare;
         println!(
-            "{size:>8}{window:>11}{agents:>14.0}{agents_mb:>9.1}{bare:>14.0}{bare_mb:>9.1}{ratio:>8.3}"
+            "{size:>8}{window:>11}{agents:>14.0}{agents_mb:>9.1}{bare:>14.0}{bare_mb:>9.1}{ratio:>8.3}\
+             {tcpcl:>14.0}{tcpcl_mb:>9.1}"
         );
     }
 }
@@ -54,23 +65,23 @@ fn sockets() -> [UdpSocket; 2] {
 }
 
 /// From the first `send` until the last acknowledgement is on disk.
-async fn agents(size: usize, count: usize, window: usize) -> Duration {
-    let (members, sockets, folders) = ([1, 2].map(Member::new), sockets(), [folder(), folder()]);
-    let [sender, receiver] = [(0, 1), (1, 0)].map(|(own, other)| {
+async fn agents(transport: Transport, size: usize, count: usize, window: usize) -> Duration {
+    let (members, folders) = ([1, 2].map(Member::new), [folder(), folder()]);
+    let start = |own: usize, other: usize, address| {
         let mut settings = Settings::new(Config::new(members[own].id.clone()));
         settings
             .safe
             .peers
             .push(members[own].entry(&members[other], Start::OnDemand));
-        let mut route = Route::new(
-            Peers::Node(members[other].id.clone()),
-            sockets[other].local_addr().ok(),
-        );
-        route.rate = Some(u64::MAX);
+        let mut route = Route::new(Peers::Node(members[other].id.clone()), address);
+        (route.rate, route.transport) = (Some(u64::MAX), transport);
         settings.routes.push(route);
         let store = SqliteStore::open(folders[own].path()).unwrap();
-        Agent::start(sockets[own].try_clone().unwrap(), settings, store, None).unwrap()
-    });
+        let listener = Listener::bind(transport, ([127, 0, 0, 1], 0).into()).unwrap();
+        Agent::start_on(vec![listener], settings, store, None).unwrap()
+    };
+    let receiver = start(1, 0, None);
+    let sender = start(0, 1, Some(receiver.local_addr()));
     sender.send(FROM, TO, Vec::new()).await.unwrap();
     receiver.receive(&TO).await.unwrap().ack().await.unwrap();
 

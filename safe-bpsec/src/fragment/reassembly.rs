@@ -178,6 +178,15 @@ impl Reassembler {
         Ok(Vec::new())
     }
 
+    /// Drops what has come of the bundle to which `fragment` belongs.
+    pub fn forget(&mut self, fragment: &Bundle<'_>) {
+        if let (Ok(position), Ok(primary)) = (position(fragment), PrimaryParts::of(fragment))
+            && let Ok(total_len) = position.total_len.try_into()
+        {
+            self.take(&Identity { total_len, primary });
+        }
+    }
+
     /// Drops the bundles whose lifetime has passed since their first fragment came, and counts them.
     pub fn expire(&mut self, now: Duration) -> usize {
         let before = self.len();

@@ -34,6 +34,8 @@ const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
 /// How long the sessions get to end in good order when the agent stops.
 const STOP_TIME: Duration = Duration::from_secs(1);
 
+const NO_FILES: &str = "too many sessions are open; raise the limit on open files";
+
 /// A connection on which a session has been agreed.
 pub(super) struct Opened {
     pub(super) connection: Box<dyn Connection>,
@@ -126,8 +128,13 @@ impl Tasks {
         let mut pause = FIRST_PAUSE;
         loop {
             session.state.lock().hurry = None;
-            let connection = TcpStream::connect(session.hop.remote);
-            let outcome = self.serve(&session, connection).await;
+            let outcome = match self.streams.call_permits.try_acquire() {
+                Err(_) if !session.is_reserved => (Duration::ZERO, Err(NO_FILES.into())),
+                _permit => {
+                    let connection = TcpStream::connect(session.hop.remote);
+                    self.serve(&session, connection).await
+                }
+            };
             if outcome.0 >= LASTING {
                 pause = FIRST_PAUSE;
             }
@@ -171,7 +178,9 @@ impl Tasks {
         };
         let opened = tokio::select! {
             opened = self.open(session, connection) => opened,
-            () = interrupted => Err("it was given up before it was established".into()),
+            () = interrupted => {
+                return (Duration::ZERO, Ok("this node gave it up before it began".into()));
+            }
         };
         let (mut opened, start) = match opened {
             Ok(opened) => (opened, Instant::now()),

@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bp_safe_bpsec::NodeId;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use self::connect::Tasks;
 pub(crate) use self::handover::{Ack, Ending, Handover};
@@ -70,6 +70,8 @@ pub(crate) struct Streams {
     called: Table,
     accepted: Table,
     max_accepted: usize,
+    /// A permit for each connection that this node may have opened at once.
+    call_permits: Semaphore,
     /// The sessions that have no task yet.
     new_calls: Lock<Vec<Arc<Session>>>,
     has_new_calls: Notify,
@@ -83,7 +85,8 @@ impl Streams {
         Self {
             called: Lock::default(),
             accepted: Lock::default(),
-            // The store and the sessions that we open need files too.
+            // A quarter of the files are left for the store and the rest of the program.
+            call_permits: Semaphore::new((open_files() / 4).min(Semaphore::MAX_PERMITS)),
             max_accepted: (open_files() / 2).min(MAX_ACCEPTED),
             new_calls: Lock::default(),
             has_new_calls: Notify::new(),
@@ -129,6 +132,12 @@ impl Streams {
     /// Whether bundles can be sent on `hop` at present.
     pub(crate) fn is_open(&self, hop: Hop) -> bool {
         matches!(self.reach(hop), Reach::Open(_))
+    }
+
+    /// Whether a long transfer on `hop` keeps all other bundles waiting.
+    pub(crate) fn is_busy(&self, hop: Hop) -> bool {
+        self.get(hop)
+            .is_some_and(|it| it.is_busy.load(Ordering::Relaxed))
     }
 
     pub(crate) fn session(&self, hop: Hop) -> Option<SessionStatus> {

@@ -87,7 +87,7 @@ pub(super) async fn run(
     let is_evicted = transfers.session.state.lock().order == Some(Order::Evict);
     protocol.end(Cause::Unspecified, transfers);
     transfers.cut_all();
-    transfers.report();
+    transfers.report(Instant::now().into());
     let farewell = async {
         while !output.is_empty() {
             write(&mut writer, &mut output).await?;
@@ -99,7 +99,11 @@ pub(super) async fn run(
         tokio::io::copy(&mut reader, &mut tokio::io::sink()).await
     };
     // An evicted session's file is needed at once.
-    let time = if is_evicted { PAUSE } else { FAREWELL_TIME };
+    let time = if is_evicted {
+        Duration::ZERO
+    } else {
+        FAREWELL_TIME
+    };
     let _ = timeout(time, farewell).await;
     outcome
 }
@@ -132,7 +136,9 @@ async fn exchange(
                 return Ok(why);
             }
         }
-        transfers.report();
+        if let Some(busy_at) = transfers.report(now.into()) {
+            deadline = deadline.min(busy_at.into());
+        }
 
         let is_crowded = session.unanswered.sum() >= ALL_UNANSWERED;
         let is_paused = is_crowded || session.unanswered.get() >= UNANSWERED;

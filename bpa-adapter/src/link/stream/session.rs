@@ -97,6 +97,8 @@ pub(super) struct Session {
     pub(super) is_reserved: bool,
     /// Whether it is known to be no stranger's: we called, or something authentic has come on it.
     pub(super) is_proven: AtomicBool,
+    /// Whether one transfer, in either direction, has been under way for long.
+    pub(super) is_busy: AtomicBool,
     /// The bytes of the transfer that is coming in.
     pub(super) incomplete: Gauge,
     /// The bytes of the bundles that the agent has yet to answer.
@@ -115,6 +117,7 @@ impl Session {
             is_active: link.calls,
             is_reserved: link.is_reserved,
             is_proven: AtomicBool::new(link.calls),
+            is_busy: AtomicBool::new(false),
             incomplete: gauge(&totals.incomplete),
             unanswered: gauge(&totals.unanswered),
             state: Lock::new(State {

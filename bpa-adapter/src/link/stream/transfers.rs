@@ -5,6 +5,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use super::Streams;
 use super::handover::{Ack, Ending, Handover, Verdict};
@@ -19,6 +20,9 @@ const COPIED: usize = 32 << 10;
 
 /// The most memory that is set aside on the strength of a length that the peer has stated.
 const RESERVED: usize = 64 << 10;
+
+/// A session counts as busy once one transfer has taken this long.
+const LONG: Duration = Duration::from_secs(1);
 
 /// The bytes that are to be written next.
 #[derive(Default)]
@@ -83,6 +87,8 @@ pub(super) struct Transfers {
     pub(super) next_id: u64,
     /// Whether the agent has something to look at.
     has_news: bool,
+    /// Since when the incoming transfer, and the first outgoing one, have been seen under way.
+    since: [Option<Instant>; 2],
 }
 
 pub(super) fn count(counter: &AtomicU64) {
@@ -103,6 +109,7 @@ impl Transfers {
             outgoing: VecDeque::new(),
             next_id: 0,
             has_news: false,
+            since: [None; 2],
         }
     }
 
@@ -120,6 +127,7 @@ impl Transfers {
 
     pub(super) fn take_incoming(&mut self) -> Vec<u8> {
         self.session.incomplete.subtract(self.incoming.len());
+        self.since[0] = None;
         std::mem::take(&mut self.incoming)
     }
 
@@ -171,15 +179,26 @@ impl Transfers {
                 _ => &self.streams.totals.transfers_failed,
             });
             self.session.settle(&transfer.handover, ending);
-            self.has_news = true;
+            (self.has_news, self.since[1]) = (true, None);
         }
     }
 
-    /// Tells the agent of all that has happened since the last call.
-    pub(super) fn report(&mut self) {
+    /// Tells the agent of all that has happened since the last call, and says when the session
+    /// will be busy if nothing else happens.
+    pub(super) fn report(&mut self, now: Instant) -> Option<Instant> {
+        let under_way = [!self.incoming.is_empty(), !self.outgoing.is_empty()];
+        for (since, is_under_way) in self.since.iter_mut().zip(under_way) {
+            *since = is_under_way.then(|| since.unwrap_or(now));
+        }
+        let busy_at = self.since.iter().flatten().min().map(|at| *at + LONG);
+        let is_busy = busy_at.is_some_and(|at| at <= now);
+        if self.session.is_busy.swap(is_busy, Ordering::Relaxed) != is_busy {
+            self.receiver.changed(self.session.hop);
+        }
         if std::mem::take(&mut self.has_news) {
             self.receiver.progressed(self.session.hop);
         }
+        busy_at.filter(|_| !is_busy)
     }
 
     pub(super) fn cut_all(&mut self) {

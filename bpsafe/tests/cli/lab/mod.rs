@@ -13,6 +13,7 @@ mod addresses;
 mod losses;
 mod mtu;
 mod names;
+mod sessions;
 mod status;
 mod time;
 

@@ -1,7 +1,8 @@
 //! Cuts, kills, refusals and silence lose nothing, and hold up nothing else.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::time::Duration;
 
 use bp_safe_adapter::Clock;
 use bp_safe_bpsec::{Bundle, BundleBuilder, Eid, Timestamp, fragment};
@@ -99,7 +100,7 @@ fn a_bundle_is_sent_again_until_its_last_acknowledgement() {
 }
 
 #[test]
-fn a_bundle_is_fragmented_to_what_the_next_hop_takes() {
+fn a_bundle_is_fragmented_to_what_the_next_hop_takes_and_resumes_after_a_cut() {
     let (mut node, next) = relay();
     node.start();
     node.send("ipn:1.1", "ipn:3.1", payload(5000));
@@ -109,9 +110,50 @@ fn a_bundle_is_fragmented_to_what_the_next_hop_takes() {
         assert!(transfer.1.len() <= 1000);
         joined.extend(payload_of(&transfer));
         end.acknowledge(&transfer);
+        if transfer.0 == 1 && joined.len() < 2000 {
+            // Unlike a reset, this cannot overtake the acknowledgement.
+            end.0.shutdown(Shutdown::Write).unwrap();
+            end = Scripted::accept(&next, 1000);
+        }
     }
     assert!(joined == payload(5000));
     wait_until_idle(&node);
+}
+
+#[test]
+fn the_fragments_of_a_source_that_starts_again_replace_its_earlier_ones() {
+    let (mut node, _) = relay();
+    node.start();
+    let created = Timestamp::new(Clock::System.read().unwrap(), 0);
+    let mut sender = Scripted::call(node.address, 0);
+    for (attempt, count) in [(1, 3), (2, 2), (3, usize::MAX)] {
+        let builder = BundleBuilder::new(Eid::ipn(0, 9, 1), Eid::ipn(0, 1, 1), created);
+        let parts = fragment(builder.build(&[attempt; 5000]), 1000).unwrap();
+        for (id, part) in (u64::from(attempt) * 10..).zip(parts.take(count)) {
+            sender.transfer(id, &part);
+        }
+    }
+    assert!(node.recv("ipn:1.1") == [3; 5000]);
+    assert_eq!(node.counter("bundles_delivered"), 1);
+}
+
+#[test]
+fn the_timers_stand_still_while_a_transfer_holds_up_the_session() {
+    let (mut node, peer, next) = (node("tcpcl", 1, &[]), Node::new("ipn:9.0"), address());
+    let listener = TcpListener::bind(next).unwrap();
+    node.add_peer_with(
+        &peer,
+        &["--address", &format!("tcpcl://{next}"), "--rtt", "50ms"],
+    );
+    node.start();
+    let mut end = Scripted::accept(&listener, u64::MAX);
+    // With its timers running, the engine would not be silent for so long between two attempts.
+    end.0
+        .set_read_timeout(Some(Duration::from_secs(3)))
+        .unwrap();
+    wait_until("no PDU comes", || end.0.read(&mut [0; 4096]).is_err());
+    assert_eq!(node.peer_status(&peer.id)["link_up"], true);
+    assert_eq!(node.counter("failures"), 0);
 }
 
 #[test]

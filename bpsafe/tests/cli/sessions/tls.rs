@@ -67,6 +67,13 @@ fn a_peer_cannot_answer_at_the_address_of_another() {
 }
 
 #[test]
+fn an_address_that_tls_does_not_cover_is_warned_of() {
+    let node = node("mtcp", 1, &[]);
+    demand_tls(&[&node]);
+    node.command(&["check"]).run().exits(0, "also has mtcp://");
+}
+
+#[test]
 fn a_credential_that_tls_cannot_present_is_refused() {
     let node = node("tcpcl", 1, &["--credential", "ccs"]);
     demand_tls(&[&node]);
