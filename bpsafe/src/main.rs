@@ -9,6 +9,9 @@ mod commands;
 mod control;
 mod daemon;
 mod failure;
+#[cfg(feature = "fleet")]
+mod fetch;
+mod replace;
 mod terminal;
 
 use std::process::ExitCode;

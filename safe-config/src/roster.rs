@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use base64ct::{Base64Unpadded, Encoding};
+use base64ct::{Base64, Base64Unpadded, Encoding};
 use bp_safe_adapter::{Route, Settings};
 use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_core::pki;
@@ -150,6 +150,11 @@ impl RosterConfig {
             return None;
         };
         Some(root.error_at("roster", fault))
+    }
+
+    /// The key, as the config has it.
+    pub fn key_text(&self) -> String {
+        format!("ed25519-{}", Base64::encode_string(self.key.as_bytes()))
     }
 
     /// Whether the peer with this index has `roster = true`.

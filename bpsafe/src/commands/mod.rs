@@ -2,6 +2,8 @@
 //! `teardown` and `reauthenticate` share [`sa`].
 
 #[cfg(feature = "fleet")]
+mod artifact;
+#[cfg(feature = "fleet")]
 mod ca;
 mod cert;
 mod check;
@@ -60,6 +62,10 @@ enum Command {
     /// Get a node its certificate by an invitation, or renew it
     #[cfg(feature = "fleet")]
     Enrol(enrol::Args),
+    /// Sign any file, or read one that is signed
+    #[cfg(feature = "fleet")]
+    #[command(subcommand)]
+    Artifact(artifact::Command),
     /// Validate a config, and print the settings and proposals in effect
     Check(check::Args),
     /// Run the daemon in the foreground
@@ -105,6 +111,8 @@ impl Cli {
             Command::Ca(command) => ca::run(command),
             #[cfg(feature = "fleet")]
             Command::Enrol(args) => enrol::run(&args),
+            #[cfg(feature = "fleet")]
+            Command::Artifact(command) => artifact::run(command),
             Command::Check(args) => check::run(args),
             Command::Run(args) => run::run(args),
             Command::Status(args) => status::run(args),

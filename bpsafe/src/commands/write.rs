@@ -3,12 +3,13 @@
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use bp_safe_crypto::Secret;
 
 use crate::failure::{Failure, Outcome};
+pub(super) use crate::replace::replace;
 use crate::terminal;
 
 /// The mode of a file that holds a private key.
@@ -57,24 +58,6 @@ pub(super) fn create_all(planned: Vec<Planned>) -> Outcome<Vec<PathBuf>> {
         written.push(path);
     }
     Ok(written)
-}
-
-/// Gives a file its content in one step. One that exists keeps its owner and its mode.
-pub(super) fn replace(path: &Path, mode: u32, content: &[u8]) -> io::Result<()> {
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let (folder, old) = (path.parent().unwrap_or(&path), fs::metadata(&path).ok());
-    let mode = fs::Permissions::from_mode(if old.is_some() { PRIVATE } else { mode });
-    let mut new = tempfile::Builder::new()
-        .permissions(mode)
-        .tempfile_in(folder)?;
-    new.write_all(content)?;
-    if let Some(old) = old {
-        fchown(new.as_file(), Some(old.uid()), Some(old.gid()))?;
-        new.as_file().set_permissions(old.permissions())?;
-    }
-    new.as_file().sync_all()?;
-    new.persist(&path)?;
-    File::open(folder)?.sync_all()
 }
 
 pub(super) fn create_folder(path: &Path) -> Outcome {

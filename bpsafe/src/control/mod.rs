@@ -6,6 +6,7 @@
 
 mod client;
 pub(crate) mod report;
+pub(crate) mod roster;
 pub(crate) mod socket;
 
 use std::ffi::OsString;

@@ -5,6 +5,8 @@ pub(crate) mod log;
 mod notify;
 mod pcap;
 mod reminders;
+#[cfg_attr(not(feature = "fleet"), path = "roster/absent.rs")]
+mod roster;
 mod server;
 mod session;
 
@@ -23,6 +25,7 @@ use tokio::sync::{Mutex, watch};
 
 use crate::failure::{Failure, Outcome};
 use pcap::Capture;
+pub(crate) use roster::load;
 use server::Server;
 
 /// The agent has threads of its own, so one thread is enough for what surrounds it.
@@ -68,6 +71,7 @@ pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
         () = server.serve(Arc::clone(&daemon)) => {}
         () = reloads => {}
         () = reminders::run(&daemon) => {}
+        () = roster::run(&daemon) => {}
         () = stop => {}
     }
     daemon.agent.shutdown().await?;
@@ -78,11 +82,12 @@ pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
 /// A running node.
 struct Daemon {
     agent: Agent,
-    /// Held during a reload, so that reloads apply in order.
+    /// Held while a config or a roster is applied, so that they apply in order.
     applied: Mutex<Applied>,
     fixed: RestartOnly,
     /// What expires in that config. Kept apart from it, so that `status` does not wait for a reload.
     expiries: watch::Sender<Expiries>,
+    roster: roster::Follower,
 }
 
 /// The config in use.
@@ -141,10 +146,12 @@ impl RestartOnly {
 
 impl Daemon {
     fn start(config: PathBuf, pcap: Option<&Path>) -> Outcome<(Arc<Self>, Server)> {
-        let loaded = bp_safe_config::load(&config)?;
+        let mut loaded = load(&config)?;
         log_warnings(&loaded);
         // The lock comes first: a second daemon must touch nothing of the first one's.
         let store = SqliteStore::open(&loaded.state)?;
+        let roster = roster::Follower::new(&loaded.state);
+        roster.follow(roster.add_to(&mut loaded)?);
         let listeners = loaded.listen.iter().map(bind).collect::<Outcome<_>>()?;
         let capture = pcap.map(open_capture).transpose()?;
         let server = Server::bind(&loaded.state)?;
@@ -170,6 +177,7 @@ impl Daemon {
             applied,
             fixed,
             expiries,
+            roster,
         };
         Ok((Arc::new(daemon), server))
     }
@@ -186,9 +194,12 @@ impl Daemon {
     }
 
     async fn apply(self: &Arc<Self>, path: &Path, applied: &mut Applied) -> Outcome<Vec<String>> {
-        let owned = path.to_owned();
-        let loading = tokio::task::spawn_blocking(move || bp_safe_config::load(&owned));
-        let loaded = loading.await.map_err(Failure::failed)??;
+        let (owned, daemon) = (path.to_owned(), Arc::clone(self));
+        let loading = tokio::task::spawn_blocking(move || {
+            let mut loaded = load(&owned)?;
+            Outcome::Ok((daemon.roster.add_to(&mut loaded)?, loaded))
+        });
+        let (roster, loaded) = loading.await.map_err(Failure::failed)??;
         let next = Applied::of(path.to_owned(), &loaded);
         let path = path.display();
         if let Some(key) = self.fixed.changed_key(&RestartOnly::of(&loaded)) {
@@ -203,6 +214,7 @@ impl Daemon {
             error => Failure::failed(error),
         })?;
         self.expiries.send_replace(loaded.expiries);
+        self.roster.follow(roster);
         tracing::info!("reloaded {path}, with {peers}");
         let before = std::mem::replace(applied, next);
         if before.capabilities != applied.capabilities {

@@ -4,6 +4,7 @@ mod init;
 mod invite;
 mod issue;
 mod list;
+mod publish;
 mod revoke;
 mod serve;
 
@@ -30,6 +31,8 @@ pub(super) enum Command {
     Invite(invite::Args),
     /// Poll for the invited nodes, and certify them
     Serve(serve::Args),
+    /// Write the next roster, which tells nodes of revocations and addresses
+    Publish(publish::Args),
 }
 
 pub(super) fn run(command: Command) -> Outcome {
@@ -40,6 +43,7 @@ pub(super) fn run(command: Command) -> Outcome {
         Command::Revoke(args) => revoke::run(&args),
         Command::Invite(args) => invite::run(&args),
         Command::Serve(args) => serve::run(&args),
+        Command::Publish(args) => publish::run(&args),
     }
 }
 
