@@ -88,6 +88,10 @@ impl Invitation {
         if text.len() > Self::MAX_SIZE {
             return Err(bad("it is too large"));
         }
+        // The parser would quote the start of a secret that was given here by mistake.
+        if !text.trim_start().starts_with('{') {
+            return Err(bad("it does not start with \"{\""));
+        }
         let Head { version } = serde_json::from_str(text).map_err(bad)?;
         if version != VERSION {
             return Err(Error::Invalid(format!(

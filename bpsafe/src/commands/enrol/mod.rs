@@ -165,7 +165,7 @@ fn read(path: &Path, limit: usize) -> Outcome<Vec<u8>> {
 
 fn read_invitation(path: &Path) -> Outcome<Invitation> {
     let refuse = |why: String| Failure::usage(format_args!("{}: {why}", path.display()));
-    // The secret may have been given here by mistake, so the errors never quote a binary file.
+    // This may be the secret, given here by mistake.
     let bytes = Secret::new(read(path, Invitation::MAX_SIZE)?);
     let text = text::decode(bytes.expose());
     let text = text.map_err(|_| refuse("not an invitation, since it is not text".into()))?;

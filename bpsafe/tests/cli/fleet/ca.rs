@@ -231,6 +231,8 @@ fn the_manuals_commands_work() {
     shell.shell("openssl verify -CAfile ca/ca.crt probe/node.crt && rm -r ca");
     let blocks = code_blocks(&enrolment, "sh");
     let [at_ca, at_node] = [0, 1].map(|index| blocks[index].replace("/mnt/shared", "shared"));
+    // If the node fails, the CA must not wait for it for a day.
+    let at_ca = at_ca.replace("--once", "--once --timeout 80s");
     shell.shell(&format!(
         "({at_ca}) & until bpsafe ca list ca | grep -q invited; do kill -0 $!; sleep 0.1; done
          {at_node} wait $!; bpsafe check -c rover/bpsafe.toml"

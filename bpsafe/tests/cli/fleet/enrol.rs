@@ -158,7 +158,9 @@ fn both_sides_are_killed_after_each_step_and_carry_on() {
 fn a_wrong_secret_is_refused_at_gate_1() {
     let (ca, node) = (Ca::new(), blank("ipn:1.0"));
     let (invitation, wrong) = (ca.invite(&node, &[]), ["--secret", "wrong"]);
-    fs::write(ca.path("wrong"), "short").unwrap();
+    fs::write(ca.path("wrong"), "31415926").unwrap();
+    let swapped = ca.enrol(&node, "wrong", &["--secret", &invitation]).run();
+    assert!(!swapped.exits(2, "not an invitation").stderr.contains("314"));
     ca.enrol(&node, &invitation, &wrong)
         .run()
         .exits(2, "from 16 bytes");
