@@ -2,8 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, missing_docs)]
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+mod store;
+
 use std::fs;
 
 use bp_safe_authority::{
@@ -13,62 +13,15 @@ use bp_safe_core::pki;
 use bp_safe_crypto::rand_core::SeedableRng;
 use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{Credential, Time, Trust};
-use bp_safe_sae::{self as sae, Location, Name, Repository};
+use bp_safe_sae::Location;
 use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
+
+use crate::store::{Store, Tamper};
 
 const START: u64 = 1_800_000_000;
 const HOUR: u64 = 3600;
 const SECRET: [u8; 32] = *b"the secret of the invited node..";
-
-type Tamper = Box<dyn Fn(&str, &mut Vec<u8>)>;
-
-/// A store in memory.
-#[derive(Default)]
-struct Store {
-    files: RefCell<BTreeMap<Name, Vec<u8>>>,
-    /// Changes a file as it is written.
-    tamper: Option<Tamper>,
-    /// Counts the moments before and after each write. At zero the writer is killed.
-    fuse: Cell<Option<usize>>,
-}
-
-impl Store {
-    fn moment(&self) -> Result<(), sae::Error> {
-        match self
-            .fuse
-            .replace(self.fuse.get().and_then(|left| left.checked_sub(1)))
-        {
-            Some(0) => Err(sae::Error::Refused("killed".into())),
-            _ => Ok(()),
-        }
-    }
-}
-
-impl Repository for Store {
-    fn size(&self, name: &Name) -> Result<Option<u64>, sae::Error> {
-        Ok(self.get(name)?.map(|content| content.len() as u64))
-    }
-
-    fn get(&self, name: &Name) -> Result<Option<Vec<u8>>, sae::Error> {
-        Ok(self.files.borrow().get(name).cloned())
-    }
-
-    fn put(&self, name: &Name, content: &[u8]) -> Result<(), sae::Error> {
-        self.moment()?;
-        let mut content = content.to_vec();
-        self.tamper
-            .iter()
-            .for_each(|tamper| tamper(name.parts()[2], &mut content));
-        self.files.borrow_mut().insert(name.clone(), content);
-        self.moment()
-    }
-
-    fn remove(&self, name: &Name) -> Result<(), sae::Error> {
-        self.files.borrow_mut().remove(name);
-        Ok(())
-    }
-}
 
 /// A CA with one invitation. Both sides start afresh for every turn, as they do after a kill.
 struct Fleet {
