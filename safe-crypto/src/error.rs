@@ -49,6 +49,9 @@ pub enum Error {
     /// [`IdentityKey`](crate::IdentityKey).
     #[error("the key provider failed: {}", .0.escape_debug())]
     Provider(String),
+    /// An ML-KEM encapsulation key fails the check of FIPS 203 section 7.2.
+    #[error("the ML-KEM encapsulation key has a coefficient that is out of range")]
+    InvalidEncapsulationKey,
 }
 
 pub(crate) fn check_len(what: &'static str, bytes: &[u8], expected: usize) -> Result<(), Error> {

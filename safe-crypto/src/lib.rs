@@ -23,7 +23,8 @@
 //! By default everything is pure Rust. The `aws-lc` feature moves AES-GCM, ChaCha20/Poly1305, key
 //! agreement, Ed25519 and ECDSA verification to AWS-LC, and changes no output. HMAC-SHA-256 moves
 //! too on a CPU without SHA instructions. AES-CCM, the hashes and HKDF stay in Rust. So does ECDSA
-//! signing, because AWS-LC offers only random nonces.
+//! signing, because AWS-LC offers only random nonces. Of ML-KEM, decapsulation moves. Key generation
+//! and encapsulation stay, because AWS-LC takes no randomness from its caller for them.
 
 #![forbid(unsafe_code)]
 
@@ -31,6 +32,7 @@ mod aead;
 mod backend;
 mod ephemeral;
 mod error;
+mod exchange;
 mod gcm_iv;
 mod hash;
 mod key_wrap;
@@ -40,10 +42,12 @@ mod private_key;
 mod public_key;
 mod secret;
 mod tag;
+mod x_wing;
 
 pub use aead::{AeadAlg, AeadKey};
 pub use ephemeral::{Curve, EphemeralKey};
 pub use error::Error;
+pub use exchange::ExchangeKey;
 pub use gcm_iv::open_gcm;
 pub use hash::{HashAlg, Hashed};
 pub use key_wrap::unwrap_key;
@@ -53,6 +57,7 @@ pub use public_key::{KeyType, PublicKey};
 pub use rand_core::{self, CryptoRng};
 pub use secret::Secret;
 pub use tag::Tag;
+pub use x_wing::XWingKey;
 
 /// The backend in this build: `"aws-lc"` or `"pure-rust"`.
 pub const BACKEND: &str = backend::NAME;

@@ -7,7 +7,7 @@ use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, ParsedPublicKey, VerificationAlgorithm,
 };
-use aws_lc_rs::{agreement, hmac};
+use aws_lc_rs::{agreement, hmac, kem};
 
 use super::portable;
 use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
@@ -137,6 +137,22 @@ impl Agreement {
     pub(crate) fn agree(&self, point: &[u8]) -> Option<Secret> {
         let peer = agreement::UnparsedPublicKey::new(self.0.algorithm(), point);
         agreement::agree(&self.0, peer, (), |shared| Ok(shared.into())).ok()
+    }
+}
+
+/// An ML-KEM-768 decapsulation key.
+pub(crate) struct Decapsulator(kem::DecapsulationKey);
+
+impl Decapsulator {
+    /// The key that follows from a seed, and its encapsulation key. AWS-LC takes no seed.
+    pub(crate) fn new(seed: &[u8]) -> Option<(Self, Vec<u8>)> {
+        let (key, public) = portable::Decapsulator::new(seed)?;
+        let key = kem::DecapsulationKey::new(&kem::ML_KEM_768, key.expanded().expose()).ok()?;
+        Some((Self(key), public))
+    }
+
+    pub(crate) fn decapsulate(&self, ciphertext: &[u8]) -> Option<Secret> {
+        Some(self.0.decapsulate(ciphertext.into()).ok()?.as_ref().into())
     }
 }
 

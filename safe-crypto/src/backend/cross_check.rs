@@ -130,3 +130,26 @@ fn signatures_are_the_same_and_so_are_the_verdicts_on_damaged_ones() {
         }
     }
 }
+
+#[test]
+fn ml_kem_gives_the_same_secrets_also_for_damaged_ciphertexts() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(5);
+    for _ in 0..8 {
+        let seed = random(rng, 64);
+        let (fast, public) = aws_lc::Decapsulator::new(&seed).unwrap();
+        let (pure, _) = portable::Decapsulator::new(&seed).unwrap();
+        let secrets =
+            |ciphertext: &[u8]| (fast.decapsulate(ciphertext), pure.decapsulate(ciphertext));
+
+        let (mut ciphertext, shared) = portable::encapsulate(&public, &random(rng, 32)).unwrap();
+        assert_eq!(
+            secrets(&ciphertext),
+            (Some(shared.clone()), Some(shared.clone()))
+        );
+        let position = rng.next_u32() as usize % ciphertext.len();
+        ciphertext[position] ^= 1;
+        let (by_fast, by_pure) = secrets(&ciphertext);
+        assert_eq!(by_fast, by_pure);
+        assert_ne!(by_fast.unwrap(), shared);
+    }
+}

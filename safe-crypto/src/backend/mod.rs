@@ -1,6 +1,6 @@
 //! The seam between the public types and the libraries that do the arithmetic.
 //!
-//! A backend is five types with the same methods. Their callers check lengths and name the errors,
+//! A backend is six types with the same methods. Their callers check lengths and name the errors,
 //! so a backend only answers `None`. Both backends give the same bytes and refuse the same input.
 
 #[cfg(feature = "aws-lc")]
@@ -14,6 +14,9 @@ mod cross_check;
 mod portable;
 
 #[cfg(feature = "aws-lc")]
-pub(crate) use aws_lc::{Agreement, Cipher, Mac, NAME, Signer, Verifier};
+pub(crate) use aws_lc::{Agreement, Cipher, Decapsulator, Mac, NAME, Signer, Verifier};
 #[cfg(not(feature = "aws-lc"))]
-pub(crate) use portable::{Agreement, Cipher, Mac, NAME, Signer, Verifier};
+pub(crate) use portable::{Agreement, Cipher, Decapsulator, Mac, NAME, Signer, Verifier};
+
+// AWS-LC encapsulates only with randomness of its own.
+pub(crate) use portable::encapsulate;

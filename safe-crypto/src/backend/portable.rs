@@ -8,10 +8,12 @@ use aes_gcm::aead::{AeadInOut, KeyInit};
 use ccm::Ccm;
 use chacha20poly1305::ChaCha20Poly1305;
 use hmac::Hmac;
+use ml_kem::{Decapsulate, DecapsulationKey768, EncapsulationKey768, KeyExport};
 use p256::ecdsa::signature::hazmat::PrehashVerifier;
 use p256::ecdsa::signature::{Signer as _, Verifier as _};
 use p256::elliptic_curve::sec1::ToSec1Point;
 use sha2::{Sha256, Sha384, Sha512};
+use zeroize::Zeroize;
 
 use crate::{AeadAlg, Curve, HashAlg, KeyType, PublicKey, Secret, Tag};
 
@@ -178,6 +180,45 @@ impl Agreement {
             }
         })
     }
+}
+
+/// An ML-KEM-768 decapsulation key.
+pub(crate) struct Decapsulator(DecapsulationKey768);
+
+impl Decapsulator {
+    /// The key that follows from `d | z` (FIPS 203 section 6.1), and its encapsulation key.
+    pub(crate) fn new(seed: &[u8]) -> Option<(Self, Vec<u8>)> {
+        let key = DecapsulationKey768::from_seed(seed.try_into().ok()?);
+        let public = key.encapsulation_key().to_bytes().to_vec();
+        Some((Self(key), public))
+    }
+
+    pub(crate) fn decapsulate(&self, ciphertext: &[u8]) -> Option<Secret> {
+        let mut shared = self.0.decapsulate(ciphertext.try_into().ok()?);
+        Some(take_secret(&mut shared))
+    }
+
+    /// The key in the form of FIPS 203.
+    #[cfg(feature = "aws-lc")]
+    #[expect(deprecated, reason = "AWS-LC reads a key in no other form")]
+    pub(super) fn expanded(&self) -> Secret {
+        take_secret(&mut ml_kem::ExpandedKeyEncoding::to_expanded_bytes(&self.0))
+    }
+}
+
+/// The ML-KEM-768 ciphertext and secret that follow from the random `message` (FIPS 203 section
+/// 6.2), unless `key` fails the check of section 7.2.
+pub(crate) fn encapsulate(key: &[u8], message: &[u8]) -> Option<(Vec<u8>, Secret)> {
+    let key = EncapsulationKey768::new(key.try_into().ok()?).ok()?;
+    let (ciphertext, mut shared) = key.encapsulate_deterministic(message.try_into().ok()?);
+    Some((ciphertext.to_vec(), take_secret(&mut shared)))
+}
+
+/// Moves `bytes` into a secret, and erases them where they were.
+fn take_secret(bytes: &mut [u8]) -> Secret {
+    let secret = Secret::from(&*bytes);
+    bytes.zeroize();
+    secret
 }
 
 /// A deterministic signing key.

@@ -6,6 +6,7 @@ mod answers;
 mod keys;
 mod rfc_9173;
 mod symmetric;
+mod x_wing;
 
 /// `len` bytes that count up from `first`.
 fn counting(first: u8, len: usize) -> Vec<u8> {
