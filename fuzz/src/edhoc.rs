@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use bp_safe_crypto::{EphemeralKey, HashAlg, PrivateKey, Secret};
+use bp_safe_crypto::{EphemeralKey, HashAlg, PrivateKey, Secret, XWingKey};
 use bp_safe_edhoc::credential::CredentialError;
 use bp_safe_edhoc::{
     AwaitingMessage2, AwaitingMessage3, AwaitingMessage4, ConnectionId, Ead, ErrorMessage, IdCred,
@@ -17,7 +17,8 @@ use crate::rng;
 
 /// Suites with SHA-256 and 32-byte keys, on both curves and with both kinds of AEAD.
 const SUITES: [i64; 3] = [6, 0, 2];
-const SETUPS: usize = 4 * SUITES.len();
+/// Each of those in every method, and then a hybrid suite in method 0.
+const SETUPS: usize = 4 * SUITES.len() + 1;
 const KNOWN: &[i64] = &[23];
 
 const PLAINTEXT_2: u8 = 4;
@@ -54,7 +55,7 @@ impl Handshake {
         ALL[index].get_or_init(|| {
             Self::new(
                 Method::ALL[index % 4],
-                Suite::from_id(SUITES[index / 4]).unwrap(),
+                Suite::from_id(*SUITES.get(index / 4).unwrap_or(&-24)).unwrap(),
             )
         })
     }
@@ -84,19 +85,22 @@ impl Handshake {
         let (_, m4) = r.write_message_4(ead).unwrap();
 
         // RFC 9528 sections 5.3.2 and 4.1.1.1. G_X follows the method, the suite and its own head.
-        let (hash, y) = (
-            HashAlg::Sha256,
-            EphemeralKey::generate(suite.curve(), rng).unwrap(),
-        );
-        let th_2 = hash.digest(&[&byte_string(y.public()), &byte_string(&hash.digest(&[&m1]))]);
-        let prk_2e = hash.extract(&th_2, y.agree(&m1[4..36]).unwrap().expose());
+        let (g_y, g_xy) = if suite.is_hybrid() {
+            XWingKey::encapsulate(&m1[5..][..XWingKey::PUBLIC_LEN], rng).unwrap()
+        } else {
+            let y = EphemeralKey::generate(suite.curve(), rng).unwrap();
+            (y.public().to_vec(), y.agree(&m1[4..36]).unwrap())
+        };
+        let hash = HashAlg::Sha256;
+        let th_2 = hash.digest(&[&byte_string(&g_y), &byte_string(&hash.digest(&[&m1]))]);
+        let prk_2e = hash.extract(&th_2, g_xy.expose());
         Self {
             suite,
             initiator,
             responder,
             messages: [m1, m2, m3, m4],
             states: [awaiting_2, awaiting_3, i.save()],
-            impostor: (y.public().to_vec(), th_2.to_vec(), prk_2e),
+            impostor: (g_y, th_2.to_vec(), prk_2e),
         }
     }
 

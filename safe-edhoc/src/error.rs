@@ -5,7 +5,7 @@ use std::fmt;
 use bp_safe_crypto::KeyType;
 
 use crate::credential::CredentialError;
-use crate::{ConnectionId, ErrorMessage, KeyUse, Role, Suite};
+use crate::{ConnectionId, ErrorMessage, KeyUse, Method, Role, Suite};
 
 /// Why a step of EDHOC failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -92,6 +92,14 @@ pub enum Error {
     /// A primitive refused its input, such as an invalid point, or a key provider failed.
     #[error(transparent)]
     Crypto(#[from] bp_safe_crypto::Error),
+    /// A hybrid suite is selected with a method that has a static Diffie-Hellman key.
+    #[error("cipher suite {suite} allows only method 0, and not method {method}")]
+    WrongMethod {
+        /// The method in message_1.
+        method: Method,
+        /// The selected suite.
+        suite: Suite,
+    },
 }
 
 impl Error {

@@ -1,7 +1,7 @@
 //! The initiator's states (RFC 9528 section 5).
 
 use bp_safe_cbor::WriteCbor;
-use bp_safe_crypto::{CryptoRng, EphemeralKey};
+use bp_safe_crypto::{CryptoRng, ExchangeKey};
 
 use crate::cbor::Reader;
 use crate::credential::CredentialError;
@@ -20,7 +20,7 @@ use crate::{
 pub struct AwaitingMessage2 {
     pub(crate) method: Method,
     pub(crate) suite: Suite,
-    pub(crate) ephemeral: EphemeralKey,
+    pub(crate) ephemeral: ExchangeKey,
     pub(crate) h_message_1: Vec<u8>,
 }
 
@@ -29,7 +29,8 @@ impl AwaitingMessage2 {
     ///
     /// `suites` is the initiator's whole list, best first. `selected` is the first of them, or
     /// after error 2 the [`next_suite`](crate::ErrorMessage::next_suite). The list must not change
-    /// because of an error message: the responder relies on it to detect a downgrade.
+    /// because of an error message: the responder relies on it to detect a downgrade. For the same
+    /// reason it keeps its hybrid suites in a method that they do not [allow](Suite::allows).
     pub fn start(
         method: Method,
         suites: &[Suite],
@@ -45,7 +46,8 @@ impl AwaitingMessage2 {
             suites_i.len(),
             MAX_SUITES,
         )?;
-        let ephemeral = EphemeralKey::generate(selected.curve(), rng)?;
+        selected.check_method(method)?;
+        let ephemeral = selected.generate_key(rng)?;
 
         let mut message = Vec::with_capacity(64);
         write_suites(
@@ -104,9 +106,13 @@ impl AwaitingMessage2 {
             method,
             role: Role::Responder,
         };
+        let ephemeral = match &self.ephemeral {
+            ExchangeKey::DiffieHellman(key) => Some(key),
+            _ => None,
+        };
         match responder.verify(
             &stage,
-            Some(&self.ephemeral),
+            ephemeral,
             &plaintext,
             c_r.encoded_len(),
             known,
@@ -134,9 +140,9 @@ impl AwaitingMessage2 {
 
     fn decrypt<'a>(&self, message: &'a [u8]) -> Result<Decrypted<'a>, Error> {
         let (g_y, ciphertext) = message::content(message, "message_2")?
-            .split_at_checked(self.suite.curve().key_len())
+            .split_at_checked(self.suite.g_y_len())
             .ok_or(Error::malformed("message_2", "is shorter than G_Y"))?;
-        let g_xy = self.ephemeral.agree(g_y)?;
+        let g_xy = self.ephemeral.shared_secret(g_y)?;
         let stage = Stage::start(self.suite.hash, &self.h_message_1, g_y, &g_xy);
         let mut plaintext = ciphertext.to_vec();
         stage.apply_keystream(&mut plaintext)?;

@@ -2,7 +2,7 @@
 //!
 //! It has methods 0 to 3, cipher suites 0 to 6 and 24, suite negotiation, error messages, EAD,
 //! message_4, the exporter and KeyUpdate. Messages are byte strings that the caller carries, and
-//! randomness is an argument.
+//! randomness is an argument. Two [private-use suites](Suite::HYBRID) have a hybrid key exchange.
 //!
 //! Each state is a type that the next step consumes, so no message can be built twice:
 //!

@@ -1,7 +1,7 @@
 //! The responder's states (RFC 9528 section 5).
 
 use bp_safe_cbor::WriteCbor;
-use bp_safe_crypto::{CryptoRng, EphemeralKey};
+use bp_safe_crypto::{CryptoRng, EphemeralKey, XWingKey};
 
 use crate::cbor::Reader;
 use crate::credential::CredentialError;
@@ -85,15 +85,20 @@ impl Message1 {
     /// The selected suite, if it is supported and none that the initiator prefers is (section
     /// 5.2.3). Otherwise the error message to send.
     ///
-    /// That message lists all of `supported`, so that one retry is enough.
+    /// That message lists all of `supported`, so that one retry is enough. Include the hybrid suites
+    /// whatever the method, or a forged error could lead the initiator past them to another method.
     pub fn check_suites(&self, supported: &[Suite]) -> Result<Suite, ErrorMessage> {
-        self.acceptable_suite(supported)
-            .ok_or_else(|| ErrorMessage::WrongSuite(ids(supported)))
+        let suite = self.acceptable_suite(supported);
+        let suite = suite.ok_or_else(|| ErrorMessage::WrongSuite(ids(supported)))?;
+        match suite.check_method(self.method) {
+            Ok(()) => Ok(suite),
+            Err(error) => Err(ErrorMessage::Unspecified(error.to_string())),
+        }
     }
 
     /// The most bytes that message_2 has beside its EAD.
     pub fn overhead(&self, suite: Suite, identity: &Identity, c_r: &ConnectionId) -> usize {
-        MAX_HEAD_LEN + suite.curve().key_len() + self.plaintext_len(suite, identity, c_r)
+        MAX_HEAD_LEN + suite.g_y_len() + self.plaintext_len(suite, identity, c_r)
     }
 
     /// The most bytes of EAD_2 that one keystream covers. A longer message_2 is built as in
@@ -122,7 +127,8 @@ impl Message1 {
                 offered: [&self.preferred[..], &[self.selected]].concat(),
                 supported: ids(supported),
             })?;
-        if self.g_x.len() != suite.curve().key_len() {
+        suite.check_method(self.method)?;
+        if self.g_x.len() != suite.g_x_len() {
             return Err(Error::malformed(
                 "G_X",
                 "has the wrong length for the selected cipher suite",
@@ -131,21 +137,26 @@ impl Message1 {
         let responder = self.responder(suite);
         responder.check(identity)?;
 
-        let ephemeral = EphemeralKey::generate(suite.curve(), rng)?;
-        let g_y = ephemeral.public();
+        let (g_y, g_xy, ephemeral) = if suite.is_hybrid() {
+            let (ciphertext, shared) = XWingKey::encapsulate(&self.g_x, rng)?;
+            (ciphertext, shared, None)
+        } else {
+            let key = EphemeralKey::generate(suite.curve(), rng)?;
+            (key.public().to_vec(), key.agree(&self.g_x)?, Some(key))
+        };
         let h_message_1 = suite.hash.digest(&[&self.encoded]);
-        let stage_2 = Stage::start(suite.hash, &h_message_1, g_y, &ephemeral.agree(&self.g_x)?);
+        let stage_2 = Stage::start(suite.hash, &h_message_1, &g_y, &g_xy);
         let mut encoded_c_r = Vec::new();
         c_r.encode(&mut encoded_c_r);
         let (mut text, stage) =
             responder.prove(&stage_2, identity, &self.g_x, &encoded_c_r, ead)?;
         let mut message = message::begin(g_y.len() + text.len())?;
         stage_2.apply_keystream(&mut text)?;
-        message.raw(g_y).raw(&text);
+        message.raw(&g_y).raw(&text);
 
         // An ephemeral key is erased as soon as it has no further use (section 9.8).
         let is_needed = self.method.key_use(Role::Initiator) == KeyUse::KeyAgreement;
-        let ephemeral = is_needed.then_some(ephemeral);
+        let ephemeral = ephemeral.filter(|_| is_needed);
         Ok((
             AwaitingMessage3 {
                 method: self.method,

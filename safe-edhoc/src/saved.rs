@@ -8,9 +8,11 @@
 //! | 2 | [`AwaitingMessage2`] | method, H(message_1), X |
 //! | 3 | [`AwaitingMessage3`] | method, TH_3, PRK_3e2m, and Y if the initiator has a static key |
 //! | 4 | [`AwaitingMessage4`] | TH_4, PRK_4e3m |
+//!
+//! In a hybrid suite, X is the X-Wing decapsulation key.
 
 use bp_safe_cbor::{WriteCbor, Writer};
-use bp_safe_crypto::{EphemeralKey, Secret};
+use bp_safe_crypto::{EphemeralKey, ExchangeKey, Secret, XWingKey};
 
 use crate::cbor::Reader;
 use crate::schedule::Stage;
@@ -77,8 +79,9 @@ fn load<T>(
 
 impl<'a> Loader<'a> {
     fn method(&mut self) -> Result<Method, Error> {
-        Method::from_id(self.reader.int(FIELD)?)
-            .ok_or(Error::malformed(FIELD, "has an unknown method"))
+        let method = Method::from_id(self.reader.int(FIELD)?)
+            .ok_or(Error::malformed(FIELD, "has an unknown method"))?;
+        self.suite.check_method(method).map(|()| method)
     }
 
     /// A hash or a pseudorandom key.
@@ -103,6 +106,14 @@ impl<'a> Loader<'a> {
             self.suite.curve(),
             &self.reader.bytes(FIELD)?.into(),
         )?)
+    }
+
+    fn exchange_key(&mut self) -> Result<ExchangeKey, Error> {
+        if !self.suite.is_hybrid() {
+            return self.ephemeral().map(ExchangeKey::DiffieHellman);
+        }
+        let seed = self.reader.bytes(FIELD)?.into();
+        Ok(ExchangeKey::XWing(XWingKey::from_secret(&seed)?))
     }
 }
 
@@ -147,7 +158,7 @@ impl AwaitingMessage2 {
                 suite: from.suite,
                 method: from.method()?,
                 h_message_1: from.digest()?.to_vec(),
-                ephemeral: from.ephemeral()?,
+                ephemeral: from.exchange_key()?,
             })
         })
     }

@@ -7,7 +7,9 @@ use bp_safe_crypto::AeadAlg::{
     A128Gcm, A256Gcm, AesCcm16_64_128, AesCcm16_128_128, ChaCha20Poly1305,
 };
 use bp_safe_crypto::HashAlg::{Sha256, Sha384};
-use bp_safe_crypto::{AeadAlg, Curve, HashAlg, KeyType};
+use bp_safe_crypto::{
+    AeadAlg, CryptoRng, Curve, EphemeralKey, ExchangeKey, HashAlg, KeyType, XWingKey,
+};
 
 use crate::cbor::{Major, Reader};
 use crate::limits::MAX_SUITES;
@@ -91,10 +93,10 @@ impl fmt::Display for Method {
     }
 }
 
-/// A cipher suite that this crate implements: 0 to 6, or 24. It displays as its number.
+/// A cipher suite that this crate implements: 0 to 6, 24, -23 or -24. It displays as its number.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Suite {
-    id: u8,
+    id: i8,
     pub(crate) aead: AeadAlg,
     pub(crate) hash: HashAlg,
     mac_len: u8,
@@ -104,7 +106,7 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// Every suite: 6, which is meant for general use, and then the others by number.
+    /// Every registered suite: 6, which is meant for general use, and then the others by number.
     pub const ALL: &'static [Self] = &[
         Self::new(
             6,
@@ -172,9 +174,23 @@ impl Suite {
         Self::new(24, A256Gcm, Sha384, 16, Curve::P384, KeyType::P384, A256Gcm),
     ];
 
+    /// The private-use suites whose key exchange is X-Wing, which resists a quantum computer: -24
+    /// with ES256, and -23 with EdDSA. Both have A256GCM and SHA-256, and allow only method 0.
+    ///
+    /// As in draft-ietf-lake-pqsuites, G_X is a fresh encapsulation key, G_Y is the ciphertext, and
+    /// G_XY is the shared secret.
+    pub const HYBRID: &'static [Self] = &[
+        Self::hybrid(-24, KeyType::P256),
+        Self::hybrid(-23, KeyType::Ed25519),
+    ];
+
+    const fn hybrid(id: i8, signing_key: KeyType) -> Self {
+        Self::new(id, A256Gcm, Sha256, 16, Curve::X25519, signing_key, A256Gcm)
+    }
+
     /// The columns of section 10.2. In all these suites the application hash is the EDHOC hash.
     const fn new(
-        id: u8,
+        id: i8,
         aead: AeadAlg,
         hash: HashAlg,
         mac_len: u8,
@@ -195,7 +211,8 @@ impl Suite {
 
     /// The suite with this number.
     pub fn from_id(id: i64) -> Option<Self> {
-        Self::ALL.iter().copied().find(|suite| suite.id() == id)
+        let mut suites = Self::ALL.iter().chain(Self::HYBRID);
+        suites.find(|suite| suite.id() == id).copied()
     }
 
     /// The suite's number.
@@ -203,9 +220,53 @@ impl Suite {
         self.id as i64
     }
 
-    /// The group of the ephemeral keys.
+    /// Whether it is one of [`HYBRID`](Self::HYBRID).
+    pub const fn is_hybrid(self) -> bool {
+        matches!(self.id, -24 | -23)
+    }
+
+    /// Whether it can be selected with `method`. Static keys need Diffie-Hellman, which a KEM lacks.
+    pub const fn allows(self, method: Method) -> bool {
+        !self.is_hybrid() || matches!(method, Method::SignSign)
+    }
+
+    pub(crate) fn check_method(self, method: Method) -> Result<(), Error> {
+        match self.allows(method) {
+            true => Ok(()),
+            false => Err(Error::WrongMethod {
+                method,
+                suite: self,
+            }),
+        }
+    }
+
+    /// The group of the ephemeral keys. In a hybrid suite, that of their classical part.
     pub const fn curve(self) -> Curve {
         self.curve
+    }
+
+    /// A fresh key for the party that begins a key exchange in this suite.
+    pub fn generate_key(self, rng: &mut dyn CryptoRng) -> Result<ExchangeKey, Error> {
+        Ok(match self.is_hybrid() {
+            true => ExchangeKey::XWing(XWingKey::generate(rng)?),
+            false => ExchangeKey::DiffieHellman(EphemeralKey::generate(self.curve, rng)?),
+        })
+    }
+
+    /// The size of G_X.
+    pub(crate) const fn g_x_len(self) -> usize {
+        match self.is_hybrid() {
+            true => XWingKey::PUBLIC_LEN,
+            false => self.curve.key_len(),
+        }
+    }
+
+    /// The size of G_Y.
+    pub(crate) const fn g_y_len(self) -> usize {
+        match self.is_hybrid() {
+            true => XWingKey::CIPHERTEXT_LEN,
+            false => self.curve.key_len(),
+        }
     }
 
     /// The cipher for the application's own data.

@@ -137,7 +137,7 @@ fn application_algorithms_are_those_of_the_registry() {
             (aead, hash)
         );
     }
-    assert_eq!([-24, 7, 23, 25, 256 + 6].map(Suite::from_id), [None; 5]);
+    assert_eq!([-22, 7, 23, 25, 256 + 6].map(Suite::from_id), [None; 5]);
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 mod appendix_a;
 mod handshake;
+mod hybrid;
 mod lakers_peer;
 mod negotiation;
 mod refusals;

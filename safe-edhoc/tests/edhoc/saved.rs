@@ -13,6 +13,14 @@ const FORMAT_1: [&str; 4] = [
     "010006582011c5fdcff2785cf0cdb75cea98e259dc34bd8c7b5f4a0bfed10c75059f420795",
 ];
 
+/// The same for method 0 and suite -24.
+const FORMAT_1_HYBRID: [&str; 4] = [
+    "010237005820b9714a4631b4419f963db9a3a92f7485573cf0393c3b3fec09032d82391e93f758200303030303030303030303030303030303030303030303030303030303030303",
+    "010337005820db6e4f2b027aab8dc6cc71c12cfc7fd7b1ca68c5e74c6d0072b076704183afcd58209a4f5206ef54ac52db5731fbe073291e27e0586dd8e31783e2d333a33dbe6a95",
+    "0104375820d12b035fd597d9170d54db11eb499524dde64dd87aad1c0f25c61adb56cc385f58209a4f5206ef54ac52db5731fbe073291e27e0586dd8e31783e2d333a33dbe6a95",
+    "0100375820028bc9d3b2617a97e456c39669aa909c4150a0707ebb4bd326ffe59d09260a58",
+];
+
 fn save_all(run: &Run) -> [Vec<u8>; 4] {
     let (at_2, at_3, _) = run.until_2();
     let at_4 = run.until_3().0;
@@ -73,9 +81,14 @@ fn every_state_resumes_in_every_method_and_suite() {
 
 #[test]
 fn format_1_is_frozen() {
-    let run = Run::new(Method::StaticStatic, suite(6));
-    assert_resumes(&run, &FORMAT_1.map(unhex));
-    assert_eq!(save_all(&run).map(hex::encode), FORMAT_1);
+    for (method, id, frozen) in [
+        (Method::StaticStatic, 6, FORMAT_1),
+        (Method::SignSign, -24, FORMAT_1_HYBRID),
+    ] {
+        let run = Run::new(method, suite(id));
+        assert_eq!(save_all(&run).map(hex::encode), frozen);
+        assert_resumes(&run, &frozen.map(unhex));
+    }
 }
 
 #[test]

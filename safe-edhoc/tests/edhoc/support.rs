@@ -70,9 +70,11 @@ pub(crate) fn suite(id: i64) -> Suite {
 }
 
 pub(crate) fn every_method_and_suite() -> impl Iterator<Item = Run> {
-    Suite::ALL
-        .iter()
-        .flat_map(|suite| Method::ALL.iter().map(|method| Run::new(*method, *suite)))
+    let suites = Suite::ALL.iter().chain(Suite::HYBRID);
+    suites.flat_map(|suite| {
+        let methods = Method::ALL.iter().filter(|method| suite.allows(**method));
+        methods.map(|method| Run::new(*method, *suite))
+    })
 }
 
 pub(crate) fn identity(
@@ -146,7 +148,7 @@ impl Run {
             initiator: filled_identity(suite.key_type(method, Role::Initiator), 1),
             responder: filled_identity(suite.key_type(method, Role::Responder), 2),
             x: vec![3; suite.curve().key_len()],
-            y: vec![4; suite.curve().key_len()],
+            y: vec![4; suite.curve().key_len() * if suite.is_hybrid() { 2 } else { 1 }],
             c_i: ConnectionId::new([0x0a]).unwrap(),
             c_r: ConnectionId::new([0x18]).unwrap(),
             ead: [1, 2, 3, 4].map(|number| vec![item(vec![number])]),
