@@ -7,7 +7,7 @@ use bp_safe_bpsec::{
     Sai, Scope, Selector, Terms,
 };
 use bp_safe_cbor::{WriteCbor, Writer};
-use bp_safe_crypto::{Curve, EphemeralKey, HashAlg, Secret};
+use bp_safe_crypto::{Curve, EphemeralKey, ExchangeKey, HashAlg, Secret, XWingKey};
 use bp_safe_edhoc::{
     AwaitingMessage2, AwaitingMessage3, AwaitingMessage4, IdCred, Role, Session, Suite,
 };
@@ -64,7 +64,9 @@ stored_edhoc_states!(
     Session
 );
 
+/// The kind of an [`ExchangeKey`] is stored as the position of its curve here, or as [`X_WING`].
 const CURVES: [Curve; 3] = [Curve::X25519, Curve::P256, Curve::P384];
+const X_WING: usize = 3;
 
 stored_as! {
     bool: |v, w| w.bool(*v), |d| d.bool().ok();
@@ -95,12 +97,19 @@ stored_as! {
         fields(d, 2)?;
         Some(Interval::new(Stored::take(d)?, Stored::take(d)?))
     };
-    EphemeralKey: |v, w| {
-        let curve = CURVES.iter().position(|curve| *curve == v.curve());
-        v.secret().put(w.array(2).uint(curve.map_or(u64::MAX, |curve| curve as u64)))
+    ExchangeKey: |v, w| {
+        let kind = match v {
+            ExchangeKey::DiffieHellman(key) => CURVES.iter().position(|curve| *curve == key.curve()),
+            ExchangeKey::XWing(_) => Some(X_WING),
+            _ => None,
+        };
+        v.secret().put(w.array(2).uint(kind.map_or(u64::MAX, |kind| kind as u64)))
     }, |d| {
         fields(d, 2)?;
-        EphemeralKey::from_secret(*CURVES.get(usize::from(d.u8().ok()?))?, &Secret::take(d)?).ok()
+        match (usize::from(d.u8().ok()?), Secret::take(d)?) {
+            (X_WING, seed) => XWingKey::from_secret(&seed).map(Self::XWing),
+            (curve, scalar) => EphemeralKey::from_secret(*CURVES.get(curve)?, &scalar).map(Self::DiffieHellman),
+        }.ok()
     };
     Key: |v, w| w.array(3).uint(v.generation.0.into()).bytes(v.key.expose()).bytes(v.base_iv.expose()), |d| {
         fields(d, 3)?;

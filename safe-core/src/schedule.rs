@@ -3,8 +3,8 @@
 
 use bp_safe_bpsec::{Algorithm, Generation, Key};
 use bp_safe_cbor::{WriteCbor, Writer};
-use bp_safe_crypto::{EphemeralKey, HashAlg, Secret};
-use bp_safe_edhoc::{Error, Role, Session, kdf};
+use bp_safe_crypto::{CryptoRng, ExchangeKey, HashAlg, Secret, XWingKey};
+use bp_safe_edhoc::{Error, Role, Session, Suite, kdf};
 
 use crate::wire::fault::Fault;
 use crate::wire::pdu::PduKey;
@@ -46,6 +46,30 @@ pub(crate) fn primary_prk(session: &Session) -> Result<Secret, Error> {
     session.export(EXPORTER_LABEL, b"prk_sa1", len)
 }
 
+/// A fresh key for an AKE.
+pub(crate) fn generate_ake(suite: Suite, rng: &mut dyn CryptoRng) -> Result<ExchangeKey, Fault> {
+    let key = suite.generate_key(rng);
+    key.map_err(|error| Fault::value(format_args!("AKE: {error}")))
+}
+
+fn required_ake(peer: &Share) -> Result<&[u8], Fault> {
+    let missing = || AKE.fault("is missing, and a hybrid suite requires it");
+    peer.ake.as_deref().ok_or_else(missing)
+}
+
+/// G_XY. Under a classical suite the peer may leave its AKE out, and then it is empty.
+fn shared_secret(key: &ExchangeKey, peer: &Share) -> Result<Secret, Fault> {
+    match (key, &peer.ake) {
+        (ExchangeKey::DiffieHellman(_), None) => Ok(Secret::default()),
+        (ExchangeKey::DiffieHellman(key), Some(ake)) => key
+            .agree(ake)
+            .map_err(|_| AKE.fault("is no valid public key on the suite's curve")),
+        _ => key
+            .shared_secret(required_ake(peer)?)
+            .map_err(|error| AKE.fault(&format!("is invalid: {error}"))),
+    }
+}
+
 /// What both sides put into one SC or SR.
 pub(crate) struct Exchange<'a> {
     /// Our role in that activity.
@@ -59,20 +83,37 @@ pub(crate) struct Exchange<'a> {
 }
 
 impl<'a> Exchange<'a> {
-    pub(crate) fn new(
-        role: Role,
-        key: &EphemeralKey,
+    /// The initiator's side, once step 1 has come. `key` is that of its own AKE.
+    pub(crate) fn conclude(
+        key: &ExchangeKey,
         own: &'a Share,
         peer: &'a Share,
     ) -> Result<Self, Fault> {
-        let shared = match &peer.public_key {
-            Some(public_key) => key
-                .agree(public_key)
-                .map_err(|_| AKE.fault("is no valid public key on the suite's curve"))?,
-            None => Secret::new(Vec::new()),
-        };
         Ok(Self {
-            role,
+            role: Role::Initiator,
+            shared: shared_secret(key, peer)?,
+            own,
+            peer,
+        })
+    }
+
+    /// The responder's side. It draws the AKE of `own`, which in a hybrid suite is a ciphertext.
+    pub(crate) fn answer(
+        suite: Suite,
+        own: &'a mut Share,
+        peer: &'a Share,
+        rng: &mut dyn CryptoRng,
+    ) -> Result<Self, Fault> {
+        let (ake, shared) = if suite.is_hybrid() {
+            let encapsulated = XWingKey::encapsulate(required_ake(peer)?, rng);
+            encapsulated.map_err(|error| AKE.fault(&format!("is invalid: {error}")))?
+        } else {
+            let key = generate_ake(suite, rng)?;
+            (key.public().to_vec(), shared_secret(&key, peer)?)
+        };
+        own.ake = Some(ake);
+        Ok(Self {
+            role: Role::Responder,
             own,
             peer,
             shared,

@@ -33,6 +33,8 @@ pub struct PeerStatus {
     pub state: PeerState,
     /// What the host last said of the link.
     pub link_up: bool,
+    /// Whether there are keys to send under, and all of them come from a hybrid key exchange.
+    pub hybrid: bool,
     /// The newest primary SA that both sides are known to hold.
     pub primary: Option<PrimaryStatus>,
     /// Primary SAs beside that one: being established, superseded or closing.
@@ -110,6 +112,8 @@ pub struct SaStatus {
     pub peer_sai: Sai,
     /// What was agreed.
     pub terms: Terms,
+    /// Whether its keys come from a hybrid key exchange.
+    pub hybrid: bool,
     /// Whether it can send and, if not, why.
     pub state: SaState,
     /// The generation of the sending key.

@@ -29,6 +29,9 @@ const STEPS: &str = "selector_steps";
 /// The most bytes of answers that wait for one peer's next step, and likewise of our proposals.
 /// A full CAS of usual ones fits.
 pub(super) const MAX_OPEN_BYTES: usize = 256 << 10;
+/// The most activities of ours that are open under a hybrid primary SA. An SC or SR then takes
+/// some 1,300 bytes, and the answers to this many still fit the peer's [`MAX_OPEN_BYTES`].
+pub(super) const MAX_OPEN_HYBRID: u16 = 128;
 /// Each primary SA may hold this much, so that a stale one does not block its successor.
 const LEAST_ANSWER_BYTES: usize = 4 << 10;
 /// What is stored with an activity beside its message.

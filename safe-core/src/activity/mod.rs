@@ -15,7 +15,7 @@ mod st;
 mod start;
 
 use bp_safe_bpsec::{Generation, Sai};
-use bp_safe_crypto::EphemeralKey;
+use bp_safe_crypto::ExchangeKey;
 
 pub(crate) use ci::announcement;
 pub(crate) use narrow::admits;
@@ -25,6 +25,7 @@ use crate::context::Context;
 use crate::digest::Digest;
 use crate::error::Failure;
 use crate::sa::{Activity, End, MAX_OWN_GAPS, Primary, Secondaries, Side, Work};
+use crate::schedule::{Exchange, generate_ake};
 use crate::wire::fault::Fault;
 use crate::wire::message::{ActivityIndex, Body, Data, Items, Message};
 use crate::wire::proposal::Share;
@@ -292,18 +293,28 @@ impl Conversation<'_, '_> {
         index
     }
 
-    /// A fresh ARN and AKE, drawn in that order.
-    fn share(&mut self, sai: Sai) -> Result<(Share, EphemeralKey), Fault> {
+    /// A share with a fresh ARN. Its AKE is drawn next, in the way of our role.
+    fn share(&mut self, sai: Sai) -> Share {
         let nonce = self.cx.random(self.cx.config().identifier_lengths.nonce);
-        let key = EphemeralKey::generate(self.primary.suite.curve(), &mut *self.cx.shared.rng)
-            .map_err(|error| Fault::value(format_args!("AKE: {error}")))?;
-        let public_key = Some(key.public().to_vec());
-        let share = Share {
-            sai,
-            public_key,
-            nonce,
-        };
+        let ake = None;
+        Share { sai, ake, nonce }
+    }
+
+    /// Our share for a step 0, and the private key of its AKE.
+    fn first_share(&mut self, sai: Sai) -> Result<(Share, ExchangeKey), Fault> {
+        let mut share = self.share(sai);
+        let key = generate_ake(self.primary.suite, &mut *self.cx.shared.rng)?;
+        share.ake = Some(key.public().to_vec());
         Ok((share, key))
+    }
+
+    /// Completes our share for a step 1.
+    fn answer_share<'s>(
+        &mut self,
+        ours: &'s mut Share,
+        theirs: &'s Share,
+    ) -> Result<Exchange<'s>, Fault> {
+        Exchange::answer(self.primary.suite, ours, theirs, &mut *self.cx.shared.rng)
     }
 }
 

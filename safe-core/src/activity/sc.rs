@@ -2,7 +2,7 @@
 
 use bp_safe_bpsec::{Generation, PatternBudget, Sai, Terms};
 use bp_safe_cbor::WriteCbor;
-use bp_safe_crypto::{EphemeralKey, Secret};
+use bp_safe_crypto::Secret;
 use bp_safe_edhoc::Role;
 
 use super::demand::serves;
@@ -30,8 +30,11 @@ impl<'c> Conversation<'_, 'c> {
         group: u16,
     ) -> bool {
         let peer = self.primary.capabilities.clone().unwrap_or_default();
-        let prepared = narrow::offer(rule, coverage, group.into(), &peer, self.cx)
-            .and_then(|proposal| Ok((proposal, self.new_share().map_err(|fault| fault.reason)?)));
+        let prepared =
+            narrow::offer(rule, coverage, group.into(), &peer, self.cx).and_then(|proposal| {
+                let drawn = self.new_sai().and_then(|sai| self.first_share(sai));
+                Ok((proposal, drawn.map_err(|fault| fault.reason)?))
+            });
         let (name, entry) = (rule.name().to_owned(), (slot, self.primary.began));
         let (proposal, (share, key)) = match prepared {
             Ok(prepared) => prepared,
@@ -46,7 +49,7 @@ impl<'c> Conversation<'_, 'c> {
         self.cx.note(Change::Proposed(entry));
         let generation = self.primary.generation;
         let offer = Offer {
-            share,
+            share: Share { ake: None, ..share },
             key,
             name,
             slot,
@@ -64,8 +67,8 @@ impl<'c> Conversation<'_, 'c> {
         let theirs = Share::decode(items)?;
         self.check_can_create(&theirs.sai)?;
         let (rule, terms, answer) = self.choose(&offer)?;
-        let (ours, key) = self.new_share()?;
-        let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
+        let mut ours = self.new_sai().map(|sai| self.share(sai))?;
+        let exchange = self.answer_share(&mut ours, &theirs)?;
         let prk = self.derive(&exchange, self.primary.generation)?;
         let stands_in = self.leaves_out_a_stand_in(rule, &terms);
         self.create(rule, terms, &exchange, prk, true)?;
@@ -176,7 +179,7 @@ impl<'c> Conversation<'_, 'c> {
         if !admits(plan, rule, peer, &terms) {
             return Err(Fault::value("the answer lies outside the policy"));
         }
-        let exchange = Exchange::new(Role::Initiator, &offer.key, &offer.share, &theirs)?;
+        let exchange = Exchange::conclude(&offer.key, &offer.share, &theirs)?;
         let prk = self.derive(&exchange, read_generation(items)?.unwrap_or(carrier))?;
         self.create(rule, terms, &exchange, prk, offer.is_fresh)?;
         if offer.slot.part == Part::Supplement {
@@ -186,13 +189,13 @@ impl<'c> Conversation<'_, 'c> {
         Ok(())
     }
 
-    fn new_share(&mut self) -> Result<(Share, EphemeralKey), Fault> {
+    fn new_sai(&mut self) -> Result<Sai, Fault> {
         self.sas.make_room()?;
         let mut taken = self.others.clone();
         taken.push(self.primary.local_sai.clone());
         let len = self.cx.config().identifier_lengths.sai;
         let sai = self.cx.draw_sai(len, &taken);
-        self.share(sai.ok_or_else(|| Fault::value("SAI: none is free"))?)
+        sai.ok_or_else(|| Fault::value("SAI: none is free"))
     }
 
     fn check_can_create(&self, peer_sai: &Sai) -> Result<(), Fault> {
@@ -237,6 +240,7 @@ impl<'c> Conversation<'_, 'c> {
             exported: rule.policy.traffic.exported,
             role: exchange.role,
             hash: self.primary.suite.app_hash(),
+            hybrid: self.primary.suite.is_hybrid(),
             phase: Phase::Live,
             generation: Generation(0),
             proven: false,

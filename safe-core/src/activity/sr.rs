@@ -18,7 +18,7 @@ const LAST_LABEL: i16 = 3;
 
 impl Conversation<'_, '_> {
     pub(super) fn begin_sr(&mut self, target: Target, generation: Generation) {
-        let (share, key) = match self.share(self.local_sai(&target)) {
+        let (share, key) = match self.first_share(self.local_sai(&target)) {
             Ok(drawn) => drawn,
             Err(fault) => {
                 let failure = Refusal::ByUs(fault).failure(ActivityKind::Sr, None);
@@ -30,7 +30,7 @@ impl Conversation<'_, '_> {
         let rekey = Rekey {
             target,
             generation,
-            share,
+            share: Share { ake: None, ..share },
             key,
             is_fresh: true,
         };
@@ -56,8 +56,8 @@ impl Conversation<'_, '_> {
         if self.primary.role == Role::Initiator && activities.iter(Side::Own).any(crosses) {
             return Err(Fault::collision("the IA initiator's rekey goes first"));
         }
-        let (ours, key) = self.share(self.local_sai(&target))?;
-        let exchange = Exchange::new(Role::Responder, &key, &ours, &theirs)?;
+        let mut ours = self.share(self.local_sai(&target));
+        let exchange = self.answer_share(&mut ours, &theirs)?;
         let generation = self.add_generation(&target, newest, &exchange, true)?;
         Ok(Some((ours.encode(), Work::Proof(target, generation))))
     }
@@ -131,7 +131,7 @@ impl Conversation<'_, '_> {
         }
         // The peer would not have answered without the generation that we named.
         self.peer_uses(&rekey.target, newest);
-        let exchange = Exchange::new(Role::Initiator, &rekey.key, &rekey.share, &theirs)?;
+        let exchange = Exchange::conclude(&rekey.key, &rekey.share, &theirs)?;
         let generation = self.add_generation(&rekey.target, newest, &exchange, rekey.is_fresh)?;
         // We send under the new keys now, but the peer still sends under the old ones.
         match &rekey.target {

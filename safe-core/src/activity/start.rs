@@ -9,7 +9,7 @@ use bp_safe_bpsec::{DtnTime, Generation, Interval};
 use bp_safe_edhoc::Role;
 
 use super::Conversation;
-use super::limits::MAX_OPEN_BYTES;
+use super::limits::{MAX_OPEN_BYTES, MAX_OPEN_HYBRID};
 use super::narrow::Coverage;
 use crate::agenda::{Basis, Change, Part, Slot};
 use crate::config::{Fingerprint, Rule, Validity};
@@ -85,7 +85,11 @@ impl<'c> Conversation<'_, 'c> {
         let ours = self.cx.config().capabilities.concurrent_activities;
         let open = self.primary.activities.iter(Side::Own).count()
             + usize::from(!self.primary.is_confirmed());
-        usize::from(theirs.min(ours) / 2).saturating_sub(open)
+        let mut most = theirs.min(ours) / 2;
+        if self.primary.suite.is_hybrid() {
+            most = most.min(MAX_OPEN_HYBRID);
+        }
+        usize::from(most).saturating_sub(open)
     }
 
     /// Teardowns and rekeys. Neither starts on an SA until the peer is known to have its keys.

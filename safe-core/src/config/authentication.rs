@@ -20,12 +20,21 @@ pub struct Authentication {
     pub trust: Arc<Trust>,
     /// The forms in which the peer may name its credential. Default all.
     pub accept: Vec<CredentialKind>,
-    /// Cipher suites; those that no identity's key can serve are skipped. Default all, 6 first.
+    /// Cipher suites; those that no identity's key can serve are skipped. Default
+    /// [`Suite::ALL`]. With only [`Suite::HYBRID`] ones, nothing is sent under classical keys.
     pub suites: Vec<Suite>,
     /// EDHOC methods; those that no identity's key can serve are skipped. Default 0, 3, 1, 2.
     pub methods: Vec<Method>,
     /// Whether the validity period of the peer's credential is enforced. Default true.
     pub check_time: bool,
+}
+
+/// The method in which `suite` is selected, when it was listed in `method`.
+pub(crate) fn method_for(suite: Suite, method: Method) -> Method {
+    match suite.allows(method) {
+        true => method,
+        false => Method::SignSign,
+    }
 }
 
 impl Authentication {
@@ -49,11 +58,38 @@ impl Authentication {
 
     /// The suites in which this node can play `role` in `method`.
     pub fn usable_suites(&self, method: Method, role: Role) -> Vec<Suite> {
-        if !self.methods.contains(&method) {
-            return Vec::new();
-        }
-        let usable = |suite: &Suite| self.identity(*suite, method, role, 0).is_some();
+        let usable = |suite: &Suite| self.can_use(*suite, method, role);
         self.suites.iter().copied().filter(usable).collect()
+    }
+
+    /// The suites to list in SUITES_I or SUITES_R in `method`: those that it can use, and the
+    /// hybrid ones. Anyone can forge the error that makes an initiator try another method, and only
+    /// this list then shows the responder that both have a better suite in method 0.
+    pub(crate) fn listed_suites(&self, method: Method, role: Role) -> Vec<Suite> {
+        let is_listed = |suite: &Suite| self.can_use(*suite, method_for(*suite, method), role);
+        self.suites.iter().copied().filter(is_listed).collect()
+    }
+
+    fn can_use(&self, suite: Suite, method: Method, role: Role) -> bool {
+        self.methods.contains(&method) && self.identity(suite, method, role, 0).is_some()
+    }
+
+    /// The suites that this node can use in some method and role.
+    pub(super) fn served_suites(&self) -> impl Iterator<Item = Suite> {
+        self.suites.iter().copied().filter(|&suite| {
+            let mut roles = [Role::Initiator, Role::Responder].into_iter();
+            roles.any(|role| self.methods.iter().any(|&m| self.can_use(suite, m, role)))
+        })
+    }
+
+    /// Whether the best suite is hybrid.
+    pub(crate) fn prefers_hybrid(&self) -> bool {
+        self.served_suites().next().is_some_and(Suite::is_hybrid)
+    }
+
+    /// Whether every suite is hybrid.
+    pub(crate) fn demands_hybrid(&self) -> bool {
+        self.served_suites().all(Suite::is_hybrid)
     }
 
     /// The identity to present after `refusals` of them were unknown to the peer.
@@ -66,7 +102,9 @@ impl Authentication {
     ) -> Option<&Identity> {
         let needed = suite.key_type(method, role);
         let fits = |identity: &&Identity| {
-            identity.key_type() == needed && identity.permits(method.key_use(role))
+            suite.allows(method)
+                && identity.key_type() == needed
+                && identity.permits(method.key_use(role))
         };
         let mut fitting = self.identities.iter().filter(fits);
         let position = (refusals as usize).checked_rem(fitting.clone().count())?;

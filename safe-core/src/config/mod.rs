@@ -11,6 +11,7 @@ use std::time::Duration;
 use bp_safe_bpsec::{Eid, Interval, NodeId, Peers, Policy, Selector};
 
 pub use authentication::Authentication;
+pub(crate) use authentication::method_for;
 pub(crate) use plan::{Fingerprint, Plan, Rule, selector_digest};
 pub use validate::ConfigError;
 

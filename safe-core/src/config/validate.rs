@@ -6,9 +6,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bp_safe_bpsec::{NodeId, Peers};
-use bp_safe_edhoc::Role;
+use bp_safe_edhoc::{Method, Role, Suite};
 
-use super::{Config, Lifetime, PeerConfig, SaPolicy, Validity};
+use super::{Authentication, Config, Lifetime, PeerConfig, SaPolicy, Validity};
 use crate::wire::proposal::{Wire, fits_appendix_form};
 
 /// The most SAs that one peer's policies may ask for at a time, chains counted in full.
@@ -113,12 +113,11 @@ impl Config {
         validate_lifetime(peer.rekey)?;
 
         let auth = &peer.auth;
-        let serves = |method, role| !auth.usable_suites(method, role).is_empty();
-        let is_usable = |&m| serves(m, Role::Initiator) || serves(m, Role::Responder);
         require(!auth.accept.is_empty(), "accept", || {
             "no credential type is accepted".into()
         })?;
-        require(auth.methods.iter().any(is_usable), "suites", || {
+        validate_hybrid(auth)?;
+        require(auth.served_suites().next().is_some(), "suites", || {
             let keys: Vec<_> = auth.identities.iter().map(|i| i.key_type()).collect();
             let suites: Vec<_> = auth.suites.iter().map(|s| s.id()).collect();
             let methods: Vec<_> = auth.methods.iter().map(|m| m.id()).collect();
@@ -195,6 +194,31 @@ impl Config {
             }
         }
     }
+}
+
+/// Other suites that cannot be served are skipped. Skipping every hybrid one would leave the
+/// operator with classical keys, and unaware of it.
+fn validate_hybrid(auth: &Authentication) -> Check {
+    let Some(suite) = auth.suites.iter().find(|suite| suite.is_hybrid()) else {
+        return Ok(());
+    };
+    let method = Method::SignSign;
+    require(auth.methods.contains(&method), "methods", || {
+        format!("suite {suite} works only in method 0; add that method, or remove the suite")
+    })?;
+    require(auth.served_suites().any(Suite::is_hybrid), "suites", || {
+        let needed = suite.key_type(method, Role::Initiator);
+        let mut hybrid = Suite::HYBRID.iter();
+        let served =
+            hybrid.find(|other| auth.identity(**other, method, Role::Initiator, 0).is_some());
+        let advice = match served {
+            Some(other) => format!("with its key, use suite {other}"),
+            None => "give it such a key, or remove the suite".to_owned(),
+        };
+        format!(
+            "suite {suite} needs a signing key of type {needed}, which this node lacks; {advice}"
+        )
+    })
 }
 
 fn validate_lifetime(lifetime: Lifetime) -> Check {

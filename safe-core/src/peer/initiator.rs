@@ -11,6 +11,7 @@ use super::handshake::{
     KNOWN_EAD, decline, ead_room, error_pdu, failure_of, handshake_pdu, messages_in, refused,
     sai_of, take_ead,
 };
+use crate::config::method_for;
 use crate::context::{BuiltPdu, Context, Goal};
 use crate::digest::Digest;
 use crate::error::{Dropped, Failure};
@@ -78,7 +79,7 @@ impl State {
         let Some((local_sai, c_i)) = self.draw_connection_id(None, cx) else {
             return self.cannot_initiate("no connection identifier is free", cx);
         };
-        let suites = cx.auth().usable_suites(method, Role::Initiator);
+        let suites = cx.auth().listed_suites(method, Role::Initiator);
         match AwaitingMessage2::start(method, &suites, suite, c_i, &[], &mut *cx.shared.rng) {
             Ok((edhoc, message)) => self.attempts.push(Attempt {
                 edhoc,
@@ -147,9 +148,9 @@ impl State {
             attempt.try_next_method = true;
             return cx.fail(Failure::refusal(error));
         };
-        let ours = cx.auth().usable_suites(method, Role::Initiator);
+        let ours = cx.auth().listed_suites(method, Role::Initiator);
         match ours.iter().find(|suite| theirs.contains(&suite.id())) {
-            Some(suite) => self.attempt(method, *suite, cx),
+            Some(&suite) => self.attempt(method_for(suite, method), suite, cx),
             None => {
                 attempt.timer.slow_down();
                 let ours: Vec<_> = ours.iter().map(|suite| suite.id()).collect();

@@ -7,6 +7,7 @@ mod advance;
 mod closing;
 mod credentials;
 mod handshake;
+mod hybrid;
 mod initiator;
 mod keepalive;
 mod patience;
@@ -127,6 +128,8 @@ pub(crate) struct State {
     pub(crate) next_index: ActivityIndex,
     /// What `moment` was when the peer's newest PDU arrived.
     pub(crate) last_heard: Moment,
+    /// Whether the settings prefer a hybrid suite. It is stored, so that a restart notices a change.
+    pub(crate) prefers_hybrid: bool,
     /// Limits the work and the replies that a message_1 can cause.
     pub(crate) message_1_limiter: Limiter,
 }
@@ -214,13 +217,17 @@ impl State {
 
 impl Peer {
     pub(crate) fn new(node: NodeId, plan: Arc<Plan>) -> Self {
+        let state = State {
+            prefers_hybrid: plan.settings.auth.prefers_hybrid(),
+            ..State::default()
+        };
         let mut peer = Self {
             node,
             plan,
             link: Link::default(),
             intent: Intent::default(),
             agenda: Agenda::default(),
-            state: State::default(),
+            state,
             wake: None,
             saved: Saved::Absent,
         };
@@ -307,6 +314,7 @@ impl Peer {
                 None => PeerState::Idle,
             },
             link_up: clock.link_up,
+            hybrid: state.is_hybrid(),
             primary: current.map(|primary| primary.status(&self.plan, now)),
             other_primaries: state.primaries.len() - usize::from(current.is_some()),
             sas,

@@ -95,7 +95,7 @@ impl State {
                 }
             })?;
         let peer_sai = sai_of(message_1.c_i())?;
-        let supported = cx.auth().usable_suites(message_1.method(), Role::Responder);
+        let supported = cx.auth().listed_suites(message_1.method(), Role::Responder);
         let chosen = choose_suite(&message_1, &supported, cx.auth());
         let suite = chosen.map_err(|(error, reason)| {
             cx.send(&error_pdu(&peer_sai, 1, &error));
@@ -266,7 +266,7 @@ fn choose_suite(
     auth: &Authentication,
 ) -> Result<Suite, (ErrorMessage, String)> {
     let method = message_1.method().id();
-    if supported.is_empty() {
+    if !supported.iter().any(|it| it.allows(message_1.method())) {
         let serves = |method: &&Method| !auth.usable_suites(**method, Role::Responder).is_empty();
         let ours: Vec<_> = auth.methods.iter().filter(serves).map(|m| m.id()).collect();
         let reason = format!("method {method} is not supported");
@@ -278,9 +278,16 @@ fn choose_suite(
     message_1.check_suites(supported).map_err(|error| {
         let selected = message_1.selected_suite();
         let ours: Vec<_> = supported.iter().map(|suite| suite.id()).collect();
-        (
-            error,
-            format!("the peer selected suite {selected}; in method {method} we support {ours:?}"),
-        )
+        let reason = match &error {
+            ErrorMessage::Unspecified(reason) => reason.clone(),
+            _ if ours.contains(&selected) => format!(
+                "the peer selected suite {selected}, though it prefers another of our {ours:?}; \
+                 an EDHOC error may have been forged"
+            ),
+            _ => format!(
+                "the peer selected suite {selected}; in method {method} we support {ours:?}"
+            ),
+        };
+        (error, reason)
     })
 }

@@ -174,13 +174,16 @@ impl State {
         let auth = &plan.settings.auth;
         let presented = |identity: &Identity| Digest::of(identity.id_cred().as_map());
         let is_ours = |digest| auth.identities.iter().any(|own| presented(own) == digest);
-        self.responses
-            .retain(|response| is_ours(response.own_identity));
+        self.responses.retain(|response| {
+            let suites = auth.usable_suites(response.edhoc.method(), Role::Responder);
+            is_ours(response.own_identity) && suites.contains(&response.edhoc.suite())
+        });
+        self.replace_classical_keys(cx);
         // A waiting message_1 may offer what the settings no longer allow. Otherwise it stands, or
         // reloads that came more often than the round trip would never let a handshake finish.
         self.attempts.retain_mut(|attempt| {
             let method = attempt.edhoc.method();
-            let offered = |plan: &Plan| plan.settings.auth.usable_suites(method, Role::Initiator);
+            let offered = |plan: &Plan| plan.settings.auth.listed_suites(method, Role::Initiator);
             let suites = offered(plan);
             attempt.unverified = None;
             suites.contains(&attempt.edhoc.suite())

@@ -233,8 +233,8 @@ impl RunningNode {
 
 /// Runs the exchange of Appendix A: IA, with CI and one SC in the appendix form inside it.
 pub fn run(inputs: &Inputs) -> Result<Transcript, ReplayError> {
-    let suite =
-        Suite::from_id(inputs.suite).ok_or_else(|| bad_input("suite", "must be 0 to 6, or 24"))?;
+    let suite = Suite::from_id(inputs.suite).filter(|suite| !suite.is_hybrid());
+    let suite = suite.ok_or_else(|| bad_input("suite", "must be 0 to 6, or 24"))?;
     let method =
         Method::from_id(inputs.method).ok_or_else(|| bad_input("method", "must be 0 to 3"))?;
     let sides = [

@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 
 use bp_safe_bpsec::{Generation, Sai};
 use bp_safe_cbor::bytes_len;
-use bp_safe_crypto::EphemeralKey;
+use bp_safe_crypto::ExchangeKey;
 
 use super::IndexSet;
 use crate::agenda::Slot;
@@ -66,10 +66,10 @@ pub(crate) enum Work {
 /// What the initiator of an SC keeps beside its step 0, which holds the proposal itself.
 #[derive(Debug)]
 pub(crate) struct Offer {
-    /// The SAI, AKE and ARN that we sent.
+    /// The SAI and ARN that we sent.
     pub(crate) share: Share,
-    /// The private key of that AKE.
-    pub(crate) key: EphemeralKey,
+    /// The private key of the AKE that we sent.
+    pub(crate) key: ExchangeKey,
     /// The name of the policy.
     pub(crate) name: String,
     /// Where the agenda notes the outcome.
@@ -89,10 +89,10 @@ pub(crate) struct Rekey {
     pub(crate) target: Target,
     /// The generation being replaced.
     pub(crate) generation: Generation,
-    /// The SAI, AKE and ARN that we sent.
+    /// The SAI and ARN that we sent.
     pub(crate) share: Share,
-    /// The private key of that AKE.
-    pub(crate) key: EphemeralKey,
+    /// The private key of the AKE that we sent.
+    pub(crate) key: ExchangeKey,
     /// This process drew the share, and did not find it in the store.
     pub(crate) is_fresh: bool,
 }

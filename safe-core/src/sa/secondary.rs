@@ -39,6 +39,8 @@ pub(crate) struct Secondary {
     pub(crate) role: Role,
     /// The hash of its key derivation, which is that of its primary SA.
     pub(crate) hash: HashAlg,
+    /// Whether that primary SA has a hybrid suite, and so its own key exchanges are hybrid too.
+    pub(crate) hybrid: bool,
     /// How far its teardown has come.
     pub(crate) phase: Phase,
     /// The newest generation.
@@ -284,6 +286,7 @@ impl Secondary {
             local_sai: self.local_sai.clone(),
             peer_sai: self.peer_sai.clone(),
             terms: self.terms.clone(),
+            hybrid: self.hybrid,
             state,
             generation: send.map_or(self.generation, |send| send.key.generation),
             receive_keys: self.receive.len(),

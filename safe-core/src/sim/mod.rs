@@ -27,6 +27,7 @@ mod random;
 mod settings;
 mod setup;
 mod stack;
+mod suites;
 mod traffic;
 mod verdict;
 
@@ -184,7 +185,8 @@ impl Scenario {
         let played = catch_unwind(AssertUnwindSafe(|| match self.0 {
             Kind::Mixed(start) => {
                 let mut random = Random::new(seed, random::SCENARIO);
-                let setup = setup::Setup::draw(&mut random, start.is_some());
+                let hybrid = suites::Hybrid::draw(seed);
+                let setup = setup::Setup::draw(&mut random, start.is_some(), hybrid);
                 let pair = pair.insert(Pair::new(seed, setup.configs(), setup.weather, traced));
                 for side in Side::BOTH {
                     (pair.hosts[side].start, pair.hosts[side].style) = (start, setup.styles[side]);

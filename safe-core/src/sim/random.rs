@@ -13,6 +13,7 @@ pub(super) const SCENARIO: u64 = 0;
 pub(super) const LINK: u64 = 1;
 pub(super) const KEYS: u64 = 2;
 pub(super) const PAUSES: u64 = u64::MAX;
+pub(super) const SUITES: u64 = u64::MAX - 1;
 /// The first of the streams of the engines: one for each boot of each node.
 pub(super) const ENGINES: u64 = 3;
 

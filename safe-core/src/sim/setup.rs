@@ -13,6 +13,7 @@ use super::nodes;
 use super::pair::{EPOCH, Side};
 use super::random::Random;
 use super::stack::Style;
+use super::suites::Hybrid;
 use super::traffic::Flow;
 use crate::time::millis;
 use crate::{Config, Lifetime, PeerConfig, SaPolicy, Start, Validity, Wire};
@@ -52,11 +53,12 @@ pub(super) struct Setup {
     pub(super) beat: Duration,
     /// How each agent uses its node, if the nodes are whole ones.
     pub(super) styles: [Option<Style>; 2],
+    pub(super) hybrid: Option<Hybrid>,
     configs: [Config; 2],
 }
 
 impl Setup {
-    pub(super) fn draw(random: &mut Random, has_adapter: bool) -> Self {
+    pub(super) fn draw(random: &mut Random, has_adapter: bool, mut hybrid: Option<Hybrid>) -> Self {
         let owlt = random.spread(Duration::from_millis(5), Duration::from_secs(3 * 86_400));
         let beat = 2 * owlt + BEAT_MARGIN;
         let weather = Weather {
@@ -101,11 +103,11 @@ impl Setup {
         };
         let configs = Side::BOTH.map(|side| {
             let nodes = [names[side], names[side.other()]];
-            let mut config = nodes::config(
-                nodes[0],
-                nodes[1],
-                nodes::authentication(nodes, suite, method),
-            );
+            let auth = match &mut hybrid {
+                Some(hybrid) => hybrid.authentication(nodes, side),
+                None => nodes::authentication(nodes, suite, method),
+            };
+            let mut config = nodes::config(nodes[0], nodes[1], auth);
             config.capabilities.concurrent_activities =
                 random.pick(&[2, 3, 4, 8, 1024, 1024, 1024]);
             config.counter_reserve = random.pick(&[256, 1 << 20]);
@@ -122,6 +124,7 @@ impl Setup {
             lanes,
             beat,
             styles,
+            hybrid,
             configs,
         };
         for side in Side::BOTH {

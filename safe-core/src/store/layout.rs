@@ -1,8 +1,9 @@
-//! The fields of format version 2, in the order in which they are stored.
+//! The fields of format version 3, in the order in which they are stored.
 //!
 //! A struct is an array of its fields; an enum is an array of a tag and its fields. The fields
-//! after a plus sign are missing in version 1, and those after a semicolon are not stored; both
-//! start from their default. A field that is added to a type and not listed here fails to compile.
+//! after a plus sign are missing in version 1, and `hybrid` and `prefers_hybrid` also in version 2.
+//! Those after a semicolon are not stored. Both kinds start from their default. A field that is
+//! added to a type and not listed here fails to compile.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
@@ -55,15 +56,17 @@ macro_rules! structs {
 
             fn take_with(d: &mut Decoder<'_>, _fill: impl FnOnce(&mut Decoder<'_>) -> Option<()>) -> Option<Self> {
                 let count = usize::try_from(d.array().ok()??).ok()?;
-                let is_whole = count == count!($($field)* $($_gap $($later)*)? $($($added)*)?);
-                if !is_whole && count != count!($($field)* $($_gap $($later)*)?) {
+                let least = count!($($field)* $($_gap $($later)*)?);
+                let most = count!($($field)* $($_gap $($later)*)? $($($added)*)?);
+                if !(least..=most).contains(&count) {
                     return None;
                 }
+                let mut _added = least..count;
                 $(let $field = Stored::take(d)?;)*
                 $(_fill(d)?; $(let $later = Stored::take(d)?;)*)?
                 Some(Self {
                     $($field,)* $($($later,)*)?
-                    $($($added: if is_whole { Stored::take(d)? } else { Default::default() },)*)?
+                    $($($added: if _added.next().is_some() { Stored::take(d)? } else { Default::default() },)*)?
                     $($($volatile: Default::default(),)*)?
                 })
             }
@@ -112,7 +115,7 @@ structs! {
     Link { paused, down_since }
     State {
         moment, attempts, responses [primaries] credentials, tombstones, owes_handshake, failed_handshakes,
-        retry_after, identities_refused + next_index, last_heard; primaries, sas, message_1_limiter
+        retry_after, identities_refused + next_index, last_heard, prefers_hybrid; primaries, sas, message_1_limiter
     }
     Attempt { edhoc, local_sai, began, message_1, timer; try_next_method, unverified }
     Response { edhoc, local_sai, peer_sai, began, message_1, own_identity, refusals, message_2, timer, activities; is_fresh }
@@ -141,11 +144,11 @@ structs! {
     Activity { step, message, timer, work; in_ead, is_overdue }
     Offer { share, key, name, slot, group, generation; is_fresh }
     Rekey { target, generation, share, key; is_fresh }
-    Share { sai, public_key, nonce }
+    Share { sai, ake, nonce }
 
     Secondary {
         local_sai, peer_sai, parent, credential, name, basis, terms, exported, role, hash, phase,
-        generation, proven, prk, previous_prk, send, receive, born, expired, rekey_after; is_fresh
+        generation, proven, prk, previous_prk, send, receive, born, expired, rekey_after + hybrid; is_fresh
     }
     SendKey { key, used, allowed, skipped + offset }
     ReceiveKey { key, released }

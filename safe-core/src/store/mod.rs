@@ -23,7 +23,7 @@ use crate::time::Tick;
 
 /// The format version. A change to `layout.rs` or `../codec.rs` needs a new one, and a reader for
 /// every older one.
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 
 /// The first byte of a record's key.
 const NODE: u8 = 0;

@@ -51,8 +51,8 @@ pub enum Wire {
 pub(crate) struct Share {
     /// The sender's SAI.
     pub(crate) sai: Sai,
-    /// AKE: the sender's ephemeral public key, if it sent one.
-    pub(crate) public_key: Option<Vec<u8>>,
+    /// AKE, if it was sent: an ephemeral public key or, in step 1 of a hybrid suite, a ciphertext.
+    pub(crate) ake: Option<Vec<u8>>,
     /// ARN: empty when absent, as it enters the key schedule.
     pub(crate) nonce: Vec<u8>,
 }
@@ -63,7 +63,7 @@ impl Share {
         let nonce = |d: &mut Decoder<'_>| bytes(d).filter(|nonce| (1..=256).contains(&nonce.len()));
         Ok(Self {
             sai: items.required(SAI, read_sai)?,
-            public_key: items.optional(AKE, bytes)?,
+            ake: items.optional(AKE, bytes)?,
             nonce: items.optional(ARN, nonce)?.unwrap_or_default(),
         })
     }
@@ -71,8 +71,8 @@ impl Share {
     pub(crate) fn encode(&self) -> Data {
         let mut data = Data::for_sc();
         data.put(SAI, |w| w.identifier(self.sai.as_bytes()));
-        if let Some(public_key) = &self.public_key {
-            data.put(AKE, |w| w.bytes(public_key));
+        if let Some(ake) = &self.ake {
+            data.put(AKE, |w| w.bytes(ake));
         }
         data.put(ARN, |w| w.bytes(&self.nonce));
         data

@@ -10,6 +10,7 @@ mod derivations;
 mod encodings;
 mod failures;
 mod floods;
+mod hybrid;
 mod keepalive;
 mod killers;
 mod layers;

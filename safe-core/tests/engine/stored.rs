@@ -13,13 +13,23 @@ use bp_safe_crypto::Secret;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
+use crate::hybrid;
 use crate::support::{DAY, Lab, OWLT, RTT, SA, configs, policy};
 
 const VERSION_1: &str = include_str!("fixtures/state-1.txt");
 const VERSION_2: &str = include_str!("fixtures/state-2.txt");
+/// Its SAs and exchanges are hybrid.
+const VERSION_3: &str = include_str!("fixtures/state-3.txt");
 
 fn settings() -> [Config; 2] {
-    let mut configs = configs();
+    with_policies(configs())
+}
+
+fn hybrid_settings() -> [Config; 2] {
+    with_policies(hybrid::configs([&[-24]; 2]))
+}
+
+fn with_policies(mut configs: [Config; 2]) -> [Config; 2] {
     for (side, [own, other]) in [(Side::A, [1, 2]), (Side::B, [2, 1])] {
         let [whole, chain, spare] = [
             ("default", 1, "cose-a256gcm"),
@@ -45,8 +55,8 @@ fn settings() -> [Config; 2] {
 
 /// Two nodes with retired and rekeyed SAs, a tombstone, open SR, ST and SC, and a half-done IA.
 /// Each line is a record, or a sending key that must come back: its kind, side, name and value.
-fn snapshot() -> Checked<String> {
-    let mut lab = Lab::new(settings()).connected()?;
+fn snapshot(configs: [Config; 2]) -> Checked<String> {
+    let mut lab = Lab::new(configs).connected()?;
     for (request, name) in [
         (Request::Reauthenticate, None),
         (Request::Rekey, None),
@@ -118,8 +128,8 @@ fn records(text: &str, side: Side) -> Vec<(Vec<u8>, Secret)> {
         .collect()
 }
 
-fn assert_carries_on(text: &str) -> Checked {
-    let mut lab = Lab::new(settings());
+fn assert_carries_on(text: &str, configs: [Config; 2]) -> Checked {
+    let mut lab = Lab::new(configs);
     Side::BOTH
         .into_iter()
         .for_each(|side| lab.set_records(side, records(text, side)));
@@ -144,21 +154,27 @@ fn assert_carries_on(text: &str) -> Checked {
 
 #[test]
 fn todays_records_open_and_their_exchanges_carry_on() -> Checked {
-    let text = snapshot()?;
+    assert_carries_on(&snapshot(settings())?, settings())?;
+    let text = snapshot(hybrid_settings())?;
     if let Some(path) = std::env::var_os("BPSAFE_WRITE_FIXTURE") {
         std::fs::write(path, &text).unwrap();
     }
-    assert_carries_on(&text)
+    assert_carries_on(&text, hybrid_settings())
 }
 
 #[test]
 fn records_of_version_1_open_and_their_exchanges_carry_on() -> Checked {
-    assert_carries_on(VERSION_1)
+    assert_carries_on(VERSION_1, settings())
 }
 
 #[test]
 fn records_of_version_2_open_and_their_exchanges_carry_on() -> Checked {
-    assert_carries_on(VERSION_2)
+    assert_carries_on(VERSION_2, settings())
+}
+
+#[test]
+fn records_of_version_3_open_and_their_exchanges_carry_on() -> Checked {
+    assert_carries_on(VERSION_3, hybrid_settings())
 }
 
 fn restore(config: &Config, records: Vec<(Vec<u8>, Secret)>) -> Result<Engine, RestoreError> {

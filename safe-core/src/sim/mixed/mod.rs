@@ -27,6 +27,7 @@ enum Disruption {
     Replay,
     NewPolicy,
     NewTuning,
+    NewSuites,
     NewMode,
     SecondPolicy,
     Backup,
@@ -99,6 +100,7 @@ pub(super) fn play(pair: &mut Pair, setup: Setup, random: Random) -> Checked {
     run.inject_faults()?;
     run.recover()?;
     run.go_idle()?;
+    run.pair.check_preferences()?;
     let futile_pdus = run.futile_pdus;
     pair.count_unsent()?;
     match pair.report().pdus - futile_pdus {
@@ -129,7 +131,9 @@ impl Run<'_> {
                 format_args!("agents: {styles:?}, pausing {pause_chance}"),
             );
         }
+        let has_hybrid = self.setup.hybrid.is_some();
         let disruptions = (DISRUPTIONS.into_iter())
+            .chain(has_hybrid.then_some((Disruption::NewSuites, 0.7)))
             .chain(NODE_DISRUPTIONS.into_iter().filter(|_| is_whole))
             .filter(|(_, share)| self.random.chance(*share));
         let disruptions: Vec<Disruption> = disruptions.map(|(disruption, _)| disruption).collect();
@@ -150,6 +154,7 @@ impl Run<'_> {
                 random.spread(self.setup.weather.owlt / 4, longest_pause)
             });
             self.pair.run_for(pause.unwrap_or_default())?;
+            self.pair.check_demands()?;
         }
         Ok(())
     }
@@ -220,6 +225,12 @@ impl Run<'_> {
                     _ => setup.draw_tuning(random, &mut config.peers[0]),
                 })?;
                 self.show_settings(side);
+            }
+            Disruption::NewSuites => {
+                if let Some(suites) = setup.hybrid.as_mut().map(|it| it.draw_suites(side)) {
+                    pair.reconfigure(side, |config| config.peers[0].auth.suites = suites)?;
+                    self.show_settings(side);
+                }
             }
             Disruption::NewMode | Disruption::SecondPolicy => {
                 self.change_lane(disruption, index, side)?

@@ -6,8 +6,10 @@ use std::time::Duration;
 use bp_safe_bpsec::{EidPattern, NodeId, Sa, Sai};
 use bp_safe_core::sim::harness::{Side, node};
 use bp_safe_core::{Config, Dropped, PeerConfig, Transmit};
-use bp_safe_crypto::{AeadAlg, AeadKey, Curve, EphemeralKey, HashAlg, KeyType, Secret};
-use bp_safe_edhoc::{AwaitingMessage2, ConnectionId, Ead, Identity, Method, PeerIdentity, Session};
+use bp_safe_crypto::{AeadKey, Curve, EphemeralKey, HashAlg, KeyType, Secret};
+use bp_safe_edhoc::{
+    AwaitingMessage2, ConnectionId, Ead, Identity, Method, PeerIdentity, Session, Suite,
+};
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
@@ -130,6 +132,7 @@ pub(crate) struct Puppet {
     pub(crate) ead: [Vec<Message>; 2],
     /// The Partial IV of each PDU from the engine, and the generation that opened it.
     pub(crate) received: Vec<(Vec<u8>, usize)>,
+    suite: Suite,
     counter: u8,
     index: i64,
 }
@@ -150,7 +153,13 @@ impl Puppet {
     pub(crate) fn unauthenticated(change: impl FnOnce(&mut Config)) -> Self {
         let mut configs = configs();
         change(&mut configs[Side::B]);
+        Self::between(configs)
+    }
+
+    /// Has the first identity and suite of A, and faces an engine with the settings of B.
+    pub(crate) fn between(configs: [Config; 2]) -> Self {
         Self {
+            suite: configs[Side::A].peers[0].auth.suites[0],
             identities: configs
                 .each_ref()
                 .map(|config| config.peers[0].auth.identities[0].clone()),
@@ -183,15 +192,19 @@ impl Puppet {
 
     /// A PDU with a fresh message_1.
     pub(crate) fn message_1(id: &[u8], ead: &[Ead]) -> (AwaitingMessage2, Vec<u8>) {
-        Self::message_1_in(Method::StaticStatic, id, ead)
+        Self::message_1_in(Method::StaticStatic, Suite::ALL[0], id, ead)
     }
 
-    fn message_1_in(method: Method, id: &[u8], ead: &[Ead]) -> (AwaitingMessage2, Vec<u8>) {
-        let auth = &configs()[Side::A].peers[0].auth;
+    fn message_1_in(
+        method: Method,
+        suite: Suite,
+        id: &[u8],
+        ead: &[Ead],
+    ) -> (AwaitingMessage2, Vec<u8>) {
         let rng = &mut ChaCha8Rng::from_seed(HashAlg::Sha256.digest(&[id])[..].try_into().unwrap());
         let id = ConnectionId::new(id).unwrap();
         let (state, message) =
-            AwaitingMessage2::start(method, &auth.suites, auth.suites[0], id, ead, rng).unwrap();
+            AwaitingMessage2::start(method, &[suite], suite, id, ead, rng).unwrap();
         (state, [&[1, 0xf6, 0xf5], &message[..]].concat())
     }
 
@@ -201,7 +214,7 @@ impl Puppet {
             KeyType::X25519 => Method::StaticStatic,
             _ => Method::SignSign,
         };
-        let (state, pdu) = Self::message_1_in(method, id, &[]);
+        let (state, pdu) = Self::message_1_in(method, self.suite, id, &[]);
         let message_2 = self.exchange_edhoc(id, &pdu);
         let [own, theirs] = self.identities.clone();
         let resolve = |_: &_| {
@@ -263,10 +276,9 @@ impl Puppet {
         piv: &[u8],
         receiver: &[u8],
     ) -> (AeadKey, Vec<u8>, Vec<u8>) {
-        let key = AeadKey::new(
-            AeadAlg::A128Gcm,
-            self.export(generation, &format!("key_{way}"), 16).expose(),
-        );
+        let aead = self.suite.app_aead();
+        let key = self.export(generation, &format!("key_{way}"), aead.key_len());
+        let key = AeadKey::new(aead, key.expose());
         let mut nonce = self
             .export(generation, &format!("biv_{way}"), 12)
             .expose()
