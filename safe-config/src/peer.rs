@@ -54,8 +54,15 @@ pub(crate) fn authentication(
     })?;
     peer.set("check_time", &mut auth.check_time, Value::flag)?;
     peer.set("suites", &mut auth.suites, |value| {
-        let known = "the cipher suites are 0 to 6 and 24";
-        value.list(|item| Suite::from_id(item.count()?).ok_or_else(|| item.error(known)))
+        let known = "the cipher suites are 0 to 6 and 24, and the hybrid ones -24 and -23";
+        value.list(|item| {
+            // A copy from a typeset page may have a minus sign or a dash.
+            let id = match item.text()?.strip_prefix(['-', '\u{2212}', '\u{2013}']) {
+                Some(digits) => digits.parse::<u8>().ok().map(|id| -i64::from(id)),
+                None => Some(item.count()?),
+            };
+            id.and_then(Suite::from_id).ok_or_else(|| item.error(known))
+        })
     })?;
     peer.set("methods", &mut auth.methods, |value| {
         let known = "the methods are 0 to 3";

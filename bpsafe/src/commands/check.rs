@@ -199,7 +199,18 @@ fn authentication(sheet: &mut Sheet, auth: &Authentication) {
         .methods
         .iter()
         .filter(|method| !usable(**method).is_empty());
-    sheet.row("suites", joined(suites.map(|suite| suite.id())));
+    sheet.row("suites", joined(suites.clone().map(|suite| suite.id())));
+    let hybrid: Vec<bool> = suites.map(|suite| suite.is_hybrid()).collect();
+    if hybrid.contains(&true) {
+        sheet.row(
+            "key exchange",
+            match (hybrid[0], hybrid.contains(&false)) {
+                (_, false) => "hybrid only",
+                (true, true) => "hybrid, or classical if the peer prefers or has only that",
+                (false, true) => "classical, or hybrid if the peer prefers or has only that",
+            },
+        );
+    }
     sheet.row("methods", joined(methods.map(|method| method.id())));
     sheet.row("rx_credentials", joined(&auth.accept));
     sheet.row("check_time", auth.check_time);

@@ -88,6 +88,9 @@ pub(crate) struct Peer {
     pub(crate) transport: Option<String>,
     pub(crate) last_heard_s: Option<f64>,
     pub(crate) link_failure: Option<String>,
+    /// There are keys to send under, and all of them come from a hybrid key exchange.
+    #[serde(default)]
+    pub(crate) hybrid: bool,
     pub(crate) primary: Option<Primary>,
     pub(crate) other_primaries: usize,
     /// The SAs that can send.
@@ -122,6 +125,8 @@ pub(crate) struct Sa {
     pub(crate) remote: String,
     pub(crate) targets: Vec<String>,
     pub(crate) algorithm: String,
+    #[serde(default)]
+    pub(crate) hybrid: bool,
     pub(crate) valid_from: Option<String>,
     pub(crate) valid_until: Option<String>,
     pub(crate) age_s: f64,
@@ -229,6 +234,7 @@ impl Peer {
             transport: path.address.map(|_| path.transport.scheme().to_owned()),
             last_heard_s: path.last_heard.map(seconds),
             link_failure: path.failure,
+            hybrid: peer.hybrid,
             primary: peer.primary.as_ref().map(Primary::of),
             other_primaries: peer.other_primaries,
             sas: sas(true),
@@ -299,6 +305,7 @@ impl Sa {
             remote: terms.remote.to_string(),
             targets: terms.targets.iter().copied().map(target_name).collect(),
             algorithm: terms.protection.algorithm.to_string(),
+            hybrid: sa.hybrid,
             valid_from: terms.validity.map(|interval| interval.start.to_string()),
             valid_until: terms.validity.map(|interval| interval.end.to_string()),
             age_s: seconds(sa.age),

@@ -24,6 +24,7 @@ mod operation;
 mod peers;
 mod pki;
 mod policy_changes;
+mod post_quantum;
 mod relays;
 mod released;
 mod reload;

@@ -13,10 +13,17 @@ fn released() -> String {
 
 /// Nodes that these binaries have made and run. The first has started the handshake.
 fn connect(binaries: [&str; 2]) -> (Node, Node) {
+    connect_with(binaries, ["", ""])
+}
+
+/// The same, with a line for each node's `[[peer]]`.
+fn connect_with(binaries: [&str; 2], lines: [&str; 2]) -> (Node, Node) {
     let mut a = Node::of_binary(binaries[0], "ipn:1.0");
     let mut b = Node::of_binary(binaries[1], "ipn:2.0");
     a.add_peer_with(&b, &["--address", &b.address.to_string()]);
     b.add_peer_with(&a, &["--address", &a.address.to_string()]);
+    a.append(lines[0]);
+    b.append(lines[1]);
     b.append("start = \"on-demand\"");
     b.start();
     a.start();
@@ -103,6 +110,35 @@ fn a_released_peer_accepts_every_run_from_one_backup_and_hears_of_its_removal() 
     wait_until("the peer has erased its SAs", || {
         b.peer_status(&a.id)["sas"][0].is_null()
     });
+}
+
+const PREFERS_HYBRID: &str = "suites = [-24, 6]";
+
+#[test]
+#[ignore = "needs the released binary in BPSAFE_RELEASED"]
+fn a_preference_for_a_hybrid_suite_reaches_a_released_peer_in_both_roles() {
+    let (old, new) = (released(), binary());
+    for (binaries, lines) in [
+        ([&*new, &old], [PREFERS_HYBRID, ""]),
+        ([&old, &new], ["", PREFERS_HYBRID]),
+    ] {
+        let (mut a, mut b) = connect_with(binaries, lines);
+        operate(&mut a, &b);
+        operate(&mut b, &a);
+        assert_eq!(a.peer_status(&b.id)["primary"]["suite"], 6);
+    }
+}
+
+#[test]
+#[ignore = "needs the released binary in BPSAFE_RELEASED"]
+fn keys_become_hybrid_when_a_released_peer_is_upgraded_and_prefers_that_too() {
+    let (a, mut b) = connect_with([&binary(), &released()], [PREFERS_HYBRID, ""]);
+    b.stop();
+    b.launcher = vec![binary()];
+    b.append(PREFERS_HYBRID);
+    b.start();
+    a.wait_for_peer(&b.id, |status| status["hybrid"] == true);
+    a.exchange(&b, &SIZES);
 }
 
 /// Replaces the binary of `node` while it holds a payload to send and one to be read.

@@ -1,6 +1,8 @@
 //! Explains a SAFE PDU (draft section 4.4), and as much of EDHOC as travels in clear.
 
 use bp_safe_core::Pdu;
+use bp_safe_crypto::{Curve, XWingKey};
+use bp_safe_edhoc::Suite;
 use minicbor::Decoder;
 
 use super::cbor::{self, Reader};
@@ -12,6 +14,12 @@ const METHODS: [(i64, &str); 4] = [
     (1, "the initiator signs, the responder uses a static DH key"),
     (2, "the initiator uses a static DH key, the responder signs"),
     (3, "both sides use static DH keys"),
+];
+
+/// The private-use suites of `docs/protocol.md`.
+const HYBRID_SUITES: [(i64, &str); 2] = [
+    (-24, "hybrid: X-Wing, ES256, A256GCM, SHA-256"),
+    (-23, "hybrid: X-Wing, EdDSA, A256GCM, SHA-256"),
 ];
 
 /// RFC 9528 section 6.
@@ -96,16 +104,21 @@ fn message_1<'a>(report: &mut Report<'a>, message: &'a [u8]) -> Explained {
         }
     }
     if let Some((selected, preferred)) = suites.split_last() {
-        report.field("cipher suite", selected);
+        let name = name_of(*selected, &HYBRID_SUITES).map(|name| format!(" ({name})"));
+        let name = name.unwrap_or_default();
+        report.field("cipher suite", format_args!("{selected}{name}"));
         if !preferred.is_empty() {
             report.field("preferred suites", format_args!("{preferred:?}"));
         }
     }
 
-    report.field(
-        "ephemeral key",
-        cbor::bytes(r.read("G_X, a byte string", Decoder::bytes)?),
-    );
+    let at = r.offset();
+    let g_x = r.read("G_X, a byte string", Decoder::bytes)?;
+    let selected = suites.last().and_then(|id| Suite::from_id(*id));
+    match selected.is_some_and(Suite::is_hybrid) {
+        true => report.section("X-Wing encapsulation key", |it| x_wing_key(it, g_x, at)),
+        false => report.field("ephemeral key", cbor::bytes(g_x)),
+    }
     // Section 3.3.2: an identifier whose one byte is a CBOR integer travels as that integer.
     let sai = match r.rest() {
         rest @ [0x00..=0x17 | 0x20..=0x37, ..] => {
@@ -130,5 +143,18 @@ fn message_1<'a>(report: &mut Report<'a>, message: &'a [u8]) -> Explained {
                 .map_or("no value".into(), cbor::bytes),
         );
     }
+    Ok(())
+}
+
+/// Explains the G_X of a hybrid suite, which starts at the offset `at`.
+fn x_wing_key(report: &mut Report<'_>, g_x: &[u8], at: usize) -> Explained {
+    const LEN: usize = XWingKey::PUBLIC_LEN;
+    if g_x.len() != LEN {
+        let problem = format_args!("an X-Wing key has {LEN} bytes, and G_X has {}", g_x.len());
+        return Err(Fault::new(at, problem));
+    }
+    let (ml_kem, x25519) = g_x.split_at(LEN - Curve::X25519.key_len());
+    report.field("ML-KEM-768", cbor::bytes(ml_kem));
+    report.field("X25519", cbor::bytes(x25519));
     Ok(())
 }

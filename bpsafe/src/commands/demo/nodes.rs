@@ -119,6 +119,7 @@ async fn launch(node: &Prepared, other: &Prepared, recorder: PduRecorder) -> Out
         rtt: Some(RTT),
         start: Some("on-demand".into()),
         node: None,
+        post_quantum: false,
     })?;
     let loaded = bp_safe_config::load(&path)?;
     let store = SqliteStore::open(&loaded.state)?;

@@ -13,6 +13,7 @@ use bp_safe_config::text::{self, Encoding};
 use bp_safe_config::{Address, Outline, Source, clock, files, units};
 use bp_safe_core::pki;
 use bp_safe_edhoc::credential::{Credential, Time};
+use bp_safe_edhoc::{Method, Role, Suite};
 
 use super::write::{self, quoted};
 use super::{ConfigArg, cert};
@@ -52,6 +53,9 @@ pub(super) struct Args {
     /// The peer's node id, if its certificate names several
     #[arg(long)]
     pub(super) node: Option<NodeId>,
+    /// Demand a hybrid key exchange, which keeps recorded traffic secret from a quantum computer
+    #[arg(long)]
+    pub(super) post_quantum: bool,
 }
 
 fn round_trip(text: &str) -> Result<Duration, String> {
@@ -88,9 +92,13 @@ pub(super) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
     let source = Source::from_bytes(path, &before)?;
     refuse_clashes(args, &node, &Outline::of(&source)?)?;
 
+    let suite = (args.post_quantum)
+        .then(|| hybrid_suite(&credential, &source))
+        .transpose()?;
+
     let copy = credential.to_file();
     let name = copy_name(&source, &node, &credential, &copy);
-    let addition = in_style_of(&before, &block(args, &node, &name));
+    let addition = in_style_of(&before, &block(args, &node, &name, suite));
     // A file that lists its peers inline cannot take another block.
     Outline::of(&Source::from_bytes(
         path,
@@ -180,6 +188,27 @@ fn refuse_clashes(args: &Args, node: &NodeId, outline: &Outline) -> Outcome {
     Ok(())
 }
 
+/// The hybrid suite in which both this node and the holder of `credential` can sign.
+fn hybrid_suite(credential: &Credential, source: &Source) -> Outcome<Suite> {
+    let theirs = credential.public_key().key_type();
+    let fits = |suite: &&Suite| suite.key_type(Method::SignSign, Role::Responder) == theirs;
+    let Some(&suite) = Suite::HYBRID.iter().find(fits) else {
+        return Err(Failure::usage(format_args!(
+            "--post-quantum needs keys of type P-256 or Ed25519, and the peer's is {theirs}"
+        )));
+    };
+    let own = bp_safe_config::load_source(source)?.credentials;
+    let ours: Vec<_> = own.iter().map(|it| it.1.public_key().key_type()).collect();
+    if !ours.contains(&theirs) {
+        return Err(Failure::usage(format_args!(
+            "--post-quantum needs keys of one type at both ends, \
+             but the peer's is {theirs} and this node's is {}",
+            text::joined(ours)
+        )));
+    }
+    Ok(suite)
+}
+
 /// `peers/ipn-2.crt`, with the fingerprint added if that name is taken by another certificate.
 fn copy_name(source: &Source, node: &NodeId, credential: &Credential, copy: &[u8]) -> String {
     let plain = copy_stem(node);
@@ -206,7 +235,7 @@ fn copy_stem(node: &NodeId) -> String {
     format!("{FOLDER}/{stem:.LONGEST_STEM$}")
 }
 
-fn block(args: &Args, node: &NodeId, cert: &str) -> String {
+fn block(args: &Args, node: &NodeId, cert: &str, suite: Option<Suite>) -> String {
     let settings = [
         ("node", Some(node.to_string())),
         ("address", args.address.as_ref().map(Address::to_string)),
@@ -218,7 +247,8 @@ fn block(args: &Args, node: &NodeId, cert: &str) -> String {
     let lines = settings
         .into_iter()
         .filter_map(|(key, value)| Some(format!("{key} = {}\n", quoted(value?))));
-    format!("\n[[peer]]\n{}", lines.collect::<String>())
+    let suites = suite.map(|suite| format!("suites = [{suite}]\n"));
+    format!("\n[[peer]]\n{}", lines.chain(suites).collect::<String>())
 }
 
 /// Encodes `addition` with the encoding and the line ending of the file that it goes after.

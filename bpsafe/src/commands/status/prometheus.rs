@@ -55,6 +55,11 @@ pub(super) fn render(report: &Report) -> String {
     gauge("established", "Whether a primary SA exists.", |peer| {
         peer.primary.is_some().into()
     });
+    gauge(
+        "hybrid",
+        "Whether all keys that can send come from a hybrid key exchange.",
+        |peer| peer.hybrid.into(),
+    );
     gauge("link_up", "Whether the link is up.", |peer| {
         peer.link_up.into()
     });

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_rough_duration, format_size};
+use bp_safe_edhoc::Suite;
 
 use crate::control::report::{Peer, Report, Sa, Session, Waiting};
 use crate::terminal::sheet::Sheet;
@@ -91,6 +92,9 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
         let key = key(primary.generation, primary.age_s, primary.rekey_in_s);
         sheet.row("primary", format_args!("suite {}, {key}", primary.suite));
     }
+    if peer.primary.is_some() || !peer.sas.is_empty() {
+        sheet.row("key exchange", key_exchange(peer));
+    }
     for activity in peer.activities.iter().take(ACTIVITIES_SHOWN) {
         let (step, time) = (&activity.step, rough(activity.waiting_s));
         let again = counted(activity.retransmissions.into(), "retransmission");
@@ -152,6 +156,18 @@ fn session(sheet: &mut Sheet, session: &Session) {
     ] {
         let (bundles, size) = (counted(bundles, "bundle"), format_size(bytes));
         sheet.row(name, format_args!("{bundles}, {size}"));
+    }
+}
+
+fn key_exchange(peer: &Peer) -> &'static str {
+    let suite = peer
+        .primary
+        .as_ref()
+        .and_then(|it| Suite::from_id(it.suite));
+    match (peer.hybrid, suite.is_some_and(Suite::is_hybrid)) {
+        (true, _) => "hybrid post-quantum (X-Wing)",
+        (false, true) => "classical until the older SAs are replaced",
+        (false, false) => "classical",
     }
 }
 

@@ -2,7 +2,7 @@
 
 use bp_safe_bpsec::Bundle;
 
-use super::{Host, Ip, PORT, bundle, connected_pair, nft, router_socket, two_hosts};
+use super::{Host, Ip, PORT, bundle, connect, connected_pair, nft, pair, router_socket, two_hosts};
 use crate::harness::{Node, isolated, payload, sh};
 
 /// Payloads that fit every link, that fit only 1,500 bytes, and that fit none.
@@ -111,6 +111,38 @@ fn bundles_fit_a_link_that_shrinks_while_in_use() {
 #[ignore = "needs network namespaces"]
 fn bundles_fit_a_later_link_of_576_bytes_over_ipv4() {
     isolated(|| exchange(filtered_hosts([1500, 576]), Ip::V4));
+}
+
+/// A hybrid message_1, SC or SR is too large for one packet on such a link.
+fn exchange_hybrid_keys(mtus: [usize; 2], ip: Ip) {
+    let (mut a, mut b) = pair(filtered_hosts(mtus), ip);
+    a.append("suites = [-24]");
+    b.append("suites = [-24]");
+    connect(&mut a, &mut b);
+    a.rekey_both_sas(&b);
+    b.rekey_both_sas(&a);
+    assert_eq!(a.peer_status(&b.id)["hybrid"], true);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn hybrid_exchanges_cross_our_own_link_of_1280_bytes_over_ipv4() {
+    isolated(|| exchange_hybrid_keys([1280, 1280], Ip::V4));
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn hybrid_exchanges_cross_a_later_link_of_1280_bytes_over_ipv6() {
+    isolated(|| exchange_hybrid_keys([1500, 1280], Ip::V6));
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn hybrid_exchanges_cross_a_later_link_of_1280_bytes_when_icmp_is_filtered() {
+    isolated(|| {
+        filter_icmp();
+        exchange_hybrid_keys([1500, 1280], Ip::V4);
+    });
 }
 
 /// The size of the first datagram in which a node relays a 3,000-byte payload with these bundle
