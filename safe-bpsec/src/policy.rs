@@ -131,6 +131,10 @@ pub struct Policy {
     pub protect: Vec<Protection>,
     /// The host's agent runs BPSec for this policy, and the data plane leaves it alone.
     pub exported: bool,
+    /// The engine demands hybrid keys of this peer, which a bundle that was protected under earlier
+    /// policies may not have had.
+    #[doc(hidden)]
+    pub needs_hybrid_keys: bool,
 }
 
 impl Policy {
@@ -162,6 +166,7 @@ impl Policy {
                 .map(Protection::new)
                 .collect(),
             exported: false,
+            needs_hybrid_keys: false,
         }
     }
 

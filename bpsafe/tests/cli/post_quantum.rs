@@ -112,14 +112,18 @@ fn check_reads_the_suites_as_typed_and_refuses_what_cannot_work() {
 fn a_demand_holds_bundles_until_hybrid_sas_replace_the_classical_ones() {
     let (a, b) = connected_pair();
     assert_status(&a, &b, false);
+    // This bundle has been protected under a classical key, and has not left.
+    a.command(&["link", "down", &b.id]).run().ok();
+    a.send(&a.endpoint(1), &b.endpoint(1), "for decades");
     a.append("suites = [-24]");
     a.command(&["reload"]).run().ok();
-    a.send(&a.endpoint(1), &b.endpoint(1), "for decades");
+    a.command(&["link", "up", &b.id]).run().ok();
     let status = a.wait_for_peer(&b.id, |status| {
         let failure = status["last_failure"]["message"].as_str();
         status["waiting"][0]["reason"] == "sa" && failure.is_some_and(|it| it.contains("[-24]"))
     });
     assert!(status["hybrid"] == false && status["sas"][0].is_null());
+    assert_eq!(b.counter("accepted"), 0);
 
     b.append("suites = [-24, 6]");
     b.command(&["reload"]).run().ok();

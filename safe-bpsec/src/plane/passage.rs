@@ -312,6 +312,11 @@ impl<'a> Job<'a> {
                 return false;
             }
         }
+        // Evidence does not say where a key came from. Earlier policies may have allowed any.
+        let is_earlier = self.is_outbound && evidence.version != Some(self.tables.version);
+        if is_earlier && demands.iter().any(|it| it.policy.needs_hybrid_keys) {
+            return false;
+        }
         let demanded: usize = demands.iter().map(|it| it.block_types().count()).sum();
         let is_met = |demand: &mut Demand<'_>| {
             !demand.policy.exported

@@ -23,6 +23,7 @@ pub(super) struct Requirement {
     pub(super) targets: Vec<u64>,
     pub(super) protect: Vec<Protection>,
     pub(super) exported: bool,
+    pub(super) needs_hybrid_keys: bool,
     pub(super) service: Service,
     /// False if the policy does not validate. It then refuses all that it covers.
     is_valid: bool,
@@ -38,6 +39,7 @@ impl Requirement {
             targets: policy.targets,
             protect: policy.protect,
             exported: policy.exported,
+            needs_hybrid_keys: policy.needs_hybrid_keys,
         }
     }
 }

@@ -68,7 +68,9 @@ impl Config {
             .iter()
             .map(|peer| {
                 let policies = self.policies_of(peer);
-                let traffic = policies.iter().map(|p| p.traffic.clone()).collect();
+                let mut traffic: Vec<_> = policies.iter().map(|p| p.traffic.clone()).collect();
+                let is_demanded = peer.auth.demands_hybrid();
+                (traffic.iter_mut()).for_each(|policy| policy.needs_hybrid_keys = is_demanded);
                 (peer.nodes.clone(), traffic)
             })
             .collect()
