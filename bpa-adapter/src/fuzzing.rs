@@ -2,6 +2,7 @@
 
 use bp_safe_bpsec::NodeId;
 
+use crate::agent::bridge::frame::{self, Unread};
 use crate::link::Reach;
 use crate::link::stream::feed::Feed;
 use crate::link::udp::{Ends, netlink, packet};
@@ -10,6 +11,15 @@ use crate::settings::Transport;
 /// The bundle that the UDP link finds in a datagram.
 pub fn udp_bundle(datagram: &[u8]) -> Option<&[u8]> {
     packet::bundle(datagram).ok()?
+}
+
+/// Takes the source and the PDU of a bridge's first item off `input`, if all of it is there.
+pub fn bridge_item<'a>(input: &mut &'a [u8]) -> Result<Option<[&'a [u8]; 2]>, String> {
+    match frame::decode(input) {
+        Ok(arrival) => Ok(Some([arrival.source, arrival.pdu])),
+        Err(Unread::Incomplete) => Ok(None),
+        Err(Unread::Invalid(why)) => Err(why),
+    }
 }
 
 /// Whether the UDP link would send, if the kernel gave these answers.

@@ -58,7 +58,7 @@ pub use node::{Node, Wake};
 pub use options::{Clock, Limits, Options, os_rng};
 pub use program::Program;
 pub use settings::{Route, Settings, TlsIdentity, Transport};
-pub use status::{PathStatus, SessionState, SessionStatus, Status, Wait, Waiting};
+pub use status::{BridgeStatus, PathStatus, SessionState, SessionStatus, Status, Wait, Waiting};
 #[cfg(feature = "sqlite")]
 pub use store::SqliteStore;
 pub use store::{Change, MemoryStore, Store, StoreError};

@@ -14,6 +14,7 @@ use minicbor::Decoder;
 
 use crate::error::Error;
 use crate::options::Options;
+use crate::program::Program;
 
 pub(crate) const DEFAULT_DATAGRAM: usize = 65_000;
 
@@ -38,6 +39,9 @@ pub struct Settings {
     /// If set, each TCPCL session must use TLS, and its other end must authenticate as a peer.
     /// This needs the feature `tls`. Default none.
     pub tls: Option<TlsIdentity>,
+    /// A program that carries the PDUs of peers without a route through another agent, as CBOR
+    /// sequences on its standard input and output. It needs a Unix system. Default none.
+    pub bridge: Option<Program>,
 }
 
 impl Settings {
@@ -51,6 +55,7 @@ impl Settings {
             lifetime: None,
             echo: None,
             tls: None,
+            bridge: None,
         }
     }
 }

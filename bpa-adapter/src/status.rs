@@ -35,6 +35,26 @@ pub struct Status {
     pub listening: Vec<(Transport, SocketAddr)>,
     /// Its TCPCL and MTCP sessions, and those that it is trying to open.
     pub sessions: Vec<SessionStatus>,
+    /// Its [bridge](crate::Settings::bridge), if it has one.
+    pub bridge: Option<BridgeStatus>,
+}
+
+/// The program that carries PDUs through another agent. The counts are since the node started.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BridgeStatus {
+    /// Its process id, while it runs.
+    pub pid: Option<u32>,
+    /// Why it does not run.
+    pub failure: Option<String>,
+    /// How often it has been started.
+    pub starts: u64,
+    /// The PDUs that have been written to it.
+    pub sent: u64,
+    /// The PDUs that have been read from it.
+    pub received: u64,
+    /// The PDUs that wait for it.
+    pub waiting: u64,
 }
 
 /// The way to one peer.
@@ -45,6 +65,8 @@ pub struct PathStatus {
     pub address: Option<SocketAddr>,
     /// The transport of that address.
     pub transport: Transport,
+    /// Whether its PDUs go through the bridge.
+    pub is_bridged: bool,
     /// How long ago something authentic came from it, if that was since the node started.
     pub last_heard: Option<Duration>,
     /// Why its bundles do not leave, or what the network has lately said about them.

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod bridge;
 pub mod bundle;
 pub mod credential;
 pub mod edhoc;
@@ -26,7 +27,7 @@ use rand_chacha::rand_core::SeedableRng;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// Every target.
-pub const TARGETS: [Target; 14] = [
+pub const TARGETS: [Target; 15] = [
     ("pattern", pattern::run, pattern::seeds),
     ("bundle", bundle::run, bundle::seeds),
     ("reassembly", reassembly::run, reassembly::seeds),
@@ -38,6 +39,7 @@ pub const TARGETS: [Target; 14] = [
     ("engine", engine::run, engine::seeds),
     ("queue", queue::run, queue::seeds),
     ("link", link::run, link::seeds),
+    ("bridge", bridge::run, bridge::seeds),
     ("response", response::run, response::seeds),
     ("exchange", exchange::run, exchange::seeds),
     ("roster", roster::run, roster::seeds),

@@ -19,7 +19,7 @@ pub(crate) static NODE: Section = Section {
         "export_format", "export_group", "export_hook",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",
         "queue_outbound", "queue_transit", "queue_inbound", "queue_undelivered", "peer", "route",
-        "roster",
+        "roster", "bridge",
     ],
 };
 
@@ -59,13 +59,19 @@ pub(crate) static ROSTER: Section = Section {
     keys: &["key", "source", "refresh", "endpoint"],
 };
 
+pub(crate) static BRIDGE: Section = Section {
+    header: "[bridge]",
+    place: "in the [bridge] block",
+    keys: &["command"],
+};
+
 /// What can follow the first `[[peer]]`.
 pub(crate) static BLOCKS: Section = Section {
     keys: &["peer", "route"],
     ..NODE
 };
 
-pub(crate) static SECTIONS: [&Section; 5] = [&NODE, &PEER, &SA, &ROUTE, &ROSTER];
+pub(crate) static SECTIONS: [&Section; 6] = [&NODE, &PEER, &SA, &ROUTE, &ROSTER, &BRIDGE];
 
 /// Words from other tools, and our keys for the same thing.
 const SYNONYMS: &[(&str, &str)] = &[

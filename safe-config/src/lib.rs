@@ -7,6 +7,7 @@
 
 mod address;
 mod block;
+mod bridge;
 #[doc(hidden)]
 pub mod clock;
 #[doc(hidden)]
@@ -184,6 +185,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
         return Err(locate(&error, root)?);
     }
     settings.routes = routes.finish(&settings.safe.peers)?;
+    settings.bridge = bridge::read(root, source, &settings, &mut warnings)?;
     warnings.extend(node::tls_warning(root, &settings, &listen));
     warnings.extend(roster.as_ref().and_then(|roster| roster.warning(root)));
 

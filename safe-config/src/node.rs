@@ -22,7 +22,8 @@ pub(crate) fn id(root: Table<'_>) -> Result<NodeId> {
 pub(crate) fn listen(root: Table<'_>) -> Result<Vec<Address>> {
     let Some(value) = root.get("listen") else {
         let default = SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT));
-        return Ok(vec![default.into()]);
+        let is_bridged = root.get("bridge").is_some();
+        return Ok(Vec::from_iter((!is_bridged).then(|| default.into())));
     };
     match value.items()[..] {
         [] => Ok(Vec::new()),

@@ -6,6 +6,7 @@
 
 mod addresses;
 mod arrival;
+pub(crate) mod bridge;
 mod contacts;
 mod datagrams;
 mod fragments;
@@ -36,6 +37,7 @@ use tokio::runtime::{self, Runtime};
 use tokio::sync::{Notify, watch};
 
 use self::addresses::Addresses;
+use self::bridge::Bridge;
 use self::contacts::Contacts;
 pub use self::inbox::Delivery;
 use self::inbox::Inbox;
@@ -85,6 +87,7 @@ pub(crate) struct Shared {
     links_changed: Notify,
     inbox: Arc<Inbox>,
     pings: Pings,
+    bridge: Bridge,
     /// How many bundles lack some of their fragments, and their memory.
     reassembling: Lock<(usize, usize)>,
     traffic: TrafficCounters,
@@ -149,6 +152,7 @@ impl Running {
             links_changed: Notify::new(),
             inbox,
             pings: Pings::default(),
+            bridge: Bridge::new(settings.bridge),
             reassembling: Lock::default(),
             traffic: TrafficCounters::default(),
         };
@@ -179,6 +183,10 @@ impl Running {
             thread.runtime.block_on(tasks.stop());
             // What has been acknowledged meanwhile is not sent again in the next run.
             (shared.links.lock()).finish(shared.driver.node(), shared.driver.now());
+        })?;
+        #[cfg(unix)]
+        agent.spawn("safe-bridge", |shared, thread| {
+            thread.run(bridge::run(shared))
         })?;
         for udp in sockets.udp {
             agent.spawn("safe-reader", move |shared, thread| {
@@ -253,6 +261,7 @@ impl Shared {
         let shared = Arc::clone(self);
         let reroute = move || {
             shared.ports.streams.set_tls(tls);
+            shared.bridge.set_program(settings.bridge);
             shared.links.lock().set_routes(Arc::clone(&routes));
             *shared.routes.lock() = routes;
             shared.links_changed.notify_one();
@@ -269,6 +278,9 @@ impl Shared {
 
 /// Checks the settings that the driver does not, and puts them in the form in which they are used.
 fn prepare(settings: &Settings, ports: &Ports) -> Result<(Arc<Routes>, Option<Tls>), Error> {
+    if settings.bridge.is_some() && !cfg!(unix) {
+        return Err(Error::Setting("a bridge needs a Unix system".into()));
+    }
     let routes = Routes::new(settings, !ports.udp_addresses().is_empty())?;
     let tls = Tls::new(settings).map_err(|why| Error::Setting(format!("tls: {why}")))?;
     Ok((Arc::new(routes), tls))

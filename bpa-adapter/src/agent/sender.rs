@@ -140,6 +140,9 @@ fn handle(shared: &Shared, event: &Event) {
                 shared.heard(shared.driver.now(), peer, traffic, Proof::Pdu);
             }
         }
+        Event::Received { received, .. } if received.authenticated => {
+            (shared.bridge).note_heard(&received.peer, shared.driver.now().elapsed);
+        }
         _ => {}
     }
 }
@@ -148,6 +151,10 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
     let (node, now) = (shared.driver.node(), shared.driver.now());
     let mut links = shared.links.lock();
     let path = links.addresses.path_of_pdu(&transmit.peer);
+    if shared.bridge.serves(&path) && links.addresses.down_on(&path).is_none() {
+        drop(links);
+        return shared.send_by_bridge(transmit, kept_until(shared, &path, now.elapsed));
+    }
     let steps = &transmit.summary.steps;
     let is_handshake =
         steps.is_empty() || steps.iter().any(|step| step.kind == Some(ActivityKind::Ia));
@@ -188,6 +195,12 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
     }
 }
 
+/// Until when a PDU may wait for its way to open.
+fn kept_until(shared: &Shared, path: &Path, now: Duration) -> Duration {
+    let rtt = shared.driver.node().round_trip(&path.destination);
+    now + PDU_WAIT + rtt.unwrap_or_default().saturating_mul(PDU_ROUND_TRIPS)
+}
+
 /// Queues a SAFE bundle for where its peer is known to be, and also for where it is `claimed` to be.
 ///
 /// A peer that has moved and needs a handshake can authenticate from its new address only once we
@@ -199,8 +212,7 @@ pub(super) fn queue_pdu(
     claimed: Option<SocketAddr>,
 ) {
     let (node, now) = (shared.driver.node(), shared.driver.now().elapsed);
-    let rtt = node.round_trip(&path.destination).unwrap_or_default();
-    let kept_until = now + PDU_WAIT + rtt.saturating_mul(PDU_ROUND_TRIPS);
+    let kept_until = kept_until(shared, path, now);
     let mut links = shared.links.lock();
     if let Some(name) = &path.name {
         links.addresses.names.used(name);

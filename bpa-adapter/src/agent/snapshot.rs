@@ -6,6 +6,7 @@ use bp_safe_bpsec::NodeId;
 use bp_safe_core::Now;
 
 use super::Shared;
+use super::bridge::Bridge;
 use super::links::Links;
 use crate::error::Error;
 use crate::link::{Hop, Reach};
@@ -21,13 +22,14 @@ impl Shared {
             peer.link_up |= is_busy && !links.addresses.down.contains(&peer.node);
         }
         let peers = status.engine.peers.iter().map(|peer| &peer.node);
-        let paths = peers.map(|peer| (peer.clone(), path_status(&links, now, peer)));
+        let paths = peers.map(|peer| (peer.clone(), path_status(&links, &self.bridge, now, peer)));
         status.paths = paths.collect();
         status.waiting.extend(links.waiting(now));
         drop(links);
         status.waiting.extend(self.inbox.waiting(now));
         (status.waiting).sort_by_key(|waiting| (waiting.peer.clone(), waiting.reason));
         status.reassembling = *self.reassembling.lock();
+        status.bridge = self.bridge.status();
         status.listening = self.ports.listening().collect();
         let sessions = self.ports.streams.sessions().into_iter();
         status.sessions = sessions.map(|(_, session)| session).collect();
@@ -49,9 +51,16 @@ impl Shared {
     }
 }
 
-fn path_status(links: &Links, now: Now, peer: &NodeId) -> PathStatus {
+fn path_status(links: &Links, bridge: &Bridge, now: Now, peer: &NodeId) -> PathStatus {
     let addresses = &links.addresses;
     let path = addresses.path_of_pdu(peer);
+    if bridge.serves(&path) {
+        return PathStatus {
+            is_bridged: true,
+            last_heard: bridge.heard(peer).map(|at| now.elapsed.saturating_sub(at)),
+            ..PathStatus::default()
+        };
+    }
     let hop = addresses.hop(&path);
     let heard = addresses.contacts.get(peer).and_then(|it| it.heard);
     let of_session = |hop: Hop| {
@@ -75,6 +84,7 @@ fn path_status(links: &Links, now: Now, peer: &NodeId) -> PathStatus {
     PathStatus {
         address: hop.map(|hop| hop.remote),
         transport: hop.map_or(path.transport, |hop| hop.link.transport),
+        is_bridged: false,
         last_heard: heard.map(|at| now.elapsed.saturating_sub(at)),
         failure,
     }

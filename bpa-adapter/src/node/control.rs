@@ -113,6 +113,12 @@ impl Node {
         self.waker.wake(Wake::Work);
     }
 
+    /// Runs the export hook again, for an agent that may have lost its keys.
+    pub(crate) fn rerun_export_hook(&self) {
+        self.control.lock().export.hook.must_run();
+        self.waker.wake(Wake::Work);
+    }
+
     /// Starts an operator's request, which ends with an [`Event::Done`].
     pub fn request(&self, now: Now, request: Request) -> Result<RequestId, RequestError> {
         self.start_request(now, request, None)
@@ -225,6 +231,7 @@ impl Node {
             counters,
             store_failure: self.journal.failure().or(export_failure),
             export_hook_failure,
+            bridge: None,
         }
     }
 

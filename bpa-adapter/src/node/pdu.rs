@@ -17,7 +17,7 @@ pub(super) const PDU_QUEUE: usize = 16 << 20;
 
 /// The largest PDU that is queued. The engine's own are at most 65,000 bytes, unless a single
 /// message is larger.
-const MAX_PDU: usize = 1 << 20;
+pub(crate) const MAX_PDU: usize = 1 << 20;
 
 /// How many of the latest PDUs are recognised as the engine's own.
 pub(super) const EMITTED: usize = 1 << 16;
@@ -144,10 +144,15 @@ impl Node {
 
     /// The SAFE bundle for a PDU, ready for [`Stage::Forward`](crate::Stage::Forward).
     pub fn wrap(&self, now: Now, transmit: &Transmit) -> Result<Vec<u8>, Error> {
-        let rtt = self.round_trip(&transmit.peer).unwrap_or_default();
-        let lifetime = rtt.saturating_mul(LIFETIME_IN_RTTS).max(MIN_LIFETIME);
+        let lifetime = self.pdu_lifetime(&transmit.peer);
         let builder = self.builder(now, &self.endpoint, &transmit.destination, lifetime)?;
         Ok(builder.build(&transmit.pdu).into_vec())
+    }
+
+    /// The lifetime of a SAFE bundle for `peer`.
+    pub(crate) fn pdu_lifetime(&self, peer: &NodeId) -> Duration {
+        let rtt = self.round_trip(peer).unwrap_or_default();
+        rtt.saturating_mul(LIFETIME_IN_RTTS).max(MIN_LIFETIME)
     }
 
     /// A creation timestamp that this node has not given out, in this run or an earlier one.

@@ -42,6 +42,9 @@ pub(super) fn run(args: Args) -> Outcome {
         sheet.heading(0, "peer", &config.nodes);
         match notes.route {
             Some(index) => path(&mut sheet, &routes[index], true),
+            None if loaded.settings.bridge.is_some() => {
+                sheet.row("address", "that of a route, or else through the bridge");
+            }
             None => {
                 let address = "that of a route, or else learnt when the peer calls";
                 sheet.row("address", address);
@@ -82,6 +85,9 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
     sheet.heading(0, "node", &safe.node);
     sheet.row("listen", joined(&loaded.listen));
     sheet.row("tls", settings.tls.is_some());
+    if let Some(program) = &settings.bridge {
+        sheet.row("bridge", program);
+    }
     sheet.row("state", loaded.state.display());
     sheet.row("SAFE endpoint", safe.endpoint());
     sheet.row(

@@ -25,6 +25,8 @@ pub(crate) struct Report {
     /// Why the export hook has not loaded the present keys.
     #[serde(default)]
     pub(crate) export_hook_failure: Option<String>,
+    #[serde(default)]
+    pub(crate) bridge: Option<Bridge>,
     pub(crate) peers: Vec<Peer>,
     /// Bundles that wait on a node that is no peer.
     pub(crate) waiting: Vec<Waiting>,
@@ -35,6 +37,18 @@ pub(crate) struct Report {
     pub(crate) clock_behind_s: Option<f64>,
     #[serde(default)]
     pub(crate) expiries: Vec<Expiry>,
+}
+
+/// The program that carries PDUs through another agent.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Bridge {
+    /// Set while it runs.
+    pub(crate) pid: Option<u32>,
+    pub(crate) failure: Option<String>,
+    pub(crate) starts: u64,
+    pub(crate) sent: u64,
+    pub(crate) received: u64,
+    pub(crate) waiting: u64,
 }
 
 /// A certificate or revocation list that has an end.
@@ -86,6 +100,8 @@ pub(crate) struct Peer {
     /// The scheme of that address.
     #[serde(default)]
     pub(crate) transport: Option<String>,
+    #[serde(default)]
+    pub(crate) bridged: bool,
     pub(crate) last_heard_s: Option<f64>,
     pub(crate) link_failure: Option<String>,
     /// There are keys to send under, and all of them come from a hybrid key exchange.
@@ -200,6 +216,14 @@ impl Report {
             sessions: status.sessions.iter().map(Session::of).collect(),
             store_failure: status.store_failure.map(|error| error.to_string()),
             export_hook_failure: status.export_hook_failure,
+            bridge: status.bridge.map(|bridge| Bridge {
+                pid: bridge.pid,
+                failure: bridge.failure,
+                starts: bridge.starts,
+                sent: bridge.sent,
+                received: bridge.received,
+                waiting: bridge.waiting,
+            }),
             peers,
             waiting,
             reassembling: Reassembling {
@@ -232,6 +256,7 @@ impl Peer {
             link_up: peer.link_up,
             address: path.address,
             transport: path.address.map(|_| path.transport.scheme().to_owned()),
+            bridged: path.is_bridged,
             last_heard_s: path.last_heard.map(seconds),
             link_failure: path.failure,
             hybrid: peer.hybrid,

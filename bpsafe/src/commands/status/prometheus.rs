@@ -23,6 +23,10 @@ pub(super) fn render(report: &Report) -> String {
         "Whether the export hook fails, or is slow.",
     );
     page.sample(&[], u8::from(report.export_hook_failure.is_some()));
+    if let Some(bridge) = &report.bridge {
+        page.gauge("bridge_running", "Whether the bridge runs.");
+        page.sample(&[], u8::from(bridge.pid.is_some()));
+    }
     page.gauge(
         "clock_behind_seconds",
         "How far the clock is behind a date at which this node has run.",

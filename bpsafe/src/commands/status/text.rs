@@ -20,6 +20,20 @@ pub(super) fn render(report: &Report) -> Sheet {
         Some(only) if report.listeners.is_empty() => sheet.row("listening", only),
         _ => sheet.row("listening", joined(&report.listeners)),
     }
+    if let Some(bridge) = &report.bridge {
+        let state = (bridge.pid).map_or("not running".into(), |pid| {
+            format!("running as process {pid}")
+        });
+        let (starts, sent) = (counted(bridge.starts, "start"), counted(bridge.sent, "PDU"));
+        let (received, waiting) = (bridge.received, bridge.waiting);
+        sheet.row(
+            "bridge",
+            format_args!("{state}, {starts}; {sent} sent, {received} received, {waiting} waiting"),
+        );
+        if let Some(failure) = &bridge.failure {
+            sheet.row("BRIDGE FAILURE", failure);
+        }
+    }
     if let Some(failure) = &report.store_failure {
         sheet.row("STORE FAILURE", failure);
     }
@@ -79,7 +93,12 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
         None | Some("udp") => address.to_string(),
         Some(scheme) => format!("{scheme}://{address}"),
     });
-    sheet.row("address", address.as_deref().unwrap_or("not known"));
+    let unaddressed = if peer.bridged {
+        "through the bridge"
+    } else {
+        "not known"
+    };
+    sheet.row("address", address.as_deref().unwrap_or(unaddressed));
     let heard = peer.last_heard_s.map(|ago| format!("{} ago", rough(ago)));
     sheet.row(
         "last heard",
