@@ -37,26 +37,18 @@ fn every_derivation_matches_the_prototype() {
         &joint.nonce,
     ]
     .concat();
+    let mac_key = factors.derive("auth", &instance).unwrap();
+    let pop_key = factors.derive("kmac", &validator).unwrap();
     let derived: [(&str, &[u8]); 12] = [
         ("ihb", &factors.beacon()),
-        (
-            "k_mac_ph1",
-            &factors.derive("auth", &instance).unwrap().expose().to_vec(),
-        ),
+        ("k_mac_ph1", mac_key.expose()),
         ("x25519_seed", kem_key.secret().expose()),
         ("kem_pub", kem_key.public_key().as_bytes()),
         ("identity_seed", joint.identity.secret().expose()),
         ("identity_public", joint.identity.public_key().as_bytes()),
         ("eca_attester_id", &joint.attester_id),
         ("jp_proof", &joint.joint_possession),
-        (
-            "k_mac_pop",
-            &factors
-                .derive("kmac", &validator)
-                .unwrap()
-                .expose()
-                .to_vec(),
-        ),
+        ("k_mac_pop", pop_key.expose()),
         ("bound_data", &bound),
         ("bound_hash", &hash(&[&bound])),
         ("pop_tag", &joint.proof_of_possession),
