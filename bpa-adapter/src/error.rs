@@ -30,6 +30,9 @@ pub enum Error {
     /// The endpoint is not on this node.
     #[error("{0} is not an endpoint of this node")]
     NotLocal(Eid),
+    /// The node is a gateway, and has no payloads for readers of its own.
+    #[error("this node is a gateway, so its agent gets the bundles")]
+    IsGateway,
     /// The operating system refused something.
     #[error("{0}")]
     Io(String),
@@ -65,6 +68,9 @@ pub enum Discard {
         "a SAFE bundle must be whole, and go from one singleton endpoint to this node's SAFE endpoint"
     )]
     NotSafe,
+    /// It came from a gateway's agent, and has the SAFE endpoint as its source.
+    #[error("it is from the SAFE endpoint, which only the engine may use")]
+    Reserved,
     /// Its queue is at its limit.
     #[error("its queue is full")]
     Full,
@@ -108,6 +114,7 @@ impl Discard {
             Self::Fragment(error) => error.label(),
             Self::Reassembly(error) => error.label(),
             Self::NotSafe => "not_safe",
+            Self::Reserved => "reserved",
             Self::Full => "queue_full",
             Self::Expired => "expired",
             Self::NoRoute => "no_route",

@@ -48,3 +48,8 @@ pub fn session<'a>(
     }
     (bundles, feed.write().unwrap_or_default())
 }
+
+/// What a gateway makes of the kernel's answer about its agent's socket.
+pub fn socket_buffer(answer: &[u8]) -> Option<(usize, usize)> {
+    crate::link::udp::diag::buffer(answer)
+}

@@ -28,6 +28,7 @@ mod export;
 #[cfg(all(feature = "fuzzing", target_os = "linux"))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod gateway;
 #[cfg(feature = "hardy")]
 pub mod hardy;
 #[cfg(feature = "udp")]
@@ -48,6 +49,7 @@ pub use driver::Driver;
 pub use error::{Discard, Error};
 pub use event::{Event, Request};
 pub use export::ExportFormat;
+pub use gateway::{Gateway, GatewayPort, GatewayStatus};
 pub use node::pdu::Pdu;
 pub use node::queued::Receipt;
 #[cfg(feature = "sim")]

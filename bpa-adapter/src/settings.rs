@@ -13,6 +13,7 @@ use bp_safe_edhoc::credential::{Credential, CredentialKind};
 use minicbor::Decoder;
 
 use crate::error::Error;
+use crate::gateway::Gateway;
 use crate::options::Options;
 use crate::program::Program;
 
@@ -42,6 +43,8 @@ pub struct Settings {
     /// A program that carries the PDUs of peers without a route through another agent, as CBOR
     /// sequences on its standard input and output. It needs a Unix system. Default none.
     pub bridge: Option<Program>,
+    /// If set, the node serves another agent, which gets its bundles. Default none.
+    pub gateway: Option<Gateway>,
 }
 
 impl Settings {
@@ -56,6 +59,7 @@ impl Settings {
             echo: None,
             tls: None,
             bridge: None,
+            gateway: None,
         }
     }
 }

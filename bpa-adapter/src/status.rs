@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bp_safe_bpsec::{NodeId, Sai, Usage};
 
+use crate::gateway::GatewayStatus;
 use crate::settings::Transport;
 use crate::store::StoreError;
 
@@ -37,6 +38,8 @@ pub struct Status {
     pub sessions: Vec<SessionStatus>,
     /// Its [bridge](crate::Settings::bridge), if it has one.
     pub bridge: Option<BridgeStatus>,
+    /// The side of the other agent, if the built-in one is a gateway.
+    pub gateway: Option<GatewayStatus>,
 }
 
 /// The program that carries PDUs through another agent. The counts are since the node started.
@@ -179,6 +182,8 @@ pub enum Wait {
     Link,
     /// It has been accepted, and no reader has acknowledged it.
     Reader,
+    /// It has been accepted by a gateway, whose agent has yet to take it.
+    Agent,
 }
 
 impl Wait {
@@ -189,6 +194,7 @@ impl Wait {
             Self::Key => "key",
             Self::Link => "link",
             Self::Reader => "reader",
+            Self::Agent => "agent",
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The input is a datagram, and is also read as the kernel's answers, one chunk for each.
 
-use bp_safe_adapter::fuzzing::{is_open, udp_bundle};
+use bp_safe_adapter::fuzzing::{is_open, socket_buffer, udp_bundle};
 
 use crate::{Script, chunk};
 
@@ -11,6 +11,7 @@ pub fn run(data: &[u8]) {
     if let Some(bundle) = udp_bundle(data) {
         assert_eq!(udp_bundle(bundle), Some(bundle));
     }
+    socket_buffer(data);
     let mut script = Script(data);
     is_open(|| script.chunk().to_vec());
 }

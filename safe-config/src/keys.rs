@@ -12,14 +12,14 @@ pub(crate) struct Section {
 #[rustfmt::skip]
 pub(crate) static NODE: Section = Section {
     header: "",
-    place: "at the top of the file, before the first [[peer]]",
+    place: "at the top of the file, before the first [[peer]] or other block",
     keys: &[
         "node", "listen", "tls", "key", "cert", "url", "state", "service", "lifetime", "forward",
         "echo", "allow_uncovered", "export", "clock", "cas", "schemes", "contexts",
         "export_format", "export_group", "export_hook",
         "connection_id_length", "sai_length", "nonce_length", "counter_reserve",
         "queue_outbound", "queue_transit", "queue_inbound", "queue_undelivered", "peer", "route",
-        "roster", "bridge",
+        "roster", "bridge", "agent",
     ],
 };
 
@@ -28,7 +28,7 @@ pub(crate) static PEER: Section = Section {
     header: "[[peer]]",
     place: "in the [[peer]] block, before its first [[peer.sa]]",
     keys: &[
-        "node", "address", "via", "rate", "max_datagram",
+        "node", "address", "via", "rate", "max_datagram", "intercept",
         "cert", "ca", "crl", "known", "urls", "check_time", "tx_credentials", "rx_credentials",
         "suites", "methods", "service", "rtt", "start", "repeat", "patience", "padding", "max_pdu",
         "wire", "retain", "rekey_after", "rekey_operations", "rekey_bytes", "reauthenticate",
@@ -65,13 +65,19 @@ pub(crate) static BRIDGE: Section = Section {
     keys: &["command"],
 };
 
+pub(crate) static AGENT: Section = Section {
+    header: "[agent]",
+    place: "in the [agent] block",
+    keys: &["listen", "address", "allow_remote", "rate"],
+};
+
 /// What can follow the first `[[peer]]`.
 pub(crate) static BLOCKS: Section = Section {
     keys: &["peer", "route"],
     ..NODE
 };
 
-pub(crate) static SECTIONS: [&Section; 6] = [&NODE, &PEER, &SA, &ROUTE, &ROSTER, &BRIDGE];
+pub(crate) static SECTIONS: [&Section; 7] = [&NODE, &PEER, &SA, &ROUTE, &ROSTER, &BRIDGE, &AGENT];
 
 /// Words from other tools, and our keys for the same thing.
 const SYNONYMS: &[(&str, &str)] = &[
@@ -81,6 +87,7 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("cipher", "protect"),
     ("destination", "to"),
     ("endpoint", "address"),
+    ("gateway", "agent"),
     ("host", "address"),
     ("id", "node"),
     ("lifetime", "rekey_after"),

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod agent;
 mod block;
 mod bridge;
 #[doc(hidden)]
@@ -38,6 +39,7 @@ use std::path::{Path, PathBuf};
 use bp_safe_adapter::{Clock, Settings};
 use bp_safe_edhoc::credential::Credential;
 
+use crate::agent::AgentSide;
 use crate::expiry::Expiries;
 use crate::identity::Identities;
 use crate::roster::RosterConfig;
@@ -45,6 +47,8 @@ use crate::route::Routes;
 use crate::table::{Result, Table};
 use crate::trust::TrustCache;
 
+#[doc(hidden)]
+pub use crate::agent::check_agent_side;
 #[doc(hidden)]
 pub use crate::peer::{STARTS, WIRES, parse_peers};
 pub use crate::{
@@ -153,6 +157,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     settings.tls = identities.for_tls(root)?;
     let mut trust_cache = TrustCache::default();
     let mut routes = Routes::new(listen.clone());
+    let mut agent = AgentSide::read(root, &settings.safe.node, &listen)?;
     let mut notes = Vec::new();
     let mut roster = RosterConfig::read(root, &settings, &listen)?;
 
@@ -166,6 +171,7 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
                 trust: trust::describe(table)?,
                 route: routes.add_peer(table, &nodes)?,
             });
+            agent.add_peer(table, &nodes)?;
             let peer = peer::read(table, nodes, auth, &settings, &mut warnings)?;
             settings.safe.peers.push(peer);
         }
@@ -187,6 +193,8 @@ fn read(source: &Source, later: &[Source]) -> Result<Loaded> {
     settings.routes = routes.finish(&settings.safe.peers)?;
     settings.bridge = bridge::read(root, source, &settings, &mut warnings)?;
     warnings.extend(node::tls_warning(root, &settings, &listen));
+    let for_rosters = roster.as_ref().and_then(|roster| roster.endpoint.clone());
+    settings.gateway = agent.finish(&settings, for_rosters)?;
     warnings.extend(roster.as_ref().and_then(|roster| roster.warning(root)));
 
     Ok(Loaded {

@@ -78,12 +78,7 @@ impl Routes {
         table.set("max_datagram", &mut route.max_datagram, |value| {
             value.size_within(DATAGRAM_SIZES)
         })?;
-        table.set("rate", &mut route.rate, |value| {
-            match unless_off(|value| value.with(units::parse_rate))(value)? {
-                Some(0) => Err(value.error("give at least \"1 B/s\", or \"unlimited\"")),
-                rate => Ok(Some(rate.unwrap_or(u64::MAX))),
-            }
-        })?;
+        table.set("rate", &mut route.rate, rate)?;
         if let (Some(via), None) = (&route.via, table.get("address")) {
             let fix = format!("no block says where {via} is; add address = \"HOST:PORT\"");
             self.unaddressed_vias
@@ -115,5 +110,12 @@ impl Routes {
             }
         }
         Ok(self.routes)
+    }
+}
+
+pub(crate) fn rate(value: Value<'_>) -> Result<Option<u64>> {
+    match unless_off(|value| value.with(units::parse_rate))(value)? {
+        Some(0) => Err(value.error("give at least \"1 B/s\", or \"unlimited\"")),
+        rate => Ok(Some(rate.unwrap_or(u64::MAX))),
     }
 }

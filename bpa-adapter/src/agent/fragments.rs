@@ -21,6 +21,9 @@ const MAX_STORED: usize = Reassembler::DEFAULT_MEMORY;
 /// The tag of the fragments that come from the network.
 pub(super) const NETWORK: u8 = 0;
 
+/// That of those from a gateway's agent. Joined with the others, they would vouch for them.
+pub(super) const AGENT: u8 = 1;
+
 #[derive(Encode, Decode)]
 struct FragmentRecord<'a> {
     #[n(0)]

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bp_safe_bpsec::{
-    Bundle, Mode, NodeId, Point, Reassembler, block_type, check_received, prepare_forward,
+    Bundle, Mode, NodeId, Point, Reassembler, block_type, check_carried, check_received,
+    prepare_forward,
 };
 use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
@@ -38,11 +39,21 @@ fn storage(is_promised: bool) -> Storage {
     }
 }
 
+/// The room that a bundle takes, or that a fragment's bundle will take.
+pub(super) fn room_for(bundle: &Bundle<'_>) -> usize {
+    let whole = bundle.fragment().map_or(0, |it| it.total_len);
+    // A fragment that states more than that is dropped for good, and need not wait for room.
+    let whole = usize::try_from(whole).ok();
+    let whole = whole.filter(|it| *it <= Reassembler::MAX_PAYLOAD);
+    bundle.as_bytes().len() + whole.unwrap_or(0)
+}
+
 pub(super) struct Inbound<'a> {
-    shared: &'a Shared,
-    node: &'a Node,
-    seen: Seen,
+    pub(super) shared: &'a Shared,
+    pub(super) node: &'a Node,
+    pub(super) seen: Seen,
     fragments: Fragments,
+    pub(super) agents_fragments: Fragments,
     transits: Recent<u64, u8>,
     overruns_logged: u64,
 }
@@ -54,24 +65,28 @@ impl<'a> Inbound<'a> {
             node: shared.driver.node(),
             seen,
             fragments: Fragments::new(&shared.driver.node().journal, fragments::NETWORK),
+            agents_fragments: Fragments::new(&shared.driver.node().journal, fragments::AGENT),
             transits: Recent::new(RECENT_TRANSITS),
             overruns_logged: 0,
         }
     }
 
-    /// When [`note_losses`](Self::note_losses) next has fragments to give up on.
+    /// When there are next fragments to give up on, or delivered bundles to write down.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        self.fragments.next_expiry()
+        let expiries = [&self.fragments, &self.agents_fragments].map(Fragments::next_expiry);
+        expiries
+            .into_iter()
+            .flatten()
+            .chain(self.seen.deadline())
+            .min()
     }
 
-    pub(super) fn note_losses(&mut self) {
+    pub(super) fn note_losses(&mut self, now: Duration) {
         let traffic = &self.shared.traffic;
-        let expired = self.fragments.expire(self.shared.driver.now().elapsed) as u64;
-        let reassembler = &self.fragments.reassembler;
-        let evicted = reassembler.evicted()
-            - traffic
-                .reassembly_evicted
-                .swap(reassembler.evicted(), Ordering::Relaxed);
+        let expired = (self.fragments.expire(now) + self.agents_fragments.expire(now)) as u64;
+        let [one, other] = [&self.fragments, &self.agents_fragments].map(|it| &it.reassembler);
+        let evicted = one.evicted() + other.evicted();
+        let evicted = evicted - traffic.reassembly_evicted.swap(evicted, Ordering::Relaxed);
         traffic
             .reassembly_expired
             .fetch_add(expired, Ordering::Relaxed);
@@ -82,7 +97,7 @@ impl<'a> Inbound<'a> {
                 expired + evicted
             );
         }
-        let unfinished = (reassembler.len(), reassembler.memory());
+        let unfinished = (one.len() + other.len(), one.memory() + other.memory());
         *self.shared.reassembling.lock() = unfinished;
         let overruns = traffic.datagrams_overrun.load(Ordering::Relaxed);
         if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
@@ -106,8 +121,7 @@ impl<'a> Inbound<'a> {
             // The data plane counts it under its exact fault.
             return self.receive_whole(now, origin, datagram, is_promised);
         };
-        check_received(&view, now.dtn)
-            .map_err(|error| self.node.discard(error.into(), &datagram))?;
+        (self.judge(now, &view)).map_err(|discard| self.node.discard(discard, &datagram))?;
         if let Some(hop) = origin {
             if is_promised && !self.has_room(&view) {
                 return Err(Discard::Full);
@@ -117,7 +131,10 @@ impl<'a> Inbound<'a> {
         if view.fragment().is_none() {
             return self.receive_whole(now, origin, datagram, is_promised);
         }
-        if !self.node.id().contains(view.destination()) {
+        let is_transit = !self.node.id().contains(view.destination());
+        if is_transit && self.shared.is_gateway() {
+            (self.admit_transit(&view)).map_err(|discard| self.node.discard(discard, &datagram))?;
+        } else if is_transit {
             let (_, path) = self
                 .transit_path(&view)
                 .map_err(|discard| self.node.discard(discard, &datagram))?;
@@ -144,12 +161,7 @@ impl<'a> Inbound<'a> {
     /// bundle, since that would take its sender's next attempt for a replay.
     fn has_room(&self, bundle: &Bundle<'_>) -> bool {
         let (node, source, destination) = (self.node, bundle.source(), bundle.destination());
-        let whole = bundle.fragment().map_or(0, |it| it.total_len);
-        // A fragment that states more than that is dropped for good, and need not wait for room.
-        let whole = usize::try_from(whole)
-            .ok()
-            .filter(|it| *it <= Reassembler::MAX_PAYLOAD);
-        let len = bundle.as_bytes().len() + whole.unwrap_or(0);
+        let len = room_for(bundle);
         if *destination == node.endpoint() {
             return true;
         }
@@ -157,6 +169,9 @@ impl<'a> Inbound<'a> {
             return false;
         }
         if !node.id().contains(destination) {
+            if self.shared.is_gateway() {
+                return node.budgets.transit.charge(node.id(), len).is_some();
+            }
             // Forwarding can add a Previous Node block.
             let len = len + MAX_GROWTH;
             let fits = |(_, path): (_, Path)| node.budgets.transit.charge(&path.next_hop, len);
@@ -187,10 +202,17 @@ impl<'a> Inbound<'a> {
         }
     }
 
+    fn judge(&self, now: Now, bundle: &Bundle<'_>) -> Result<(), Discard> {
+        Ok(match self.shared.is_gateway() {
+            true => check_carried(bundle, now.dtn),
+            false => check_received(bundle, now.dtn),
+        }?)
+    }
+
     fn check<'b>(&self, now: Now, bundle: &'b [u8]) -> Result<Bundle<'b>, Dropped> {
         let checked = || {
             let view = Bundle::parse(bundle)?;
-            check_received(&view, now.dtn)?;
+            self.judge(now, &view)?;
             Ok(view)
         };
         checked().map_err(|discard| self.node.discard(discard, bundle))
@@ -221,35 +243,42 @@ impl<'a> Inbound<'a> {
         if node.id().contains(view.destination()) {
             let staged = Staged::with(bundle, history, storage(is_promised));
             return match node.offer(now, Stage::Deliver, staged, &[])? {
-                Some(passed) => self.deliver(now, &passed.bundle, &passed.history, origin),
+                Some(passed) => self.deliver(now, passed.bundle, passed.history, origin),
                 None => Ok(()),
             };
         }
 
+        let storage = match neighbour {
+            Some(_) if !is_promised => Storage::Durable,
+            _ => storage(is_promised),
+        };
+        if self.shared.is_gateway() {
+            let admitted = self
+                .admit_transit(&view)
+                .and_then(|()| self.count_transit(&view));
+            admitted.map_err(|discard| node.discard(discard, &bundle))?;
+            return self.relay_to_agent(now, Staged::with(bundle, history, storage));
+        }
         let route = self
             .transit_path(&view)
             .and_then(|route| self.count_transit(&view).map(|()| route));
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
         edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
             .map_err(|error| node.discard(error.into(), &bundle))?;
-        let storage = match neighbour {
-            Some(_) if !is_promised => Storage::Durable,
-            _ => storage(is_promised),
-        };
         let staged = Staged::with(bundle, history, storage);
         self.shared.relay(now, destination, &path, staged)
     }
 
-    /// Stores the payload of a bundle that has passed `Deliver`.
+    /// Stores the payload of a bundle that has passed `Deliver`, or gives a gateway's agent all of it.
     pub(super) fn deliver(
         &mut self,
         now: Now,
-        bundle: &[u8],
-        history: &History,
+        bundle: Vec<u8>,
+        history: History,
         origin: Option<Hop>,
     ) -> Result<(), Dropped> {
-        let (node, view) = (self.node, self.check(now, bundle)?);
-        let drop = |discard| node.discard(discard, bundle);
+        let (node, view) = (self.node, self.check(now, &bundle)?);
+        let drop = |discard| node.discard(discard, &bundle);
         if view.is_encrypted(1) {
             return Err(drop(Discard::Encrypted));
         }
@@ -267,6 +296,9 @@ impl<'a> Inbound<'a> {
         }
         // Sources that nothing vouches for share one part of the limit, under our own name.
         let peer = verified_peer.unwrap_or_else(|| node.id().clone());
+        if self.shared.is_agents(view.destination()) {
+            return self.deliver_to_agent(now, bundle, history, (peer, bundle_id));
+        }
         let charge = node
             .budgets
             .undelivered

@@ -10,6 +10,7 @@ pub(crate) mod bridge;
 mod contacts;
 mod datagrams;
 mod fragments;
+mod gateway;
 mod in_flight;
 mod inbound;
 mod inbox;
@@ -39,6 +40,7 @@ use tokio::sync::{Notify, watch};
 use self::addresses::Addresses;
 use self::bridge::Bridge;
 use self::contacts::Contacts;
+use self::gateway::{AgentLinks, AgentSide};
 pub use self::inbox::Delivery;
 use self::inbox::Inbox;
 use self::links::Links;
@@ -72,6 +74,8 @@ type Dropped = crate::Discard;
 pub(crate) struct Shared {
     pub(crate) driver: Driver,
     pub(crate) ports: Arc<Ports>,
+    /// Those of the ports that face another agent, if this one is its gateway.
+    agent_links: Option<AgentLinks>,
     tap: Option<Arc<dyn Tap>>,
     /// Received datagrams, in a line for each address.
     ingress: Lock<FairQueue<SocketAddr, (Hop, Vec<u8>)>>,
@@ -105,16 +109,19 @@ struct TrafficCounters {
 impl Running {
     /// Starts an agent on `listeners`. This blocks while it reads the store.
     pub(crate) fn start(
-        listeners: Vec<Listener>,
+        mut listeners: Vec<Listener>,
         settings: Settings,
         store: Box<dyn Store>,
         tap: Option<Arc<dyn Tap>>,
     ) -> Result<Self, Error> {
+        let bind = |gateway| AgentLinks::bind(gateway, &mut listeners);
+        let agent_links = settings.gateway.as_ref().map(bind).transpose()?;
         let (ports, sockets) = Ports::open(listeners, &settings.safe.node, tap.as_ref())
             .map_err(|error| Error::Io(format!("cannot set up a socket: {error}")))?;
-        let (routes, tls) = prepare(&settings, &ports)?;
+        let (routes, tls) = prepare(&settings, &ports, agent_links.as_ref())?;
         ports.streams.set_tls(tls);
-        let (driver, (seen, inbox, contacts, fragments)) = Driver::start_with(
+        routes.agent.iter().for_each(|side| side.announce(&ports));
+        let (driver, (seen, inbox, contacts, fragments, for_agent)) = Driver::start_with(
             settings.safe,
             store,
             settings.options,
@@ -126,6 +133,7 @@ impl Running {
                     inbox,
                     Contacts::restore(now, &records.take(Kind::Address), &ports)?,
                     fragments::restore(records.take(Kind::Fragment))?,
+                    node.restore_for_agent(now, records)?,
                 ))
             },
         )?;
@@ -141,6 +149,7 @@ impl Running {
         let shared = Shared {
             driver,
             ports,
+            agent_links,
             tap,
             ingress: Lock::new(FairQueue::new(arrival::INGRESS_QUEUE)),
             transferred: Lock::new(FairQueue::new(usize::MAX)),
@@ -156,6 +165,7 @@ impl Running {
             reassembling: Lock::default(),
             traffic: TrafficCounters::default(),
         };
+        shared.resume_for_agent(for_agent);
         let agent = Self {
             shared: Arc::new(shared),
             stop: watch::Sender::new(false),
@@ -165,10 +175,7 @@ impl Running {
             let mut worker = Worker::new(shared, seen);
             worker.restore(fragments);
             thread.run(worker.run());
-            // What has been received already is not lost to a clean stop.
-            while !shared.ingress.lock().is_empty() || !shared.transferred.lock().is_empty() {
-                worker.turn();
-            }
+            worker.finish();
         })?;
         agent.spawn("safe-sender", |shared, thread| {
             thread.run(sender::run(shared));
@@ -232,6 +239,10 @@ impl Shared {
         if !self.driver.node().id().contains(endpoint) {
             return Err(Error::NotLocal(endpoint.clone()));
         }
+        // Such an endpoint has only the payloads from before the node was a gateway.
+        if self.is_agents(endpoint) {
+            return self.inbox.take(endpoint)?.ok_or(Error::IsGateway);
+        }
         tokio::select! {
             biased;
             _ = self.driver.stopped() => Err(Error::Stopped),
@@ -257,11 +268,12 @@ impl Shared {
     }
 
     pub(crate) async fn reconfigure(self: &Arc<Self>, settings: Settings) -> Result<(), Error> {
-        let (routes, tls) = prepare(&settings, &self.ports)?;
+        let (routes, tls) = prepare(&settings, &self.ports, self.agent_links.as_ref())?;
         let shared = Arc::clone(self);
         let reroute = move || {
             shared.ports.streams.set_tls(tls);
             shared.bridge.set_program(settings.bridge);
+            (routes.agent.iter()).for_each(|side| side.announce(&shared.ports));
             shared.links.lock().set_routes(Arc::clone(&routes));
             *shared.routes.lock() = routes;
             shared.links_changed.notify_one();
@@ -277,11 +289,16 @@ impl Shared {
 }
 
 /// Checks the settings that the driver does not, and puts them in the form in which they are used.
-fn prepare(settings: &Settings, ports: &Ports) -> Result<(Arc<Routes>, Option<Tls>), Error> {
+fn prepare(
+    settings: &Settings,
+    ports: &Ports,
+    agent_links: Option<&AgentLinks>,
+) -> Result<(Arc<Routes>, Option<Tls>), Error> {
     if settings.bridge.is_some() && !cfg!(unix) {
         return Err(Error::Setting("a bridge needs a Unix system".into()));
     }
-    let routes = Routes::new(settings, !ports.udp_addresses().is_empty())?;
+    let agent = AgentSide::new(settings, agent_links)?;
+    let routes = Routes::new(settings, !ports.udp_addresses().is_empty(), agent)?;
     let tls = Tls::new(settings).map_err(|why| Error::Setting(format!("tls: {why}")))?;
     Ok((Arc::new(routes), tls))
 }

@@ -49,9 +49,14 @@ impl Shared {
     pub(super) fn protect(&self, now: Now, queued: Queued) -> Result<(), Dropped> {
         let node = self.driver.node();
         let mut queued = node.load(queued).ok_or(Discard::Stopped)?;
+        if queued.history.for_agent.is_some() {
+            return self.ready_for_agent(now, queued);
+        }
         queued.life.age(&mut queued.bundle, now);
         let mut staged = Staged::from(queued);
-        if Bundle::parse(&staged.bundle).is_ok_and(|view| node.id().contains(view.source())) {
+        let is_own = |view: Bundle<'_>| node.id().contains(view.source());
+        if !staged.history.evidence.is_of_agent() && Bundle::parse(&staged.bundle).is_ok_and(is_own)
+        {
             match node.offer(now, Stage::Transmit, staged, &[])? {
                 Some(passed) => staged = passed,
                 None => return Ok(()),
@@ -75,9 +80,12 @@ impl Shared {
             self.links_changed.notify_one();
             return Ok(());
         }
-        match stage {
-            Stage::Transmit => self.relay(now, destination, &path, staged),
-            _ => self.enqueue(now, destination, &path, staged),
+        // What a gateway's agent sends skips `Transmit`, so its whole backlog comes this way.
+        let is_early =
+            || staged.history.evidence.is_of_agent() && !self.links.lock().wants(&destination);
+        match *stage == Stage::Transmit || is_early() {
+            true => self.relay(now, destination, &path, staged),
+            false => self.enqueue(now, destination, &path, staged),
         }
     }
 
@@ -89,10 +97,13 @@ impl Shared {
 
     fn route(&self, staged: Staged) -> Result<(NodeId, Path, Staged), Dropped> {
         let node = self.driver.node();
-        match Bundle::parse(&staged.bundle)
-            .map_err(Discard::from)
-            .and_then(|view| self.path_of(&view))
-        {
+        let chosen = staged.history.evidence.agents_next_hop();
+        let route = match chosen.map(|hop| (hop.clone(), self.routes().path(hop))) {
+            Some((hop, path)) => path.map(|path| (hop, path)).ok_or(Discard::NoRoute),
+            None => (Bundle::parse(&staged.bundle).map_err(Discard::from))
+                .and_then(|view| self.path_of(&view)),
+        };
+        match route {
             Ok((destination, path)) => Ok((destination, path, staged)),
             Err(discard) => Err(node.abandon(discard, &staged.bundle, staged.storage)),
         }
@@ -123,13 +134,16 @@ impl Shared {
         path: &Path,
         staged: Staged,
     ) -> Result<(), Dropped> {
-        let queued = self.take_on(now, path, staged)?;
+        self.push(destination, self.take_on(now, path, staged)?)
+    }
+
+    pub(super) fn push(&self, destination: NodeId, queued: Queued) -> Result<(), Dropped> {
         self.links.lock().push(destination, queued);
         self.links_changed.notify_one();
         Ok(())
     }
 
-    fn defer(&self, destination: NodeId, mut queued: Queued) -> Result<(), Dropped> {
+    pub(super) fn defer(&self, destination: NodeId, mut queued: Queued) -> Result<(), Dropped> {
         self.driver.node().unload(&mut queued);
         self.links.lock().defer(destination, queued);
         self.links_changed.notify_one();

@@ -136,7 +136,11 @@ impl Outbox {
     fn start_over(&mut self, now: Now) {
         let leaving = std::mem::take(&mut self.transfers).into_iter();
         let leaving = leaving.map(|transfer| Queued {
-            bundle: Vec::new(),
+            // Any other has a copy from before it was protected.
+            bundle: match transfer.history.for_agent {
+                Some(_) => transfer.datagrams.bundle().to_vec(),
+                None => Vec::new(),
+            },
             life: transfer.life,
             receipt: transfer.receipt,
             history: transfer.history,
@@ -213,8 +217,10 @@ impl Transfer {
 
     /// Lets go of a bundle that has left the host.
     pub(super) fn finish(self, node: &Node) {
-        let bundle = Bundle::parse(self.datagrams.bundle());
-        if bundle.is_ok_and(|view| !node.id().contains(view.source())) {
+        let is_foreign = |view: Bundle<'_>| !node.id().contains(view.source());
+        if self.history.for_agent.is_some() {
+            node.counters.add(["bundles", "to_agent"], 1);
+        } else if Bundle::parse(self.datagrams.bundle()).is_ok_and(is_foreign) {
             node.counters.add(["bundles", "forwarded"], 1);
         }
         self.receipt.finish(Progress::Sent);

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bp_safe_bpsec::{Eid, Mode, NodeId, Peers};
 
+use super::gateway::AgentSide;
 use super::names::Name;
 use crate::error::Error;
 use crate::link::LinkId;
@@ -69,6 +70,8 @@ pub(super) struct Routes {
     /// Each host name, and the first peer there that has a one-hop policy.
     names: HashMap<Name, Option<NodeId>>,
     located: Lock<Located>,
+    /// Set in a gateway. The route to this node then leads to its agent.
+    pub(super) agent: Option<AgentSide>,
     pub(super) forward: bool,
     pub(super) echo: Option<Eid>,
     lifetime: Option<Duration>,
@@ -90,7 +93,11 @@ struct Peer {
 }
 
 impl Routes {
-    pub(super) fn new(settings: &Settings, has_udp: bool) -> Result<Self, Error> {
+    pub(super) fn new(
+        settings: &Settings,
+        has_udp: bool,
+        agent: Option<AgentSide>,
+    ) -> Result<Self, Error> {
         if settings
             .lifetime
             .is_some_and(|lifetime| lifetime < Duration::from_millis(1))
@@ -125,9 +132,11 @@ impl Routes {
             })
             .collect();
         let (mut names, mut located) = (HashMap::new(), Located::default());
-        let mut routes = settings.routes.clone();
-        for route in &mut routes {
-            check(route, has_udp)?;
+        let mut routes = Vec::from_iter(agent.iter().map(|side| side.route.clone()));
+        let of_agent = routes.len();
+        routes.extend_from_slice(&settings.routes);
+        for (index, route) in routes.iter_mut().enumerate() {
+            check(route, has_udp || index < of_agent)?;
             route.name = route.name.take().map(|it| route.transport.address(it));
             let neighbour = match (&route.to, &route.via) {
                 (Peers::Node(node), None) => Some(node),
@@ -143,7 +152,9 @@ impl Routes {
                 first.or_insert_with(|| node.clone());
             }
         }
-        let called = routes.iter().filter(|it| it.transport.has_sessions());
+        let called = routes[of_agent..]
+            .iter()
+            .filter(|it| it.transport.has_sessions());
         let named_peers = safe.peers.iter().filter_map(|peer| match &peer.nodes {
             Peers::Node(node) => Some(node.clone()),
             Peers::Pattern(_) => None,
@@ -155,6 +166,7 @@ impl Routes {
             peers,
             names,
             located: Lock::new(located),
+            agent,
             forward: settings.forward,
             echo: settings.echo.clone(),
             lifetime: settings.lifetime,
@@ -241,7 +253,8 @@ impl Routes {
             address: address(placed),
             name: name(placed).cloned(),
             transport: placed.transport,
-            link: None,
+            link: (self.agent.as_ref().filter(|side| side.route.to == route.to))
+                .map(|side| side.caller),
             rate: route.rate.or(relay.rate),
             max_datagram: route.max_datagram.min(relay.max_datagram),
             fit_path: route.fit_path,

@@ -1,12 +1,15 @@
 //! The bundles that have been delivered, so that none is delivered twice.
 //!
 //! The data plane catches a copy of a protected bundle, until it restarts. This memory is stored in
-//! the same write as each payload, and also catches a bundle that its source has protected afresh.
+//! the same write as each payload, and also catches a bundle that its source has protected afresh. For
+//! the bundles that a gateway hands on without storing them, it is written twice a second.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, DtnTime, NodeId};
+use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
 
 use crate::error::Discard;
@@ -24,6 +27,11 @@ const MIN_SEEN: usize = 1 << 12;
 
 /// About how many bytes of the disk one of them takes.
 const STORED_SIZE: usize = 64;
+
+/// A bundle that is not stored itself is remembered on disk after this long, or sooner if so many
+/// are waiting for that.
+const WRITE_DELAY: Duration = Duration::from_millis(500);
+const MAX_UNWRITTEN: usize = 4096;
 
 /// The peer that verifiably made the bundles, if one did, and whether they have creation times.
 type Stream = (Option<NodeId>, bool);
@@ -60,23 +68,58 @@ impl BundleId {
     }
 }
 
-/// Shared with the journal, which has it forget when the disk is full.
-pub(super) struct Seen(Arc<Lock<Memory>>);
+pub(super) struct Seen {
+    /// Shared with the journal, which has it forget when the disk is full.
+    memory: Arc<Lock<Memory>>,
+    unwritten: Option<Unwritten>,
+}
+
+struct Unwritten {
+    batch: Batch,
+    bundles: usize,
+    due: Duration,
+}
 
 impl Seen {
     pub(super) fn restore(journal: &Journal, records: &mut Records) -> Result<Self, StoreError> {
         let memory = Arc::new(Lock::new(Memory::restore(records)?));
         let shared = Arc::clone(&memory);
         journal.on_full(move |size, batch| shared.lock().make_room(size, batch));
-        Ok(Self(memory))
+        Ok(Self {
+            memory,
+            unwritten: None,
+        })
     }
 
     pub(super) fn check(&self, bundle_id: &BundleId) -> Result<(), Discard> {
-        self.0.lock().check(bundle_id)
+        self.memory.lock().check(bundle_id)
     }
 
     pub(super) fn insert(&mut self, bundle_id: &BundleId, now: Option<DtnTime>, batch: &mut Batch) {
-        self.0.lock().insert(bundle_id, now, batch);
+        self.memory.lock().insert(bundle_id, now, batch);
+    }
+
+    /// Remembers a bundle that has been handed on, so that no write has to wait for this one.
+    pub(super) fn insert_soon(&mut self, bundle_id: &BundleId, now: Now) {
+        let unwritten = self.unwritten.get_or_insert_with(|| Unwritten {
+            batch: Batch::default(),
+            bundles: 0,
+            due: now.elapsed + WRITE_DELAY,
+        });
+        (self.memory.lock()).insert(bundle_id, now.dtn, &mut unwritten.batch);
+        unwritten.bundles += 1;
+    }
+
+    /// When [`write_due`](Self::write_due) next has work.
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        self.unwritten.as_ref().map(|it| it.due)
+    }
+
+    pub(super) fn write_due(&mut self, journal: &Journal, now: Duration) {
+        let is_due = |it: &mut Unwritten| it.due <= now || it.bundles >= MAX_UNWRITTEN;
+        if let Some(unwritten) = self.unwritten.take_if(is_due) {
+            journal.write(|batch| *batch = unwritten.batch);
+        }
     }
 }
 

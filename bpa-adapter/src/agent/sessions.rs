@@ -57,6 +57,7 @@ impl Shared {
             }
         }
         calls.extend(to_any_peer.into_iter().map(|hop| (hop, Vec::new())));
+        calls.extend(self.agent_session(links).map(|hop| (hop, Vec::new())));
         self.ports.streams.retire(|hop| calls.contains_key(hop));
         for (hop, expected) in calls {
             self.ports.get(hop.link).call(hop, expected);

@@ -25,6 +25,7 @@ impl Shared {
         let paths = peers.map(|peer| (peer.clone(), path_status(&links, &self.bridge, now, peer)));
         status.paths = paths.collect();
         status.waiting.extend(links.waiting(now));
+        self.gateway_status(&links, now, &mut status);
         drop(links);
         status.waiting.extend(self.inbox.waiting(now));
         (status.waiting).sort_by_key(|waiting| (waiting.peer.clone(), waiting.reason));
@@ -51,7 +52,7 @@ impl Shared {
     }
 }
 
-fn path_status(links: &Links, bridge: &Bridge, now: Now, peer: &NodeId) -> PathStatus {
+pub(super) fn path_status(links: &Links, bridge: &Bridge, now: Now, peer: &NodeId) -> PathStatus {
     let addresses = &links.addresses;
     let path = addresses.path_of_pdu(peer);
     if bridge.serves(&path) {

@@ -2,6 +2,7 @@
 //! bundles stay in order.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::fragments::{self, Stored};
 use super::inbound::Inbound;
@@ -10,6 +11,7 @@ use super::sender::MAX_SLEEP;
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
 use crate::error::Discard;
+use crate::link::Hop;
 use crate::link::stream::Ack;
 use crate::node::queued::{Staged, Storage};
 use crate::{Released, Stage};
@@ -33,9 +35,14 @@ impl<'a> Worker<'a> {
     /// Takes up again the fragments that an earlier run has acknowledged.
     pub(super) fn restore(&mut self, stored: Vec<Stored>) {
         let driver = &self.shared.driver;
-        for it in stored.into_iter().filter(|it| it.tag == fragments::NETWORK) {
-            let _: Result<(), Dropped> =
-                self.inbound.receive(driver.now(), None, it.fragment, true);
+        for it in stored {
+            let _: Result<(), Dropped> = match it.tag {
+                fragments::NETWORK => self.inbound.receive(driver.now(), None, it.fragment, true),
+                fragments::AGENT if self.shared.is_gateway() => {
+                    (self.inbound).receive_from_agent(driver.now(), None, it.fragment, true)
+                }
+                _ => continue,
+            };
             it.record.erase(&driver.node().journal);
         }
     }
@@ -79,14 +86,14 @@ impl<'a> Worker<'a> {
         done += some(
             || shared.ingress.lock().pop(),
             |(hop, bundle)| {
-                let _: Result<(), Dropped> = self.inbound.receive(now(), Some(hop), bundle, false);
+                let _: Result<(), Dropped> = self.receive(hop, bundle, false);
             },
         );
         let mut acks = Vec::new();
         done += some(
             || shared.transferred.lock().pop(),
             |(hop, bundle, ack)| {
-                let outcome = (self.inbound).receive(now(), Some(hop), bundle, ack.is_awaited());
+                let outcome = self.receive(hop, bundle, ack.is_awaited());
                 // One that is dropped for good is acknowledged too, as no repeat would fare better.
                 if ack.is_awaited() && !matches!(outcome, Err(Discard::Full)) {
                     acks.push(ack);
@@ -94,8 +101,27 @@ impl<'a> Worker<'a> {
             },
         );
         self.acknowledge(acks);
-        self.inbound.note_losses();
+        let (journal, now) = (&shared.driver.node().journal, now().elapsed);
+        self.inbound.note_losses(now);
+        self.inbound.seen.write_due(journal, now);
         done > 0
+    }
+
+    /// Takes what has been received already, so that it is not lost to a clean stop.
+    pub(super) fn finish(mut self) {
+        let shared = self.shared;
+        while !shared.ingress.lock().is_empty() || !shared.transferred.lock().is_empty() {
+            self.turn();
+        }
+        (self.inbound.seen).write_due(&shared.driver.node().journal, Duration::MAX);
+    }
+
+    fn receive(&mut self, hop: Hop, bundle: Vec<u8>, is_promised: bool) -> Result<(), Dropped> {
+        let (inbound, now) = (&mut self.inbound, self.shared.driver.now());
+        match self.shared.ports.is_reserved(hop.link) {
+            true => inbound.receive_from_agent(now, Some(hop), bundle, is_promised),
+            false => inbound.receive(now, Some(hop), bundle, is_promised),
+        }
     }
 
     /// Accepts transfers once all that has been noted so far is on disk. That includes earlier
@@ -123,7 +149,7 @@ impl<'a> Worker<'a> {
             Stage::Receive(_) => {
                 (self.inbound).dispatch(now, bundle, history, None, receipt.has_record())
             }
-            Stage::Deliver => self.inbound.deliver(now, &bundle, &history, None),
+            Stage::Deliver => self.inbound.deliver(now, bundle, history, None),
             stage @ (Stage::Transmit | Stage::Forward(_)) => {
                 let staged = Staged::with(bundle, history, Storage::Taken(receipt));
                 return drop(self.shared.resume(now, stage, staged, &released.tag));

@@ -101,6 +101,11 @@ pub(crate) trait Link: Send + Sync {
         let _ = (hop, expected);
     }
 
+    /// Gives `node` as this end's ID in its sessions, and ends those that have given another.
+    fn announce(&self, node: &NodeId) {
+        let _ = node;
+    }
+
     /// The link's own counters, by their stable names.
     fn counters(&self) -> Vec<(&'static str, u64)> {
         Vec::new()

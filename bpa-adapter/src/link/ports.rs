@@ -8,7 +8,7 @@ use bp_safe_bpsec::NodeId;
 use socket2::{Domain, Socket, Type};
 
 use super::stream::{Stream, Streams};
-use super::udp::{Udp, can_reach};
+use super::udp::{CarefulUdp, Udp, can_reach};
 use super::{Link, LinkId, Tap};
 use crate::settings::Transport;
 
@@ -20,7 +20,6 @@ const BACKLOG: i32 = 1024;
 pub struct Listener {
     transport: Transport,
     socket: Bound,
-    announced: Option<NodeId>,
     is_reserved: bool,
 }
 
@@ -57,26 +56,17 @@ impl Listener {
         })
     }
 
-    /// A link without a socket, which opens sessions and accepts none.
+    /// A link without a socket, which opens sessions and accepts none, or only sends datagrams.
     pub(crate) fn caller(transport: Transport) -> Self {
         Self {
             transport,
             socket: Bound::Nothing,
-            announced: None,
             is_reserved: false,
         }
     }
 
-    /// Has its sessions give `node` as their node ID, in place of the agent's.
-    #[allow(dead_code)]
-    pub(crate) fn announcing(mut self, node: NodeId) -> Self {
-        self.announced = Some(node);
-        self
-    }
-
     /// Keeps the link apart from the network: no route chooses it, no tap sees it, and it never
     /// uses TLS.
-    #[allow(dead_code)]
     pub(crate) fn reserved(mut self) -> Self {
         self.is_reserved = true;
         self
@@ -125,10 +115,8 @@ impl Ports {
         for (index, listener) in listeners.into_iter().chain(callers).enumerate() {
             let (transport, is_reserved) = (listener.transport, listener.is_reserved);
             let id = LinkId { index, transport };
-            let stream = |calls| {
-                let announced = listener.announced.unwrap_or_else(|| node.clone());
-                Arc::new(Stream::new(&streams, id, announced, calls, is_reserved))
-            };
+            let stream =
+                |calls| Arc::new(Stream::new(&streams, id, node.clone(), calls, is_reserved));
             let (link, local): (Arc<dyn Link>, _) = match listener.socket {
                 Bound::Udp(socket) => {
                     let udp =
@@ -140,6 +128,9 @@ impl Ports {
                     let (stream, local) = (stream(false), socket.local_addr()?);
                     sockets.tcp.push((Arc::clone(&stream), socket));
                     (stream, Some(local))
+                }
+                Bound::Nothing if transport == Transport::Udp => {
+                    (Arc::new(CarefulUdp::default()), None)
                 }
                 Bound::Nothing => (stream(true), None),
             };
@@ -155,6 +146,11 @@ impl Ports {
 
     pub(crate) fn get(&self, id: LinkId) -> &dyn Link {
         &*self.ports[id.index].link
+    }
+
+    /// Where a link listens, if it does.
+    pub(crate) fn local(&self, id: LinkId) -> Option<SocketAddr> {
+        self.ports[id.index].local
     }
 
     pub(crate) fn is_reserved(&self, id: LinkId) -> bool {

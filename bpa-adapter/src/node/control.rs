@@ -227,6 +227,7 @@ impl Node {
             paths: Default::default(),
             listening: Vec::new(),
             sessions: Vec::new(),
+            gateway: None,
             reassembling: (0, 0),
             counters,
             store_failure: self.journal.failure().or(export_failure),

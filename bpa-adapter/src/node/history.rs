@@ -13,6 +13,17 @@ use super::queued::{Queued, edit};
 pub(crate) struct History {
     pub(crate) evidence: Evidence,
     original: Option<Box<Original>>,
+    /// Set if it has passed its last stage at a gateway, and is on its way to the agent.
+    pub(crate) for_agent: Option<ForAgent>,
+}
+
+/// Why a gateway's agent gets a bundle.
+#[derive(Clone, Copy)]
+pub(crate) enum ForAgent {
+    /// It is for this node. Like a payload in the inbox, it stays whatever becomes of policy.
+    Delivered,
+    /// It is for another node. Like a bundle at a relay, it must meet the policy of the moment.
+    InTransit,
 }
 
 /// A bundle before any protection was added. The keys cannot undo that, as a change of policy
@@ -27,7 +38,7 @@ impl From<Evidence> for History {
     fn from(evidence: Evidence) -> Self {
         Self {
             evidence,
-            original: None,
+            ..Self::default()
         }
     }
 }
@@ -81,10 +92,14 @@ impl Node {
     /// Whether a bundle that has passed `Forward` may go to `next_hop` at this moment. An agent
     /// that queues such bundles asks before each write, and starts over with those that may not.
     pub(crate) fn may_leave(&self, next_hop: &NodeId, history: &mut History) -> bool {
-        let History { evidence, original } = history;
-        // A PDU protects itself.
-        evidence.is_of_own_pdu()
-            || (original.as_ref())
-                .is_some_and(|original| self.plane.may_leave(next_hop, &original.bundle, evidence))
+        let evidence = &mut history.evidence;
+        match (history.for_agent, &history.original) {
+            (Some(ForAgent::Delivered), _) => true,
+            (Some(ForAgent::InTransit), _) => self.plane.is_current(evidence),
+            // A PDU protects itself.
+            _ if evidence.is_of_own_pdu() => true,
+            (None, Some(original)) => self.plane.may_leave(next_hop, &original.bundle, evidence),
+            (None, None) => false,
+        }
     }
 }

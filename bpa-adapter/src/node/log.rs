@@ -14,7 +14,7 @@ use super::queued::{Progress, Queued, Storage};
 use crate::error::Discard;
 use crate::sync::Lock;
 
-/// Counts by a name in two parts.
+/// Counts by a name in two parts, of which the second may be empty.
 #[derive(Default)]
 pub(crate) struct Counters(Lock<BTreeMap<[&'static str; 2], u64>>);
 
@@ -27,7 +27,7 @@ impl Counters {
         self.0
             .lock()
             .iter()
-            .map(|(name, count)| (name.join("_"), *count))
+            .map(|(name, count)| (name.join("_").trim_end_matches('_').into(), *count))
             .collect()
     }
 }

@@ -2,6 +2,7 @@
 
 mod clock;
 mod control;
+mod for_agent;
 pub(crate) mod history;
 mod hold;
 pub(crate) mod journal;
@@ -29,7 +30,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bp_safe_bpsec::{Bundle, DataPlane, Eid, NodeId};
+use bp_safe_bpsec::{DataPlane, Eid, NodeId};
 use bp_safe_core::{Config, Engine, Now};
 use bp_safe_crypto::CryptoRng;
 
@@ -41,7 +42,7 @@ use self::journal::Journal;
 use self::ledger::Ledger;
 use self::log::Counters;
 use self::pdu::{ByPeer, Fingerprint, Pdu};
-use self::queued::{HeldRecord, Life, Queued, Receipt, Since};
+use self::queued::{HeldRecord, Receipt};
 use self::record::{Kind, Records};
 use self::sequence::Sequence;
 use self::stage::Host;
@@ -230,24 +231,10 @@ impl Node {
             let (id, value, reads_back) = stored?;
             let record: HeldRecord<'_> = record::decode(&value)?;
             let (stage, peer) = (record.stage()?, record.peer()?);
-            let mut life = Life::of(&Bundle::parse(record.bundle).map_err(record::corrupt)?, now);
-            life.since = Since::stored(now, record.stored_at);
-            let charge = self
-                .budget(&stage)
-                .charge_past_limit(&peer, record.bundle.len());
-            let mut receipt = Receipt::new(id, charge, Some(Arc::clone(&self.journal)));
-            let stays_on_disk = reads_back && receipt.charge.is_backlog();
-            receipt.unloaded = stays_on_disk.then_some(record.bundle.len());
-            let queued = Queued {
-                bundle: if stays_on_disk {
-                    Vec::new()
-                } else {
-                    record.bundle.to_vec()
-                },
-                life,
-                receipt,
-                history: record.evidence()?.into(),
-            };
+            let budget = self.budget(&stage, &record.evidence()?);
+            let charge = budget.charge_past_limit(&peer, record.bundle.len());
+            let receipt = Receipt::new(id, charge, Some(Arc::clone(&self.journal)));
+            let queued = record.queued(now, receipt, reads_back)?;
             let key = (stage.wait(), peer);
             let held = Held {
                 queued,

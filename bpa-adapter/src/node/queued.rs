@@ -50,6 +50,7 @@ pub struct Receipt {
     /// The bundle's length, while its bytes are left to the record.
     pub(super) unloaded: Option<usize>,
     pub(super) charge: Charge,
+    kind: Kind,
     pub(crate) watcher: Option<Box<dyn Fn(Progress) + Send + Sync>>,
 }
 
@@ -61,8 +62,18 @@ impl Receipt {
             unwritten: Weak::new(),
             unloaded: None,
             charge,
+            kind: Kind::Held,
             watcher: None,
         }
+    }
+
+    /// For a bundle whose record is not that of a held one.
+    pub(super) fn of_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
+    }
+
+    pub(super) fn key(&self) -> Vec<u8> {
+        self.kind.numbered(self.id)
     }
 
     pub(crate) fn has_record(&self) -> bool {
@@ -72,7 +83,7 @@ impl Receipt {
     /// Erases the bundle from the store, at the next flush.
     pub fn done(self) {
         if let Some(journal) = &self.journal {
-            journal.write(|batch| batch.erase(Kind::Held.numbered(self.id)));
+            journal.write(|batch| batch.erase(self.key()));
         }
     }
 
@@ -246,7 +257,7 @@ pub(crate) struct HeldRecord<'a> {
     #[cbor(b(2), with = "minicbor::bytes")]
     peer: Vec<u8>,
     #[n(3)]
-    pub(super) stored_at: Option<u64>,
+    stored_at: Option<u64>,
     #[cbor(b(4), with = "minicbor::bytes")]
     pub(super) tag: &'a [u8],
     #[cbor(b(5), with = "minicbor::bytes")]
@@ -306,12 +317,34 @@ impl<'a> HeldRecord<'a> {
 
     /// Encodes the record, outside the journal's lock, for a later [`Journal::write`].
     pub(crate) fn put(&self, receipt: &mut Receipt) -> impl FnOnce(&mut Batch) + use<> {
-        let (id, value) = (
-            receipt.id,
-            Arc::new(record::encode_long(self, self.bundle.len())),
-        );
+        let value = Arc::new(record::encode_long(self, self.bundle.len()));
         receipt.unwritten = Arc::downgrade(&value);
-        move |batch| batch.put(Kind::Held.numbered(id), value)
+        let key = receipt.key();
+        move |batch| batch.put(key, value)
+    }
+
+    /// The bundle, with the time for which it has waited and with its evidence. In a long queue its
+    /// bytes are left to the store, if that `reads_back`.
+    pub(super) fn queued(
+        &self,
+        now: Now,
+        mut receipt: Receipt,
+        reads_back: bool,
+    ) -> Result<Queued, StoreError> {
+        let mut life = Life::of(&Bundle::parse(self.bundle).map_err(record::corrupt)?, now);
+        life.since = Since::stored(now, self.stored_at);
+        let stays_on_disk = reads_back && receipt.charge.is_backlog();
+        receipt.unloaded = stays_on_disk.then_some(self.bundle.len());
+        Ok(Queued {
+            bundle: if stays_on_disk {
+                Vec::new()
+            } else {
+                self.bundle.to_vec()
+            },
+            life,
+            receipt,
+            history: self.evidence()?.into(),
+        })
     }
 
     pub(super) fn peer(&self) -> Result<NodeId, StoreError> {

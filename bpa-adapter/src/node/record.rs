@@ -16,6 +16,7 @@ pub(crate) enum Kind {
     Address = b'a',
     Engine = b'e',
     Floor = b'f',
+    ForAgent = b'g',
     Held = b'h',
     Node = b'n',
     Fragment = b'p',
@@ -25,10 +26,11 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 10] = [
         Self::Address,
         Self::Engine,
         Self::Floor,
+        Self::ForAgent,
         Self::Held,
         Self::Node,
         Self::Fragment,
@@ -38,7 +40,8 @@ impl Kind {
     ];
 
     /// Bundles and their evidence. Each such record is written once, under a number that no other has.
-    const NUMBERED: [Self; 4] = [
+    const NUMBERED: [Self; 5] = [
+        Self::ForAgent,
         Self::Held,
         Self::Fragment,
         Self::Undelivered,
@@ -55,7 +58,12 @@ impl Kind {
     pub(super) fn is_queued(self) -> bool {
         matches!(
             self,
-            Self::Held | Self::Fragment | Self::Seen | Self::Undelivered | Self::Evidence
+            Self::ForAgent
+                | Self::Held
+                | Self::Fragment
+                | Self::Seen
+                | Self::Undelivered
+                | Self::Evidence
         )
     }
 
@@ -87,7 +95,7 @@ impl Records {
         let read_back = store.read_back();
         store.load(&mut |key, value| match Kind::of(key) {
             // These are read again one at a time, so that they are never all in memory.
-            Some(kind @ (Kind::Held | Kind::Undelivered))
+            Some(kind @ (Kind::ForAgent | Kind::Held | Kind::Undelivered))
                 if read_back.as_ref().is_some_and(|it| it.holds(key)) =>
             {
                 let table = records.tables.entry(kind).or_default();

@@ -123,7 +123,7 @@ impl Node {
         let (demand, needs_previous_node) = match Bundle::parse(bundle) {
             Ok(view) => (
                 self.demand(stage, &view, evidence)?,
-                self.needs_previous_node(stage, &view),
+                self.needs_previous_node(stage, &view, evidence),
             ),
             Err(_) => (Demand::Policy, false),
         };
@@ -155,14 +155,20 @@ impl Node {
     }
 
     /// A source adds no Previous Node block, unless a one-hop policy may need it as a target.
-    fn needs_previous_node(&self, stage: &Stage, bundle: &Bundle<'_>) -> bool {
+    /// A gateway adds one only if such a policy does need it, whoever has made the bundle.
+    fn needs_previous_node(&self, stage: &Stage, bundle: &Bundle<'_>, evidence: &Evidence) -> bool {
         let Stage::Forward(next_hop) = stage else {
             return false;
         };
         let (source, point) = (bundle.source(), Point::OneHop(Some(next_hop)));
+        if bundle.block_of_type(block_type::PREVIOUS_NODE).is_some() {
+            return false;
+        }
+        if evidence.is_of_agent() {
+            return (self.plane).targets_outbound(next_hop, bundle, block_type::PREVIOUS_NODE);
+        }
         self.host() == Host::BuiltIn
             && self.id.contains(source)
-            && bundle.block_of_type(block_type::PREVIOUS_NODE).is_none()
             && (self.plane).covers_outbound(point, source, bundle.destination())
     }
 

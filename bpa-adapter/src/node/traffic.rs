@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bp_safe_bpsec::{Bundle, NodeId, Refusal};
+use bp_safe_bpsec::{Bundle, Evidence, NodeId, Refusal};
 use bp_safe_core::Now;
 
 use super::history::History;
@@ -160,8 +160,8 @@ impl Node {
                 };
                 // It waits only for older ones to be retried, so it is not worth a record.
                 if !matches!(staged.storage, Storage::Taken(_)) {
-                    let Some(charge) = self.budget(&stage).charge(&peer, staged.bundle.len())
-                    else {
+                    let budget = self.budget(&stage, &staged.history.evidence);
+                    let Some(charge) = budget.charge(&peer, staged.bundle.len()) else {
                         return Ok(Some(staged));
                     };
                     if !matches!(staged.storage, Storage::Promised) {
@@ -177,6 +177,10 @@ impl Node {
             }
             Err(discard) => return Err(self.abandon(discard, &staged.bundle, staged.storage)),
         };
+        // Its record must be of a bundle that can start over under another policy.
+        if staged.history.evidence.is_of_agent() && !has_passed {
+            staged.history.start_over(now, &mut staged.bundle);
+        }
         staged.history.trim();
         let mut queued = self.take_on(now, &stage, &peer, staged, tag)?;
         self.unload(&mut queued);
@@ -222,10 +226,11 @@ impl Node {
         let receipt = match storage {
             Storage::Taken(receipt) => receipt,
             _ => {
+                let budget = self.budget(stage, &history.evidence);
                 let charge = match storage {
                     // Its sender can keep it, so no other has to go.
-                    Storage::Promised => self.budget(stage).charge(peer, bundle.len()),
-                    _ => self.make_room(stage, peer, bundle.len()),
+                    Storage::Promised => budget.charge(peer, bundle.len()),
+                    _ => self.make_room(budget, stage, peer, bundle.len()),
                 };
                 let Some(charge) = charge else {
                     return Err(self.abandon(Discard::Full, &bundle, storage));
@@ -332,8 +337,9 @@ impl Node {
         peers.find(|peer| hold.retries_before(&(stage.wait(), peer.clone()), id))
     }
 
-    pub(super) fn budget(&self, stage: &Stage) -> &Budget {
+    pub(super) fn budget(&self, stage: &Stage, evidence: &Evidence) -> &Budget {
         match stage {
+            Stage::Forward(_) if evidence.is_of_agent() => &self.budgets.outbound,
             Stage::Transmit => &self.budgets.outbound,
             Stage::Forward(_) => &self.budgets.transit,
             Stage::Receive(_) | Stage::Deliver => &self.budgets.inbound,
@@ -341,8 +347,13 @@ impl Node {
     }
 
     /// Forged bundles could fill the inbound queues for good, so there the old make way for the new.
-    fn make_room(&self, stage: &Stage, peer: &NodeId, len: usize) -> Option<Charge> {
-        let budget = self.budget(stage);
+    fn make_room(
+        &self,
+        budget: &Budget,
+        stage: &Stage,
+        peer: &NodeId,
+        len: usize,
+    ) -> Option<Charge> {
         loop {
             let charge = budget.charge(peer, len);
             if charge.is_some() || stage.wait() != Wait::Key {

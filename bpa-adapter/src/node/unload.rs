@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Node;
 use super::queued::{HeldRecord, Progress, Queued, Receipt};
-use super::record::{self, Kind};
+use super::record;
 use crate::error::Discard;
 use crate::store::StoreError;
 
@@ -53,11 +53,7 @@ impl Node {
     }
 
     fn record_of(&self, receipt: &Receipt) -> Result<Arc<Vec<u8>>, StoreError> {
-        let read = || {
-            self.journal
-                .read(&Kind::Held.numbered(receipt.id))
-                .map(Arc::new)
-        };
+        let read = || self.journal.read(&receipt.key()).map(Arc::new);
         receipt.unwritten.upgrade().map_or_else(read, Ok)
     }
 }

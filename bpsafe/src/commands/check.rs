@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bp_safe_adapter::Gateway;
 use bp_safe_adapter::udp::{Route, Transport};
 use bp_safe_bpsec::Peers;
 use bp_safe_config::text::{counted, joined};
@@ -26,7 +27,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Outcome {
     let loaded = bp_safe_config::load(&args.config.path)?;
-    let names = loaded.settings.routes.iter();
+    let to_agent = loaded.settings.gateway.iter().map(|it| &it.agent);
+    let names = loaded.settings.routes.iter().chain(to_agent);
     let unknown =
         Address::lookup_warnings(names.filter_map(|route| route.name.as_ref()?.parse().ok()));
     for warning in loaded.warnings().into_iter().chain(unknown) {
@@ -37,6 +39,7 @@ pub(super) fn run(args: Args) -> Outcome {
     }
     let mut sheet = Sheet::default();
     node(&mut sheet, &loaded);
+    (loaded.settings.gateway.iter()).for_each(|it| agent(&mut sheet, it, &loaded));
     let (safe, routes) = (&loaded.settings.safe, &loaded.settings.routes);
     for (config, notes) in safe.peers.iter().zip(&loaded.peers) {
         sheet.heading(0, "peer", &config.nodes);
@@ -136,6 +139,51 @@ fn node(sheet: &mut Sheet, loaded: &Loaded) {
         sheet.heading(1, "cert", path.display());
         cert::describe(sheet, credential);
     }
+}
+
+fn agent(sheet: &mut Sheet, gateway: &Gateway, loaded: &Loaded) {
+    let route = &gateway.agent;
+    let place = route
+        .address
+        .map(|it| it.to_string())
+        .or(route.name.clone());
+    sheet.heading(
+        0,
+        "agent",
+        route.transport.address(place.unwrap_or_default()),
+    );
+    for port in &gateway.ports {
+        let address = port.transport.address(port.address);
+        match &port.next_hop {
+            Some(peer) => sheet.row("intercept", format_args!("{address}, for {peer}")),
+            None => sheet.row("listen", address),
+        }
+    }
+    let mut transports = gateway
+        .ports
+        .iter()
+        .map(|it| it.transport)
+        .chain([route.transport]);
+    if transports.any(|it| it == Transport::Tcpcl) {
+        let neighbour = gateway
+            .neighbour
+            .as_ref()
+            .unwrap_or(&loaded.settings.safe.node);
+        sheet.row(
+            "TCPCL node id",
+            format_args!("{neighbour}, or the peer of an intercept"),
+        );
+    }
+    sheet.row("allow_remote", gateway.allow_remote);
+    let is_local = route.address.is_some_and(|it| it.ip().is_loopback());
+    sheet.row(
+        "rate",
+        match route.rate {
+            None if route.transport == Transport::Udp && !is_local => "2.5 MB/s".to_owned(),
+            None | Some(u64::MAX) => "as fast as the agent reads".to_owned(),
+            Some(rate) => format!("{rate} B/s"),
+        },
+    );
 }
 
 const FITTED: &str = "what the path's MTU allows, since many networks drop IP fragments";

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use bp_safe_adapter::os_rng;
 use bp_safe_bpsec::NodeId;
-use bp_safe_config::{Address, clock};
+use bp_safe_config::{Address, Source, clock};
 use bp_safe_core::pki;
 use bp_safe_crypto::{IdentityKey, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{self, CredentialError};
@@ -38,6 +38,37 @@ pub(super) struct Args {
     /// Also write node.csr, a signing request to give to a CA
     #[arg(long)]
     csr: bool,
+    #[command(flatten)]
+    gateway: GatewayArgs,
+}
+
+#[derive(Debug, Default, clap::Args)]
+struct GatewayArgs {
+    /// Make the node a gateway for an agent that has this node id
+    #[arg(long)]
+    gateway: bool,
+    /// Where that agent is to send [default: 127.0.0.1:4600]
+    #[arg(long, value_name = "ADDR", requires = "gateway")]
+    agent_listen: Option<Address>,
+    /// Where that agent receives [default: 127.0.0.1:4601]
+    #[arg(long, value_name = "ADDR", requires = "gateway")]
+    agent_address: Option<Address>,
+}
+
+impl GatewayArgs {
+    /// The `[agent]` block, or nothing.
+    fn block(&self) -> String {
+        let or = |given: &Option<Address>, default| given.as_ref().map_or(quoted(default), quoted);
+        let listen = or(&self.agent_listen, "127.0.0.1:4600");
+        let address = or(&self.agent_address, "127.0.0.1:4601");
+        match self.gateway {
+            true => format!(
+                "\n# The agent sends to `listen`, taking it for its neighbour, and receives at `address`.\n\
+                 [agent]\nlisten = {listen}\naddress = {address}\n"
+            ),
+            false => String::new(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -60,6 +91,7 @@ impl Args {
             key_type: Kind::P256,
             credential: None,
             csr: false,
+            gateway: GatewayArgs::default(),
         }
     }
 }
@@ -83,6 +115,12 @@ pub(super) fn run(args: Args) -> Outcome {
             path(bp_safe_config::FILE_NAME)
         )
     });
+    if args.gateway.gateway {
+        terminal::note(
+            "Point the agent's outduct at `listen` in [agent], have it receive at `address`, \
+             and close its own port to the network.",
+        );
+    }
     Ok(())
 }
 
@@ -108,11 +146,19 @@ fn plan(args: &Args) -> Outcome<Vec<Planned>> {
         Kind::Ed25519 => KeyType::Ed25519,
         Kind::X25519 => KeyType::X25519,
     };
+    let text = config_text(&args.node, &args.listen) + &args.gateway.block();
+    let path = args.dir.join(bp_safe_config::FILE_NAME);
+    bp_safe_config::check_agent_side(&Source::from_bytes(&path, text.as_bytes())?)?;
     let key = PrivateKey::generate(key_type, &mut *os_rng()).map_err(Failure::failed)?;
-    contents(args, format, key).map_err(Failure::failed)
+    contents(args, text, format, key).map_err(Failure::failed)
 }
 
-fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>, CredentialError> {
+fn contents(
+    args: &Args,
+    config: String,
+    format: Format,
+    key: PrivateKey,
+) -> Result<Vec<Planned>, CredentialError> {
     let (node, mut rng) = (&args.node, os_rng());
     let validity = pki::default_validity(clock::since_unix_epoch().as_secs());
     let cert = match format {
@@ -123,10 +169,7 @@ fn contents(args: &Args, format: Format, key: PrivateKey) -> Result<Vec<Planned>
     let file = |name, mode, content| (args.dir.join(name), mode, content);
     let public = |name, content| file(name, write::PUBLIC, Secret::new(content));
     let mut planned = vec![
-        public(
-            bp_safe_config::FILE_NAME,
-            config_text(node, &args.listen).into_bytes(),
-        ),
+        public(bp_safe_config::FILE_NAME, config.into_bytes()),
         file(KEY_FILE, write::PRIVATE, credential::private_key_pem(&key)?),
         public(CERT_FILE, cert),
     ];

@@ -20,6 +20,9 @@ pub(crate) struct Report {
     pub(crate) listeners: Vec<String>,
     #[serde(default)]
     pub(crate) sessions: Vec<Session>,
+    /// Set on a gateway.
+    #[serde(default)]
+    pub(crate) agent: Option<Agent>,
     /// Why the state cannot be written at present.
     pub(crate) store_failure: Option<String>,
     /// Why the export hook has not loaded the present keys.
@@ -63,6 +66,21 @@ pub(crate) struct Expiry {
     pub(crate) expires_unix_s: u64,
     /// Set once the end is near.
     pub(crate) warning: Option<String>,
+}
+
+/// The agent's side of a gateway. Its addresses are written as in a config.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Agent {
+    pub(crate) address: Option<String>,
+    pub(crate) ports: Vec<AgentPort>,
+    pub(crate) last_heard_s: Option<f64>,
+    pub(crate) failure: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct AgentPort {
+    pub(crate) listen: String,
+    pub(crate) next_hop: Option<String>,
 }
 
 /// A TCPCL or MTCP session.
@@ -214,6 +232,7 @@ impl Report {
                 .map(|(transport, address)| transport.address(address))
                 .collect(),
             sessions: status.sessions.iter().map(Session::of).collect(),
+            agent: status.gateway.map(Agent::of),
             store_failure: status.store_failure.map(|error| error.to_string()),
             export_hook_failure: status.export_hook_failure,
             bridge: status.bridge.map(|bridge| Bridge {
@@ -273,6 +292,21 @@ impl Peer {
                     message: failure.to_string(),
                     ago_s: seconds(*ago),
                 }),
+        }
+    }
+}
+
+impl Agent {
+    fn of(gateway: adapter::GatewayStatus) -> Self {
+        let port = |port: &adapter::GatewayPort| AgentPort {
+            listen: port.transport.address(port.address),
+            next_hop: port.next_hop.as_ref().map(ToString::to_string),
+        };
+        Self {
+            address: gateway.address.map(|it| gateway.transport.address(it)),
+            ports: gateway.ports.iter().map(port).collect(),
+            last_heard_s: gateway.last_heard.map(seconds),
+            failure: gateway.failure,
         }
     }
 }

@@ -6,7 +6,7 @@ mod udp;
 use std::fs;
 use std::sync::Arc;
 
-use bp_safe_adapter::hardy::attach;
+use bp_safe_adapter::hardy::{Agent, attach};
 use bp_safe_adapter::{MemoryStore, Options};
 use bp_safe_bpsec::{Algorithm, Bundle, Mode, NodeId, Peers, Policy, Selector, block_type};
 use bp_safe_core::{Authentication, Config, PeerConfig, SaPolicy, pki};
@@ -16,7 +16,7 @@ use hardy_bpv7::eid::Service;
 use tokio::net::UdpSocket;
 use tokio::runtime::Runtime;
 
-use self::mailbox::Mailbox;
+pub(crate) use self::mailbox::Mailbox;
 use self::udp::UdpCla;
 use crate::harness::{DEADLINE, Node, Tap};
 
@@ -63,15 +63,18 @@ fn config(own: &Node, daemon: &Node) -> Config {
     config
 }
 
-fn wait<T>(runtime: &Runtime, future: impl Future<Output = T>) -> T {
+pub(crate) fn wait<T>(runtime: &Runtime, future: impl Future<Output = T>) -> T {
     runtime.block_on(async { tokio::time::timeout(DEADLINE, future).await.unwrap() })
 }
 
-#[test]
-fn a_hardy_agent_talks_to_the_daemon_in_both_modes() {
-    let runtime = Runtime::new().unwrap();
-    let socket = wait(&runtime, UdpSocket::bind("127.0.0.1:0")).unwrap();
-    let (own, mut daemon) = (Node::new("ipn:1.0"), Node::new("ipn:2.0"));
+/// Starts `daemon`, which is `ipn:2.0`, and as its peer `ipn:1.0` a Hardy agent with an application
+/// on service 7. The taps have what goes to the agent and to the daemon.
+pub(crate) fn embedded_peer(
+    runtime: &Runtime,
+    daemon: &mut Node,
+) -> (Agent, Arc<Mailbox>, [Tap; 2]) {
+    let socket = wait(runtime, UdpSocket::bind("127.0.0.1:0")).unwrap();
+    let own = Node::new("ipn:1.0");
     let (to_hardy, to_daemon) = (
         Tap::to(socket.local_addr().unwrap()),
         Tap::to(daemon.address),
@@ -79,10 +82,10 @@ fn a_hardy_agent_talks_to_the_daemon_in_both_modes() {
     daemon.add_peer_via(&own, to_hardy.address, "200ms");
     daemon.append(&format!("start = 'on-demand'\n{POLICIES}"));
     daemon.start();
-    let (agent, app) = wait(&runtime, async {
+    let (agent, app) = wait(runtime, async {
         let agent = attach(
             Bpa::builder(),
-            config(&own, &daemon),
+            config(&own, daemon),
             MemoryStore::new(),
             Options::default(),
         )
@@ -99,6 +102,13 @@ fn a_hardy_agent_talks_to_the_daemon_in_both_modes() {
         agent.start(false);
         (agent, app)
     });
+    (agent, app, [to_hardy, to_daemon])
+}
+
+#[test]
+fn a_hardy_agent_talks_to_the_daemon_in_both_modes() {
+    let (runtime, mut daemon) = (Runtime::new().unwrap(), Node::new("ipn:2.0"));
+    let (agent, app, [to_hardy, to_daemon]) = embedded_peer(&runtime, &mut daemon);
 
     // The daemon sends the second payload in fragments.
     for (repeat, sa) in [(1, "payload"), (12_000, "hop")] {

@@ -15,6 +15,8 @@ mod export;
 mod fleet;
 #[cfg(target_os = "linux")]
 mod flood;
+#[cfg(target_os = "linux")]
+mod gateway;
 mod hardy;
 mod harness;
 #[cfg(target_os = "linux")]

@@ -107,7 +107,7 @@ impl Streams {
     pub(crate) fn retire(&self, is_needed: impl Fn(&Hop) -> bool) {
         let order = Order::Retire(Instant::now() + RETIREMENT);
         for (hop, session) in &*self.called.lock() {
-            if !session.is_reserved && !is_needed(hop) {
+            if !is_needed(hop) {
                 session.tell(|state| state.order = state.order.or(Some(order)));
             }
         }
@@ -243,7 +243,7 @@ fn open_files() -> usize {
 pub(crate) struct Stream {
     streams: Arc<Streams>,
     id: LinkId,
-    announced: NodeId,
+    announced: Arc<Lock<NodeId>>,
     calls: bool,
     is_reserved: bool,
 }
@@ -259,7 +259,7 @@ impl Stream {
         Self {
             streams: Arc::clone(streams),
             id,
-            announced,
+            announced: Arc::new(Lock::new(announced)),
             calls,
             is_reserved,
         }
@@ -278,9 +278,6 @@ impl Link for Stream {
 
     fn reach(&self, hop: Hop) -> Reach {
         let Some(session) = self.streams.get(hop) else {
-            if self.calls && self.is_reserved {
-                self.call(hop, Vec::new());
-            }
             return self.streams.reach(hop);
         };
         let mut state = session.state.lock();
@@ -290,6 +287,16 @@ impl Link for Stream {
         }
         drop(state);
         session.reach()
+    }
+
+    fn announce(&self, node: &NodeId) {
+        let before = std::mem::replace(&mut *self.announced.lock(), node.clone());
+        if before != *node && self.id.transport == Transport::Tcpcl {
+            let sessions = self.streams.all().into_iter();
+            for session in sessions.filter(|it| it.hop.link == self.id) {
+                session.tell(|state| state.order = state.order.or(Some(Order::Restart)));
+            }
+        }
     }
 
     fn call(&self, hop: Hop, expected: Vec<NodeId>) {

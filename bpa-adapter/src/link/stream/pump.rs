@@ -212,7 +212,7 @@ fn obey(
         }
         _ if phase == SessionState::Ending => {}
         Some(Order::Retire(at)) if now < at.into() => return Ok(at.into()),
-        Some(Order::Retire(_)) => protocol.end(Cause::Unspecified, transfers),
+        Some(Order::Retire(_) | Order::Restart) => protocol.end(Cause::Unspecified, transfers),
         None => return Ok(now + FAR),
     }
     let end = Instant::from(session.since()) + ENDING_TIME;

@@ -54,6 +54,8 @@ pub(super) enum Order {
     Retire(Instant),
     /// End at once, to make room for others.
     Evict,
+    /// End in good order now, since this end's node ID has changed.
+    Restart,
 }
 
 /// What is known of the other end once a session is established.
@@ -92,7 +94,7 @@ pub(super) struct State {
 /// A connection that was accepted, or the successive connections to an address that is called.
 pub(super) struct Session {
     pub(super) hop: Hop,
-    pub(super) announced: NodeId,
+    pub(super) announced: Arc<Lock<NodeId>>,
     pub(super) is_active: bool,
     pub(super) is_reserved: bool,
     /// Whether it is known to be no stranger's: we called, or something authentic has come on it.
@@ -113,7 +115,7 @@ impl Session {
         let gauge = |sum| Gauge(AtomicUsize::new(0), Arc::clone(sum));
         Arc::new(Self {
             hop,
-            announced: link.announced.clone(),
+            announced: Arc::clone(&link.announced),
             is_active: link.calls,
             is_reserved: link.is_reserved,
             is_proven: AtomicBool::new(link.calls),
@@ -242,7 +244,7 @@ impl Session {
             is_active: self.is_active,
             state: state.phase,
             age: state.since.elapsed(),
-            local_node: self.announced.clone(),
+            local_node: self.announced.lock().clone(),
             node: state.terms.node.clone().filter(|_| is_open),
             tls: state.terms.chain.is_some() && is_open,
             bundles_sent: state.sent.0,

@@ -1,5 +1,8 @@
 //! The UDP convergence layer (RFC 7122): one bare bundle in each datagram.
 
+mod careful;
+#[cfg(target_os = "linux")]
+pub(crate) mod diag;
 #[cfg(target_os = "linux")]
 pub(crate) mod netlink;
 pub(crate) mod packet;
@@ -15,6 +18,7 @@ use std::time::Duration;
 use socket2::SockRef;
 use tokio::io::Interest;
 
+pub(crate) use self::careful::CarefulUdp;
 use self::socket::Socket;
 use super::stream::Handover;
 use super::{Capacity, Direction, Hop, Link, LinkId, Reach, Receiver, Tap};

@@ -36,8 +36,11 @@ pub(super) struct Netlink {
 
 impl Netlink {
     pub(super) fn open(device: u32) -> io::Result<Self> {
+        Self::open_for(SockProtocol::NetlinkRoute, device)
+    }
+
+    pub(super) fn open_for(protocol: SockProtocol, device: u32) -> io::Result<Self> {
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-        let protocol = SockProtocol::NetlinkRoute;
         Ok(Self {
             socket: socket::socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)?,
             device,
@@ -46,13 +49,15 @@ impl Netlink {
     }
 
     pub(super) fn reach(&mut self, hop: Ends) -> io::Result<Reach> {
-        reach(hop, self.device, |request| {
-            // The kernel answers within the call that sends.
-            let fd = self.socket.as_raw_fd();
-            socket::send(fd, request, MsgFlags::empty())?;
-            let len = socket::recv(fd, &mut self.buffer, MsgFlags::empty())?;
-            Ok(self.buffer[..len].to_vec())
-        })
+        reach(hop, self.device, |request| self.ask(request))
+    }
+
+    /// The kernel answers within the call that sends.
+    pub(super) fn ask(&mut self, request: &[u8]) -> io::Result<Vec<u8>> {
+        let fd = self.socket.as_raw_fd();
+        socket::send(fd, request, MsgFlags::empty())?;
+        let len = socket::recv(fd, &mut self.buffer, MsgFlags::empty())?;
+        Ok(self.buffer[..len].to_vec())
     }
 }
 
@@ -138,13 +143,13 @@ fn route_query(hop: Ends, device: u32) -> Vec<u8> {
     query
 }
 
-fn request(kind: u16, body: &[u8]) -> Vec<u8> {
+pub(super) fn request(kind: u16, body: &[u8]) -> Vec<u8> {
     let len = ((HEADER + body.len()) as u32).to_ne_bytes();
     let flags = (libc::NLM_F_REQUEST as u16).to_ne_bytes();
     [&len[..], &kind.to_ne_bytes(), &flags, &[0; 8], body].concat()
 }
 
-fn answer(message: &[u8]) -> Option<Answer> {
+pub(super) fn answer(message: &[u8]) -> Option<Answer> {
     let body = message.get(HEADER..)?;
     Some(match i32::from(half_word(message, 4)?) {
         libc::NLMSG_ERROR => Err(Errno::from_raw(word(body, 0)?.cast_signed().wrapping_neg())),
@@ -159,7 +164,7 @@ fn put(message: &mut Vec<u8>, kind: u16, value: &[u8]) {
     message.extend(value);
 }
 
-fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
+pub(super) fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
     loop {
         let len = usize::from(half_word(attributes, 0)?);
         let value = attributes.get(4..len)?;
@@ -174,18 +179,18 @@ fn half_word(bytes: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
-fn word(bytes: &[u8], at: usize) -> Option<u32> {
+pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
-fn octets(ip: IpAddr) -> Vec<u8> {
+pub(super) fn octets(ip: IpAddr) -> Vec<u8> {
     match ip {
         IpAddr::V4(ip) => ip.octets().to_vec(),
         IpAddr::V6(ip) => ip.octets().to_vec(),
     }
 }
 
-fn family(octets: &[u8]) -> u8 {
+pub(super) fn family(octets: &[u8]) -> u8 {
     match octets.len() {
         4 => libc::AF_INET as u8,
         _ => libc::AF_INET6 as u8,

@@ -116,6 +116,7 @@ async fn launch(node: &Prepared, other: &Prepared, recorder: PduRecorder) -> Out
         cert: other.folder.join(init::CERT_FILE),
         address: Some(Address::from(outgoing.socket.local_addr()?)),
         via: None,
+        intercept: None,
         rtt: Some(RTT),
         start: Some("on-demand".into()),
         node: None,

@@ -44,6 +44,9 @@ pub(super) struct Args {
     /// The node id of the relay that is the next hop
     #[arg(long, value_name = "ID")]
     pub(super) via: Option<NodeId>,
+    /// On a gateway, where the agent sends what is to have this peer as its next hop
+    #[arg(long, value_name = "ADDR")]
+    pub(super) intercept: Option<Address>,
     /// The expected round-trip time, such as 2s or 40m
     #[arg(long, value_name = "D", value_parser = round_trip)]
     pub(super) rtt: Option<Duration>,
@@ -100,10 +103,11 @@ pub(super) fn add(args: &Args) -> Outcome<(NodeId, Credential)> {
     let name = copy_name(&source, &node, &credential, &copy);
     let addition = in_style_of(&before, &block(args, &node, &name, suite));
     // A file that lists its peers inline cannot take another block.
-    Outline::of(&Source::from_bytes(
-        path,
-        &[&before[..], &addition].concat(),
-    )?)?;
+    let after = Source::from_bytes(path, &[&before[..], &addition].concat())?;
+    Outline::of(&after)?;
+    if args.intercept.is_some() {
+        bp_safe_config::check_agent_side(&after)?;
+    }
 
     if !source.resolve(&name).exists() {
         write::create_folder(&source.resolve(FOLDER))?;
@@ -240,6 +244,7 @@ fn block(args: &Args, node: &NodeId, cert: &str, suite: Option<Suite>) -> String
         ("node", Some(node.to_string())),
         ("address", args.address.as_ref().map(Address::to_string)),
         ("via", args.via.as_ref().map(NodeId::to_string)),
+        ("intercept", args.intercept.as_ref().map(Address::to_string)),
         ("cert", Some(cert.to_owned())),
         ("rtt", args.rtt.map(units::format_duration)),
         ("start", args.start.as_deref().map(str::to_lowercase)),

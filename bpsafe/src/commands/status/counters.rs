@@ -6,6 +6,8 @@ pub(super) const SINGLE: &[(&str, &str)] = &[
     ("accepted", "Bundles whose protection was verified."),
     ("bundles_delivered", "Payloads queued for a reader."),
     ("bundles_forwarded", "Bundles of other nodes that have left this one."),
+    ("bundles_from_agent", "Bundles that a gateway has taken from its agent."),
+    ("bundles_to_agent", "Bundles that a gateway has given to its agent."),
     ("datagrams_dropped_by_socket", "Datagrams that the kernel dropped on arrival."),
     ("datagrams_overrun", "Datagrams dropped because they came faster than they were handled."),
     ("datagrams_received", "UDP datagrams received."),
@@ -85,7 +87,7 @@ pub(super) const FAMILIES: &[Family] = &[
             "bad_fragment", "block_unsupported", "duplicate", "encrypted", "expired", "exported",
             "framing", "hop_limit", "link_too_small", "local_node", "looping", "malformed",
             "must_not_fragment", "no_route", "not_safe", "queue_full", "stopped", "too_large",
-            "too_many_blocks", "too_old", "unacceptable",
+            "too_many_blocks", "too_old", "unacceptable", "reserved",
         ],
     },
     Family {

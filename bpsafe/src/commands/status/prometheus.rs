@@ -47,6 +47,17 @@ pub(super) fn render(report: &Report) -> String {
             page.sample(&[("peer", &peer.node)], (now - ago).round());
         }
     }
+    if let Some(agent) = &report.agent {
+        page.gauge("agent_failing", "Whether bundles fail to reach the agent.");
+        page.sample(&[], u8::from(agent.failure.is_some()));
+        page.gauge(
+            "agent_last_heard_timestamp_seconds",
+            "When a bundle last came from the agent, in this run.",
+        );
+        if let Some(ago) = agent.last_heard_s {
+            page.sample(&[], (now - ago).round());
+        }
+    }
     waiting(&mut page, report);
     expiries(&mut page, report);
     sessions(&mut page, report);
@@ -122,7 +133,7 @@ fn waiting(page: &mut Page, report: &Report) {
     let queues: Vec<&Waiting> = of_peers.chain(&report.waiting).collect();
     let mut gauge = |name, help, size: fn(&Waiting) -> u64| {
         page.gauge(name, help);
-        for reason in ["sa", "key", "link", "reader"] {
+        for reason in ["sa", "key", "link", "reader", "agent"] {
             let chosen = queues.iter().filter(|queue| queue.reason == reason);
             page.sample(
                 &[("reason", reason)],

@@ -6,7 +6,7 @@ use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_rough_duration, format_size};
 use bp_safe_edhoc::Suite;
 
-use crate::control::report::{Peer, Report, Sa, Session, Waiting};
+use crate::control::report::{Agent, Peer, Report, Sa, Session, Waiting};
 use crate::terminal::sheet::Sheet;
 
 /// Open activities listed for one peer; the rest are counted.
@@ -52,10 +52,9 @@ pub(super) fn render(report: &Report) -> Sheet {
     for warning in report.expiries.iter().flat_map(|expiry| &expiry.warning) {
         sheet.row("warning", warning);
     }
-    report
-        .waiting
-        .iter()
-        .for_each(|queue| waiting(&mut sheet, queue));
+    let (for_agent, others): (Vec<_>, _) =
+        report.waiting.iter().partition(|it| it.reason == "agent");
+    others.iter().for_each(|queue| waiting(&mut sheet, queue));
     let unfinished = &report.reassembling;
     if unfinished.bundles > 0 {
         let (bundles, size) = (
@@ -66,6 +65,12 @@ pub(super) fn render(report: &Report) -> Sheet {
             "reassembling",
             format_args!("{bundles} ({size}) with fragments missing"),
         );
+    }
+    if let Some(status) = &report.agent {
+        agent(&mut sheet, status);
+        for_agent
+            .iter()
+            .for_each(|queue| waiting(&mut sheet, queue));
     }
     for status in &report.peers {
         peer(&mut sheet, status);
@@ -85,6 +90,30 @@ pub(super) fn render(report: &Report) -> Sheet {
     sheet
 }
 
+fn agent(sheet: &mut Sheet, agent: &Agent) {
+    sheet.heading(0, "agent", agent.address.as_deref().unwrap_or("not known"));
+    for port in &agent.ports {
+        let next_hop =
+            (port.next_hop.as_ref()).map(|peer| format!(", with {peer} as the next hop"));
+        sheet.row(
+            "sends to",
+            port.listen.clone() + &next_hop.unwrap_or_default(),
+        );
+    }
+    contact(sheet, agent.last_heard_s, agent.failure.as_deref());
+}
+
+fn contact(sheet: &mut Sheet, last_heard_s: Option<f64>, failure: Option<&str>) {
+    let heard = last_heard_s.map(|ago| format!("{} ago", rough(ago)));
+    sheet.row(
+        "last heard",
+        heard.as_deref().unwrap_or("not since the daemon started"),
+    );
+    if let Some(failure) = failure {
+        sheet.row("link failure", failure);
+    }
+}
+
 fn peer(sheet: &mut Sheet, peer: &Peer) {
     sheet.heading(0, "peer", &peer.node);
     let link = if peer.link_up { "" } else { ", link down" };
@@ -99,14 +128,7 @@ fn peer(sheet: &mut Sheet, peer: &Peer) {
         "not known"
     };
     sheet.row("address", address.as_deref().unwrap_or(unaddressed));
-    let heard = peer.last_heard_s.map(|ago| format!("{} ago", rough(ago)));
-    sheet.row(
-        "last heard",
-        heard.as_deref().unwrap_or("not since the daemon started"),
-    );
-    if let Some(failure) = &peer.link_failure {
-        sheet.row("link failure", failure);
-    }
+    contact(sheet, peer.last_heard_s, peer.link_failure.as_deref());
     if let Some(primary) = &peer.primary {
         let key = key(primary.generation, primary.age_s, primary.rekey_in_s);
         sheet.row("primary", format_args!("suite {}, {key}", primary.suite));
@@ -255,6 +277,7 @@ fn waiting(sheet: &mut Sheet, queue: &Waiting) {
         "key" => format!("from {node} for a key"),
         "link" => format!("for the link to {node}"),
         "reader" => format!("from {node} for `bpsafe recv`"),
+        "agent" => "for the agent".to_owned(),
         other => format!("for {other}"),
     };
     let (bundles, size) = (counted(queue.bundles, "bundle"), format_size(queue.bytes));

@@ -1,7 +1,7 @@
 //! Two daemons with default settings that reach each other only through another agent.
 
 #[cfg(target_os = "linux")]
-mod real_hdtn;
+pub(crate) mod real_hdtn;
 #[cfg(target_os = "linux")]
 mod real_ion;
 mod stand_in;

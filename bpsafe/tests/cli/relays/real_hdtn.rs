@@ -9,20 +9,8 @@ use crate::harness::{Node, isolated, sh, wait_until};
 
 const PORT: u16 = 4556;
 
-/// The settings of node `ipn:9.0`, with a UDP link to each of nodes 1 and 2. HDTN has no defaults.
-fn settings(nodes: &[Node; 2]) -> Value {
-    let outduct = |(n, node): (u32, &Node)| {
-        json!({
-            "name": node.id, "convergenceLayer": "udp", "nextHopNodeId": n,
-            "remoteHostname": "127.0.0.1", "remotePort": node.address.port(),
-            "maxNumberOfBundlesInPipeline": 64, "maxSumOfBundleBytesInPipeline": 8 << 20,
-        })
-    };
-    let outducts: Vec<_> = (1..).zip(nodes).map(outduct).collect();
-    let induct = json!({
-        "name": "in", "convergenceLayer": "udp", "boundPort": PORT,
-        "numRxCircularBufferElements": 64, "numRxCircularBufferBytesPerElement": 65_535,
-    });
+/// The settings of node `ipn:9.0`. HDTN has no defaults.
+fn settings(induct: Value, outducts: Vec<Value>) -> Value {
     let storage = json!({
         "storageImplementation": "stdio_multi_threaded", "storageDeletionPolicy": "never",
         "totalStorageCapacityBytes": 64 << 20,
@@ -57,23 +45,40 @@ fn contact_plan() -> Value {
     json!({ "contacts": links.map(contact).collect::<Vec<_>>() })
 }
 
+/// Starts HDTN, which ends with the test's namespaces, and waits until its induct listens.
+pub(crate) fn start_hdtn(induct: Value, outducts: Vec<Value>) {
+    assert!(env::var_os("BPSAFE_HDTN").is_some(), "set BPSAFE_HDTN");
+    let port = induct["boundPort"].clone();
+    fs::write("/run/hdtn.json", settings(induct, outducts).to_string()).unwrap();
+    fs::write("/run/contacts.json", contact_plan().to_string()).unwrap();
+    sh("cd /run
+        \"$BPSAFE_HDTN\" --hdtn-config-file=hdtn.json \
+            --contact-plan-file=/run/contacts.json >hdtn.log 2>&1 &");
+    wait_until("HDTN listens", || {
+        let log = fs::read_to_string("/run/hdtn.log").unwrap_or_default();
+        assert!(!log.contains("error"), "{log}");
+        !sh(&format!("ss -Htuln sport {port}")).is_empty()
+    });
+}
+
 #[test]
 #[ignore = "needs HDTN in BPSAFE_HDTN, and namespaces"]
 fn payloads_of_one_datagram_cross_hdtn() {
     isolated(|| {
-        assert!(env::var_os("BPSAFE_HDTN").is_some(), "set BPSAFE_HDTN");
         let nodes = nodes();
-        fs::write("/run/hdtn.json", settings(&nodes).to_string()).unwrap();
-        fs::write("/run/contacts.json", contact_plan().to_string()).unwrap();
-        // It ends with the test's namespaces.
-        sh("cd /run
-            \"$BPSAFE_HDTN\" --hdtn-config-file=hdtn.json \
-                --contact-plan-file=/run/contacts.json >hdtn.log 2>&1 &");
-        wait_until("HDTN listens", || {
-            let log = fs::read_to_string("/run/hdtn.log").unwrap_or_default();
-            assert!(!log.contains("error"), "{log}");
-            !sh(&format!("ss -Huln sport {PORT}")).is_empty()
+        let outduct = |(n, node): (u32, &Node)| {
+            json!({
+                "name": node.id, "convergenceLayer": "udp", "nextHopNodeId": n,
+                "remoteHostname": "127.0.0.1", "remotePort": node.address.port(),
+                "maxNumberOfBundlesInPipeline": 64, "maxSumOfBundleBytesInPipeline": 8 << 20,
+            })
+        };
+        let outducts: Vec<_> = (1..).zip(&nodes).map(outduct).collect();
+        let induct = json!({
+            "name": "in", "convergenceLayer": "udp", "boundPort": PORT,
+            "numRxCircularBufferElements": 64, "numRxCircularBufferBytesPerElement": 65_535,
         });
+        start_hdtn(induct, outducts);
         cross(nodes, ([127, 0, 0, 1], PORT).into(), &SMALL);
     });
 }

@@ -64,10 +64,17 @@ fn every_setting_has_a_row() {
         let error = node.command(&["check"]).run().stderr;
         let (_, listed) = error.trim().split_once("the keys here are ").unwrap();
         // `roster::config` reloads the roster's settings, which need a CA and a mirror.
-        // The module `bridge` reloads the bridge's.
-        let settings = listed
-            .split(", ")
-            .filter(|key| !["peer", "sa", "route", "roster", "bridge"].contains(key));
+        // The modules `bridge` and `gateway` reload theirs.
+        let others = [
+            "peer",
+            "sa",
+            "route",
+            "roster",
+            "bridge",
+            "agent",
+            "intercept",
+        ];
+        let settings = listed.split(", ").filter(|key| !others.contains(key));
         keys.extend(settings.map(|key| format!("{prefix}{key}")));
     }
     let rows = TABLES.into_iter().flatten().chain(peer::CA_ROWS);

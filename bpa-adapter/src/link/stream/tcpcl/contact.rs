@@ -50,7 +50,7 @@ pub(in crate::link::stream) async fn contact(
         keepalive: KEEPALIVE,
         segment_mru: MAX_TRANSFER as u64,
         transfer_mru: MAX_TRANSFER as u64,
-        node: session.announced.to_string().into_bytes(),
+        node: session.announced.lock().to_string().into_bytes(),
         extensions: Default::default(),
     }));
     if session.is_active {
