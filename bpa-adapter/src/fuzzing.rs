@@ -41,7 +41,7 @@ pub fn session<'a>(
     let _ = feed.write();
     let _ = chunks.try_for_each(|chunk| feed.read(chunk));
     for (bundle, ack) in feed.received() {
-        if bundle.len() % 2 == 0 {
+        if bundle.len().is_multiple_of(2) {
             ack.accept();
         }
         bundles.push(bundle);

@@ -28,7 +28,19 @@ pub(crate) fn listen(root: Table<'_>) -> Result<Vec<Address>> {
     match value.items()[..] {
         [] => Ok(Vec::new()),
         [only] => Ok(Vec::from_iter(unless_off(Value::parsed)(only)?)),
-        _ => value.list(Value::parsed),
+        _ => distinct(value.list(Value::parsed)?).map_err(|why| value.error(why)),
+    }
+}
+
+/// TCPCL and MTCP cannot share a port.
+fn distinct(listen: Vec<Address>) -> std::result::Result<Vec<Address>, String> {
+    let on = |transport| listen.iter().filter(move |it| it.transport == transport);
+    let is_taken = |it: &&Address| on(Transport::Tcpcl).any(|other| other.place == it.place);
+    match on(Transport::Mtcp).find(is_taken) {
+        Some(it) => Err(format!(
+            "{it} has the TCP port of tcpcl://; give it another"
+        )),
+        None => Ok(listen),
     }
 }
 

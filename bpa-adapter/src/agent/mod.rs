@@ -70,6 +70,9 @@ pub(crate) struct Running {
 /// The error for a bundle that has been dropped, counted and logged.
 type Dropped = crate::Discard;
 
+/// A bundle that a session has brought.
+type Transferred = (Hop, Vec<u8>, Ack);
+
 /// What the threads share.
 pub(crate) struct Shared {
     pub(crate) driver: Driver,
@@ -80,7 +83,7 @@ pub(crate) struct Shared {
     /// Received datagrams, in a line for each address.
     ingress: Lock<FairQueue<SocketAddr, (Hop, Vec<u8>)>>,
     /// Likewise what sessions have brought. They limit it themselves.
-    transferred: Lock<FairQueue<Way, (Hop, Vec<u8>, Ack)>>,
+    transferred: Lock<FairQueue<Way, Transferred>>,
     fresh: Lock<VecDeque<send::Fresh>>,
     /// Wakes the worker.
     work: Notify,

@@ -78,7 +78,7 @@ pub(crate) enum Operation {
 pub(crate) enum Reply {
     Done,
     Failed(Failure),
-    Status(Report),
+    Status(Box<Report>),
     Reloaded {
         warnings: Vec<String>,
     },

@@ -69,7 +69,7 @@ impl Session {
                     .borrow()
                     .with_presented(&status.engine.peers);
                 let report = Report::of(status, &expiries);
-                return self.reply(&Reply::Status(report)).await;
+                return self.reply(&Reply::Status(Box::new(report))).await;
             }
             Request::Reload { config } => {
                 let warnings = daemon.reload(Some(PathBuf::from(config))).await?;

@@ -15,11 +15,7 @@ const ACTIVITIES_SHOWN: usize = 4;
 pub(super) fn render(report: &Report) -> Sheet {
     let mut sheet = Sheet::default();
     sheet.heading(0, "node", &report.node);
-    match report.listen {
-        // A daemon of the first release lists none.
-        Some(only) if report.listeners.is_empty() => sheet.row("listening", only),
-        _ => sheet.row("listening", joined(&report.listeners)),
-    }
+    sheet.row("listening", joined(&report.listeners));
     if let Some(bridge) = &report.bridge {
         let state = (bridge.pid).map_or("not running".into(), |pid| {
             format!("running as process {pid}")

@@ -179,7 +179,7 @@ fn silent_sessions_past_the_limit_keep_no_peer_out_and_cut_none_off() {
     // Half of the files are for sessions.
     b.start_under(&["sh", "-c", "ulimit -n 128 && exec \"$@\"", "sh"], &[]);
     let open = |number: u32| {
-        if number % 2 == 0 {
+        if number.is_multiple_of(2) {
             return TcpStream::connect(b.address).unwrap();
         }
         let mut end = Scripted::call(b.address, 0);

@@ -159,6 +159,13 @@ fn a_reload_moves_a_peer_to_another_transport_and_its_bundles_follow() {
 }
 
 #[test]
+fn two_protocols_on_one_tcp_port_are_refused() {
+    let node = node("tcpcl", 1, &["--listen", "mtcp://127.0.0.1:7"]);
+    node.edit(|text| text.replace("127.0.0.1:7", &node.address.to_string()));
+    node.command(&["check"]).run().exits(2, "has the TCP port");
+}
+
+#[test]
 fn a_udp_peer_of_a_node_without_a_udp_socket_is_refused() {
     let [a, b] = [1, 2].map(|number| node("tcpcl", number, &[]));
     call(&a, "tcpcl", &b);
