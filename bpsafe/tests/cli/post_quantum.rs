@@ -112,7 +112,6 @@ fn check_reads_the_suites_as_typed_and_refuses_what_cannot_work() {
 fn a_demand_holds_bundles_until_hybrid_sas_replace_the_classical_ones() {
     let (a, b) = connected_pair();
     assert_status(&a, &b, false);
-    // This bundle has been protected under a classical key, and has not left.
     a.command(&["link", "down", &b.id]).run().ok();
     a.send(&a.endpoint(1), &b.endpoint(1), "for decades");
     a.append("suites = [-24]");

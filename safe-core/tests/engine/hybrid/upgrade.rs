@@ -1,7 +1,8 @@
 //! Classical SAs, when the settings come to prefer or demand a hybrid suite.
 
+use bp_safe_bpsec::{Buffer, BundleBuilder, DataPlane, Eid, Evidence, Passage, Timestamp};
 use bp_safe_core::SaState;
-use bp_safe_core::sim::harness::{Checked, Crash, Fate, Flow, Moment, Request, Side};
+use bp_safe_core::sim::harness::{Checked, Crash, EPOCH, Fate, Flow, Moment, Request, Side};
 
 use super::{assert_suite, configs, suites};
 use crate::support::{Lab, OWLT, RTT};
@@ -117,6 +118,29 @@ fn a_classical_handshake_that_is_under_way_does_not_outlast_the_change() -> Chec
             lab.end_without_loss()?;
             assert_suite(&lab, -24);
         }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_bundle_that_was_protected_before_a_demand_may_not_leave_after_it() -> Checked {
+    let lab = Lab::new(configs([&[6]; 2])).connected()?;
+    let (mut config, sa) = (lab.config(Side::A).clone(), lab.sa(Side::A));
+    let plane = DataPlane::new(config.node.clone());
+    plane.set_policies(config.policies());
+    plane.install(sa.clone()).unwrap();
+
+    let created = Timestamp::new(EPOCH, 0);
+    let plain = BundleBuilder::new(Eid::ipn(0, 1, 1), Eid::ipn(0, 2, 1), created).build(b"secret");
+    let (mut bundle, mut evidence) = (Buffer::from(plain.to_vec()), Evidence::default());
+    for passage in [Passage::Transmit, Passage::Forward(&sa.peer)] {
+        let passed = plane.pass(passage, &mut bundle, Some(EPOCH), &mut evidence);
+        passed.unwrap();
+    }
+    for (list, may_leave) in [(&[-24, 6][..], true), (&[-24], false)] {
+        config.peers[0].auth.suites = suites(list);
+        plane.set_policies(config.policies());
+        assert_eq!(plane.may_leave(&sa.peer, &plain, &mut evidence), may_leave);
     }
     Ok(())
 }
