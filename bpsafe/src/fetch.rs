@@ -42,9 +42,13 @@ pub(crate) fn get(
         ureq::Error::Timeout(ureq::Timeout::Global) => {
             format!("the server took more than {}", format_duration(time))
         }
+        ureq::Error::Timeout(_) => {
+            format!("no answer came within {}", format_duration(ANSWER_TIME))
+        }
         ureq::Error::Io(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
             "the answer is truncated".to_owned()
         }
+        ureq::Error::Io(error) => error.to_string(),
         error => error.to_string(),
     };
     let (head, body) = client.run(limited.build()).map_err(explain)?.into_parts();
