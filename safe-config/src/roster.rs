@@ -194,6 +194,8 @@ impl RosterConfig {
         for (node, text) in addresses {
             let mut route = match routes.find(node) {
                 Some(index) => settings.routes[index].clone(),
+                // The bridge is the config's way to every peer that has no route.
+                None if settings.bridge.is_some() => continue,
                 None => Route::new(Peers::Node(node.clone()), None),
             };
             let is_relayed = route.via.as_ref().is_some_and(|via| via != node);
