@@ -5,6 +5,7 @@ use std::time::Duration;
 use bp_safe_adapter::Gateway;
 use bp_safe_adapter::udp::{Route, Transport};
 use bp_safe_bpsec::Peers;
+use bp_safe_config::roster::RosterConfig;
 use bp_safe_config::text::{counted, joined};
 use bp_safe_config::units::{format_duration, format_size};
 use bp_safe_config::{Address, Loaded, STARTS, WIRES, target_name};
@@ -26,7 +27,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let loaded = bp_safe_config::load(&args.config.path)?;
+    let loaded = crate::daemon::load(&args.config.path)?;
     let to_agent = loaded.settings.gateway.iter().map(|it| &it.agent);
     let names = loaded.settings.routes.iter().chain(to_agent);
     let unknown =
@@ -39,6 +40,9 @@ pub(super) fn run(args: Args) -> Outcome {
     }
     let mut sheet = Sheet::default();
     node(&mut sheet, &loaded);
+    if let Some(config) = &loaded.roster {
+        roster(&mut sheet, config);
+    }
     (loaded.settings.gateway.iter()).for_each(|it| agent(&mut sheet, it, &loaded));
     let (safe, routes) = (&loaded.settings.safe, &loaded.settings.routes);
     for (config, notes) in safe.peers.iter().zip(&loaded.peers) {
@@ -235,6 +239,14 @@ fn path(sheet: &mut Sheet, route: &Route, to_peer: bool) {
             ),
         },
     );
+}
+
+fn roster(sheet: &mut Sheet, config: &RosterConfig) {
+    sheet.heading(0, "roster", "");
+    sheet.row("key", config.key_text());
+    sheet.row("source", joined(&config.source));
+    sheet.row("refresh", format_duration(config.refresh));
+    sheet.row("endpoint", joined(&config.endpoint));
 }
 
 fn authentication(sheet: &mut Sheet, auth: &Authentication) {

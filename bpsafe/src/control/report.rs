@@ -40,6 +40,9 @@ pub(crate) struct Report {
     pub(crate) clock_behind_s: Option<f64>,
     #[serde(default)]
     pub(crate) expiries: Vec<Expiry>,
+    /// Null unless the config has a `[roster]`.
+    #[serde(default)]
+    pub(crate) roster: Option<Box<super::roster::Report>>,
 }
 
 /// The program that carries PDUs through another agent.
@@ -252,6 +255,7 @@ impl Report {
             counters: status.counters,
             clock_behind_s: status.engine.clock_behind.map(seconds),
             expiries: expiries.iter().map(expiry).collect(),
+            roster: None,
         }
     }
 }

@@ -68,7 +68,8 @@ impl Session {
                     .expiries
                     .borrow()
                     .with_presented(&status.engine.peers);
-                let report = Report::of(status, &expiries);
+                let mut report = Report::of(status, &expiries);
+                report.roster = daemon.roster.report().map(Box::new);
                 return self.reply(&Reply::Status(Box::new(report))).await;
             }
             Request::Reload { config } => {

@@ -60,6 +60,7 @@ pub(super) fn render(report: &Report) -> String {
     }
     waiting(&mut page, report);
     expiries(&mut page, report);
+    roster(&mut page, report);
     sessions(&mut page, report);
     let mut gauge = |name, help, value: fn(&Peer) -> u64| {
         page.gauge(&format!("peer_{name}"), help);
@@ -204,6 +205,32 @@ fn expiries(page: &mut Page, report: &Report) {
         ];
         page.sample(&labels, expiry.expires_unix_s);
     }
+}
+
+fn roster(page: &mut Page, report: &Report) {
+    let Some(roster) = &report.roster else {
+        return;
+    };
+    page.gauge("roster_serial", "The serial of the roster in force, or 0.");
+    page.sample(&[], roster.serial.unwrap_or(0));
+    if let Some(age) = roster.age_s {
+        page.gauge(
+            "roster_age_seconds",
+            "How long ago that roster was published.",
+        );
+        page.sample(&[], age);
+    }
+    page.gauge(
+        "roster_failing",
+        "Whether status shows a failure of the roster.",
+    );
+    let is_failing = roster.source_failure.is_some() || roster.bundle_failure.is_some();
+    page.sample(&[], u8::from(is_failing));
+    page.counter(
+        "roster_failures",
+        "Rosters that were refused, or not fetched or stored.",
+    );
+    page.sample(&[], roster.failures);
 }
 
 #[derive(Default)]

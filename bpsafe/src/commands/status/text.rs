@@ -7,6 +7,7 @@ use bp_safe_config::units::{format_rough_duration, format_size};
 use bp_safe_edhoc::Suite;
 
 use crate::control::report::{Agent, Peer, Report, Sa, Session, Waiting};
+use crate::control::roster;
 use crate::terminal::sheet::Sheet;
 
 /// Open activities listed for one peer; the rest are counted.
@@ -67,6 +68,9 @@ pub(super) fn render(report: &Report) -> Sheet {
         for_agent
             .iter()
             .for_each(|queue| waiting(&mut sheet, queue));
+    }
+    if let Some(status) = &report.roster {
+        roster(&mut sheet, status);
     }
     for status in &report.peers {
         peer(&mut sheet, status);
@@ -234,6 +238,26 @@ fn sa(sheet: &mut Sheet, sa: &Sa) {
         "SAIs",
         format_args!("local {}, peer {}", sa.local_sai, sa.peer_sai),
     );
+}
+
+fn roster(sheet: &mut Sheet, roster: &roster::Report) {
+    let state = match (roster.serial, roster.age_s) {
+        (Some(serial), Some(age)) => format!("serial {serial}, {} old", rough(age)),
+        (Some(serial), None) => format!("serial {serial}, of {}", joined(&roster.published)),
+        (None, _) => "none has arrived with this key".to_owned(),
+    };
+    sheet.heading(0, "roster", state);
+    sheet.row("key", &roster.key);
+    if let Some(source) = &roster.source {
+        sheet.row("source", source);
+    }
+    if let Some(ago) = roster.last_fetched_s {
+        sheet.row("last fetched", format_args!("{} ago", rough(ago)));
+    }
+    for failure in roster.source_failure.iter().chain(&roster.bundle_failure) {
+        let (message, ago) = (&failure.message, rough(failure.ago_s));
+        sheet.row("last failure", format_args!("{message} ({ago} ago)"));
+    }
 }
 
 fn idle_sas(sheet: &mut Sheet, run: &[Sa]) {

@@ -4,6 +4,7 @@ mod ca;
 mod enrol;
 #[cfg(target_os = "linux")]
 mod nginx;
+mod roster;
 mod stored;
 
 use std::fs;

@@ -63,7 +63,7 @@ fn every_setting_has_a_row() {
         node.edit(|_| format!("{top}{header}\nzzzzzz = 1\n"));
         let error = node.command(&["check"]).run().stderr;
         let (_, listed) = error.trim().split_once("the keys here are ").unwrap();
-        // `roster::config` reloads the roster's settings, which need a CA and a mirror.
+        // `fleet::roster` reloads the roster's settings, which need a CA and a mirror.
         // The modules `bridge` and `gateway` reload theirs.
         let others = [
             "peer",
