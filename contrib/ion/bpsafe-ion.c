@@ -14,6 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 #include <bp.h>
@@ -188,6 +189,27 @@ static void *receive_all(void *unused)
     return finish(failure);
 }
 
+/* An endpoint is not told if ION was killed, or was already stopping when it was opened. */
+static bool ion_runs(void)
+{
+    const IonVdb *ion = getIonVdb();
+    return ion != NULL && ion->clockPid > 0 && sm_TaskExists(ion->clockPid) &&
+           bp_agent_is_started();
+}
+
+static void wait_for_the_end(const sigset_t *signals)
+{
+    const struct timespec interval = {.tv_sec = 1};
+    while (sigtimedwait(signals, NULL, &interval) < 0) {
+        if (!ion_runs()) {
+            (void)finish("ION has stopped");
+        }
+    }
+    stopping = true;
+    /* A killed ION may have left a lock held, for which the cleaning up would wait for ever. */
+    (void)alarm(5);
+}
+
 int main(int argc, char **argv)
 {
     if (argc != 2 || argv[1][0] == '-') {
@@ -207,13 +229,12 @@ int main(int argc, char **argv)
         perror("standard output");
         return EXIT_FAILURE;
     }
-    if (bp_attach() < 0) {
+    if (bp_attach() < 0 || !ion_runs()) {
         (void)fputs("cannot attach to ION; is it running?\n", stderr);
         return EXIT_FAILURE;
     }
     pthread_t receiver;
     pthread_t sender;
-    int signal_number = 0;
     if (bp_open(argv[1], &sap) < 0 || sap == NULL) {
         (void)finish("cannot open the endpoint; it must be added in bpadmin, and not be in use");
     } else if (pthread_create(&receiver, NULL, receive_all, NULL) != 0) {
@@ -222,8 +243,7 @@ int main(int argc, char **argv)
         if (pthread_create(&sender, NULL, send_all, NULL) != 0) {
             (void)finish("cannot start a thread");
         }
-        (void)sigwait(&signals, &signal_number);
-        stopping = true;
+        wait_for_the_end(&signals);
         bp_interrupt(sap);
         (void)pthread_join(receiver, NULL);
     }

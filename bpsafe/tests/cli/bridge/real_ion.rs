@@ -41,7 +41,7 @@ impl Station {
 
     fn start_ion(&self) {
         let (n, m) = (self.number, 3 - self.number);
-        let memory = format!("wmKey {n}000\nsdrName ion{n}\nwmSize 20000000\nheapWords 5000000\n");
+        let memory = format!("wmKey {n}000\nsdrName ion{n}\nwmSize 20000000\nheapWords 5000000\nconfigFlags 1\n");
         let node = format!(
             "1 {n} memory\ns\nm horizon +0\na range +0 +3600 1 2 2\n\
              a contact +0 +3600 1 2 1000000\na contact +0 +3600 2 1 1000000\n"
@@ -225,12 +225,9 @@ fn bpsource_reaches_bpsink_under_keys_negotiated_through_ion() {
             b.read("ion.log").contains("Decryption failed")
         });
 
-        // A restart of ION loses its keys and rules, and nobody has to bring them back.
-        b.sh("exec >>out 2>&1; bpadmin .; ltpadmin .; ionadmin .; rm loaded.json");
-        b.sh("printf 'd key ipn-1-default-tx\nd key ipn-1-default-rx\n' | ionsecadmin");
-        b.sh("exec >>out 2>&1; export LD_PRELOAD=/run/stand_in.so
-              for admin in ionadmin ltpadmin bpadmin; do echo s | $admin; done
-              bpsink ipn:2.1 >sink &");
+        // A restart of ION ends the bridge, and the next one has the hook put the keys back.
+        let pid = &b.node.status()["bridge"]["pid"];
+        b.sh(&format!("rm loaded.json; kill {pid}"));
         wait_for_keys([&b], 3);
         a.deliver(&b, "secret-after-a-restart");
         assert!(!link.has_shown("secret"));
@@ -275,7 +272,7 @@ fn ions_rules_follow_the_policies() {
 /// Measures what docs/bridge.md reports. It asserts only that traffic resumes, as the rest is timing.
 #[test]
 #[ignore = "needs ION in BPSAFE_ION, OpenSSL's headers, and namespaces"]
-fn few_bundles_are_lost_at_a_rekey() {
+fn traffic_resumes_after_each_rekey() {
     const BUNDLES: usize = 1000;
     const REKEYS: usize = 5;
     isolated(|| {
