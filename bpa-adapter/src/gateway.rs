@@ -12,7 +12,7 @@ use crate::settings::{Route, Transport};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gateway {
-    /// Where the other agent receives. Its `to` is this node, and it has no `via`.
+    /// Where the other agent receives. Its `to` and `via` are ignored.
     pub agent: Route,
     /// Where the other agent sends. Whatever arrives there is protected in this node's name.
     pub ports: Vec<GatewayPort>,

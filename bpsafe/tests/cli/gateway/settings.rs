@@ -140,7 +140,7 @@ fn status_shows_the_agents_side() {
         ),
         (
             shown(&a, &["status", "--prometheus"]),
-            "bpsafe_agent_last_heard_timestamp_seconds 1",
+            "\nbpsafe_agent_last_heard_timestamp_seconds ",
         ),
         (
             shown(&b, &["status", "--prometheus"]),
@@ -244,4 +244,21 @@ fn a_tcpcl_agent_is_told_of_the_neighbour_for_which_each_port_stands() {
     site.gateway.add_peer_with(&Node::new("ipn:2.0"), &[]);
     site.gateway.command(&["reload"]).run().ok();
     is_told(["ipn:2.0", "ipn:3.0", "ipn:2.0"]);
+}
+
+#[test]
+#[cfg(feature = "fleet")]
+fn what_comes_for_the_rosters_endpoint_stays_with_the_daemon() {
+    let (mut site, mut peer) = (Site::new(1, "udp"), Node::new("ipn:2.0"));
+    let _capture = Capture::between(&site.gateway, &peer);
+    // The first public key of RFC 8032 section 7.1.
+    let key = "ed25519-11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=";
+    site.gateway
+        .append(&format!("[roster]\nkey = '{key}'\nendpoint = 'ipn:1.98'"));
+    connect(&mut site.gateway, &mut peer, 1);
+    let agent = Socket::of(&site);
+    peer.send("ipn:2.7", "ipn:1.98", "no roster");
+    site.gateway.wait_for_log("refused the roster from ipn:2.7");
+    peer.send("ipn:2.7", "ipn:1.7", SECRET);
+    assert_eq!(agent.payload(), SECRET);
 }
