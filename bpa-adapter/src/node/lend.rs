@@ -1,7 +1,7 @@
 //! What `bp-safe-ffi` needs beyond the public calls. These items can change at any time.
 
 use bp_safe_bpsec::{
-    Bundle, LentKey, NodeId, Outline, Point, Refusal, Ticket, block_type, set_previous_node,
+    Bundle, LentKey, NodeId, Outline, Refusal, Ticket, block_type, set_previous_node,
 };
 use bp_safe_core::Now;
 
@@ -41,18 +41,17 @@ impl Node {
         outcome.inspect_err(|refusal| self.log_refusal(refusal, &[]))
     }
 
-    /// Gives a bundle of this node a Previous Node block, if a one-hop policy may need it as a
+    /// Gives a bundle of this node a Previous Node block, if a one-hop policy has it as a
     /// target. An agent adds that block only to the bundles that it relays.
     pub fn add_own_previous_node(
         &self,
         next_hop: &NodeId,
         bundle: &mut Vec<u8>,
     ) -> Result<(), Discard> {
-        let point = Point::OneHop(Some(next_hop));
         let lacks_it = Bundle::parse(bundle).is_ok_and(|view| {
             self.id.contains(view.source())
                 && view.block_of_type(block_type::PREVIOUS_NODE).is_none()
-                && (self.plane).covers_outbound(point, view.source(), view.destination())
+                && (self.plane).targets_outbound(next_hop, &view, block_type::PREVIOUS_NODE)
         });
         if lacks_it {
             edit(bundle, |buffer| set_previous_node(buffer, &self.id))?;

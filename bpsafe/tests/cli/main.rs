@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod bridge;
+#[cfg(target_os = "linux")]
+mod bsl;
 mod config;
 mod decode;
 mod defaults;
