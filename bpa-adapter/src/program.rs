@@ -149,7 +149,9 @@ impl Process {
 
     /// Ends it and all that it has started, and waits for that.
     pub(crate) fn stop(&mut self) {
-        self.child.take().map(stop);
+        if let Some(child) = self.child.take() {
+            stop(child);
+        }
     }
 }
 
