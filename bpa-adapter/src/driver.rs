@@ -13,7 +13,7 @@ use tokio::sync::{Notify, oneshot, watch};
 
 use crate::error::{Discard, Error};
 use crate::event::{Event, Request};
-use crate::node::queued::Life;
+use crate::node::queued::{Life, edit};
 use crate::node::record::Records;
 use crate::node::{Node, STORE_RETRY, Wake};
 use crate::options::{Clock, Options, os_rng};
@@ -191,7 +191,7 @@ impl Driver {
                 return Err(node.discard(Discard::Expired, bundle));
             }
             tokio::select! {
-                _ = tokio::time::timeout(left.min(RETRY_INTERVAL), changed) => life.age(bundle, self.now()),
+                _ = tokio::time::timeout(left.min(RETRY_INTERVAL), changed) => edit(bundle, |it| life.age(it, self.now())),
                 _ = self.stopped() => return Err(Discard::Stopped),
             }
         }
@@ -209,6 +209,13 @@ impl Driver {
             self.node().retry_some(self.now(), RETRIES_PER_TURN)
         })
         .await
+    }
+
+    /// Waits until a held bundle is to be tried again, and takes none. False once stopped.
+    #[cfg(feature = "udp")]
+    pub(crate) async fn has_released(&self) -> bool {
+        let is_due = || self.node().has_due().then_some(());
+        self.next(&self.shared.released, is_due).await.is_some()
     }
 
     /// Starts a request and waits for its outcome. Dropping the future does not withdraw it.

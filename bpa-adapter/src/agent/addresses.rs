@@ -1,11 +1,11 @@
 //! Where each path leads at present: by its route, by a host name, or by where its peer was heard.
 
-use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
+use foldhash::{HashMap, HashSet};
 
 use super::contacts::{Contacts, Created, Origin};
 use super::names::{Name, Names};
@@ -48,8 +48,8 @@ impl Addresses {
             routes,
             contacts,
             names,
-            down: HashSet::new(),
-            former: HashMap::new(),
+            down: HashSet::default(),
+            former: HashMap::default(),
             refusals: Recent::new(REFUSALS),
         }
     }

@@ -19,11 +19,16 @@ pub(super) const INGRESS_QUEUE: usize = 64 << 20;
 
 impl Receiver for Shared {
     fn arrived(&self, hop: Hop, bundle: &[u8]) {
-        let item = (hop, bundle.to_vec());
+        let item = (hop, bundle.into());
         let dropped = self.ingress.lock().push(hop.remote, item, bundle.len());
         let overruns = &self.traffic.datagrams_overrun;
-        overruns.fetch_add(dropped, Ordering::Relaxed);
-        self.work.notify_one();
+        if dropped > 0 {
+            overruns.fetch_add(dropped, Ordering::Relaxed);
+        }
+    }
+
+    fn work(&self) -> bool {
+        super::worker::take_datagrams(self)
     }
 
     fn transferred(&self, hop: Hop, bundle: Vec<u8>, ack: Ack) {

@@ -3,12 +3,12 @@
 //! No signature covers an IP header, so anyone can copy a bundle and send it from elsewhere. A peer
 //! is therefore followed only on traffic that is both authentic and newer than all that came before.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, DtnTime, Eid, NodeId, block_type};
 use bp_safe_core::Now;
+use foldhash::HashMap;
 
 use crate::link::{Hop, Ports};
 use crate::node::journal::Journal;
@@ -106,7 +106,7 @@ pub(super) struct Contacts {
 
 impl Contacts {
     pub(super) fn restore(now: Now, table: &Table, ports: &Ports) -> Result<Self, StoreError> {
-        let mut known = HashMap::new();
+        let mut known = HashMap::default();
         for (name, value) in table {
             if let Some(origin) = Origin::decode(value, ports).map_err(record::corrupt)? {
                 let (heard, newest) = (None, Created::default());

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_bpsec::{FragmentError, Fragments};
+use bp_safe_bpsec::{Buffer, Bundle, FragmentError, Fragments};
 
 use crate::link::stream::{Ending, Handover};
 
@@ -17,7 +17,7 @@ pub(super) type Sizes = [usize; 3];
 
 enum Form {
     /// A session shares it, and writes it from where it lies.
-    Whole(Arc<Vec<u8>>),
+    Whole(Arc<Buffer>),
     Cut(Box<Fragments>),
 }
 
@@ -34,7 +34,7 @@ pub(super) struct Datagrams {
 }
 
 impl Datagrams {
-    pub(super) fn new(bundle: Vec<u8>) -> Self {
+    pub(super) fn new(bundle: Buffer) -> Self {
         Self {
             form: Form::Whole(Arc::new(bundle)),
             cut_for: usize::MAX,
@@ -51,6 +51,14 @@ impl Datagrams {
         }
     }
 
+    /// Parses the bundle, unless that has been done.
+    pub(super) fn view(&self) -> Option<Bundle<'_>> {
+        match &self.form {
+            Form::Whole(bundle) => bundle.parse().ok(),
+            Form::Cut(fragments) => fragments.view().ok(),
+        }
+    }
+
     fn count(&self) -> usize {
         match &self.form {
             Form::Whole(_) => 1,
@@ -58,9 +66,17 @@ impl Datagrams {
         }
     }
 
-    /// The next datagram, which stays the next until it is [`sent`](Self::sent). If the path has
-    /// become narrower, the bundle starts again in smaller fragments.
-    pub(super) fn next(&mut self, sizes: Sizes) -> Result<Arc<Vec<u8>>, FragmentError> {
+    /// The next datagram, which stays the next until it is [`sent`](Self::sent).
+    pub(super) fn next(&mut self, sizes: Sizes) -> Result<Arc<Buffer>, FragmentError> {
+        Ok(self.unsent(sizes)?.next().unwrap_or_default())
+    }
+
+    /// That one and all after it. If the path has become narrower, the bundle starts again in
+    /// smaller fragments.
+    pub(super) fn unsent(
+        &mut self,
+        sizes: Sizes,
+    ) -> Result<impl Iterator<Item = Arc<Buffer>>, FragmentError> {
         if sizes[0] < self.cut_for {
             self.cut(sizes)?;
             self.cut_for = sizes[0];
@@ -69,10 +85,11 @@ impl Datagrams {
         if self.ending() == Some(Ending::Cut) {
             self.rewind();
         }
-        Ok(match &self.form {
+        let form = &self.form;
+        Ok((self.next..self.count()).map(move |index| match form {
             Form::Whole(bundle) => Arc::clone(bundle),
-            Form::Cut(all) => Arc::new(all.get(self.next).unwrap_or_default().into_owned()),
-        })
+            Form::Cut(all) => Arc::new(all.get(index).unwrap_or_default().into_owned().into()),
+        }))
     }
 
     fn cut(&mut self, sizes: Sizes) -> Result<(), FragmentError> {
@@ -159,14 +176,14 @@ impl Drop for Datagrams {
 
 #[cfg(test)]
 mod tests {
-    use bp_safe_bpsec::{Bundle, BundleBuilder, DtnTime, Timestamp};
+    use bp_safe_bpsec::{BundleBuilder, DtnTime, Timestamp};
 
     use super::*;
 
     fn datagrams(flags: u64) -> Datagrams {
         let (from, to) = ("ipn:1.1".parse().unwrap(), "ipn:2.1".parse().unwrap());
         let builder = BundleBuilder::new(from, to, Timestamp::new(DtnTime(1), 0));
-        Datagrams::new(builder.flags(flags).build(&[7; 50_000]).into_vec())
+        Datagrams::new(builder.flags(flags).build(&[7; 50_000]))
     }
 
     fn next_offset(datagrams: &mut Datagrams, size: usize) -> u64 {

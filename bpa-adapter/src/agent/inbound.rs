@@ -1,10 +1,11 @@
 //! From a datagram to the engine, the inbox or the next hop (RFC 9171 sections 5.6 to 5.9).
 
+use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bp_safe_bpsec::{
-    Bundle, Mode, NodeId, Point, Reassembler, block_type, check_carried, check_received,
+    Buffer, Bundle, Mode, NodeId, Point, Reassembler, block_type, check_carried, check_received,
     prepare_forward,
 };
 use bp_safe_core::Now;
@@ -19,7 +20,7 @@ use crate::error::Discard;
 use crate::link::Hop;
 use crate::node::Node;
 use crate::node::history::History;
-use crate::node::queued::{Staged, Storage, edit};
+use crate::node::queued::{Staged, Storage};
 use crate::queue::Recent;
 use crate::{Pdu, Stage};
 
@@ -48,43 +49,68 @@ pub(super) fn room_for(bundle: &Bundle<'_>) -> usize {
     bundle.as_bytes().len() + whole.unwrap_or(0)
 }
 
-pub(super) struct Inbound<'a> {
-    pub(super) shared: &'a Shared,
-    pub(super) node: &'a Node,
+/// What is remembered from one bundle to the next. Whichever thread holds it is the worker.
+pub(super) struct State {
     pub(super) seen: Seen,
     fragments: Fragments,
     pub(super) agents_fragments: Fragments,
     transits: Recent<u64, u8>,
     overruns_logged: u64,
+    /// When the worker's thread will look again by itself.
+    pub(super) wakes_at: Duration,
+}
+
+impl State {
+    pub(super) fn new(node: &Node, seen: Seen) -> Self {
+        Self {
+            seen,
+            fragments: Fragments::new(&node.journal, fragments::NETWORK),
+            agents_fragments: Fragments::new(&node.journal, fragments::AGENT),
+            transits: Recent::new(RECENT_TRANSITS),
+            overruns_logged: 0,
+            wakes_at: Duration::ZERO,
+        }
+    }
+
+    /// The bytes of the bundles that lack some of their fragments.
+    pub(super) fn unfinished(&self) -> usize {
+        self.fragments.reassembler.memory() + self.agents_fragments.reassembler.memory()
+    }
+}
+
+pub(super) struct Inbound<'a> {
+    pub(super) shared: &'a Shared,
+    pub(super) node: &'a Node,
+    pub(super) state: MutexGuard<'a, State>,
 }
 
 impl<'a> Inbound<'a> {
-    pub(super) fn new(shared: &'a Shared, seen: Seen) -> Self {
+    pub(super) fn new(shared: &'a Shared, state: MutexGuard<'a, State>) -> Self {
+        let node = shared.driver.node();
         Self {
             shared,
-            node: shared.driver.node(),
-            seen,
-            fragments: Fragments::new(&shared.driver.node().journal, fragments::NETWORK),
-            agents_fragments: Fragments::new(&shared.driver.node().journal, fragments::AGENT),
-            transits: Recent::new(RECENT_TRANSITS),
-            overruns_logged: 0,
+            node,
+            state,
         }
     }
 
     /// When there are next fragments to give up on, or delivered bundles to write down.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        let expiries = [&self.fragments, &self.agents_fragments].map(Fragments::next_expiry);
+        let expiries =
+            [&self.state.fragments, &self.state.agents_fragments].map(Fragments::next_expiry);
         expiries
             .into_iter()
             .flatten()
-            .chain(self.seen.deadline())
+            .chain(self.state.seen.deadline())
             .min()
     }
 
     pub(super) fn note_losses(&mut self, now: Duration) {
         let traffic = &self.shared.traffic;
-        let expired = (self.fragments.expire(now) + self.agents_fragments.expire(now)) as u64;
-        let [one, other] = [&self.fragments, &self.agents_fragments].map(|it| &it.reassembler);
+        let expired =
+            (self.state.fragments.expire(now) + self.state.agents_fragments.expire(now)) as u64;
+        let [one, other] =
+            [&self.state.fragments, &self.state.agents_fragments].map(|it| &it.reassembler);
         let evicted = one.evicted() + other.evicted();
         let evicted = evicted - traffic.reassembly_evicted.swap(evicted, Ordering::Relaxed);
         traffic
@@ -100,7 +126,7 @@ impl<'a> Inbound<'a> {
         let unfinished = (one.len() + other.len(), one.memory() + other.memory());
         *self.shared.reassembling.lock() = unfinished;
         let overruns = traffic.datagrams_overrun.load(Ordering::Relaxed);
-        if std::mem::replace(&mut self.overruns_logged, overruns) != overruns {
+        if std::mem::replace(&mut self.state.overruns_logged, overruns) != overruns {
             tracing::warn!(
                 reason = "overrun",
                 "datagrams come faster than they are handled; {overruns} dropped so far"
@@ -114,10 +140,10 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         origin: Option<Hop>,
-        datagram: Vec<u8>,
+        datagram: Buffer,
         is_promised: bool,
     ) -> Result<(), Dropped> {
-        let Ok(view) = Bundle::parse(&datagram) else {
+        let Ok(view) = datagram.parse() else {
             // The data plane counts it under its exact fault.
             return self.receive_whole(now, origin, datagram, is_promised);
         };
@@ -147,11 +173,11 @@ impl<'a> Inbound<'a> {
                 return self.receive_whole(now, origin, datagram, is_promised);
             }
         }
-        let joined = (self.fragments.insert(now, &view, is_promised))
+        let joined = (self.state.fragments.insert(now, &view, is_promised))
             .map_err(|error| self.node.discard(error.into(), &datagram))?;
         for bundle in joined.versions {
             let _: Result<(), Dropped> =
-                self.receive_whole(now, origin, bundle.into_vec(), joined.is_promised);
+                self.receive_whole(now, origin, bundle, joined.is_promised);
         }
         joined.records.erase(&self.node.journal);
         Ok(())
@@ -192,7 +218,7 @@ impl<'a> Inbound<'a> {
         &mut self,
         now: Now,
         origin: Option<Hop>,
-        bundle: Vec<u8>,
+        bundle: Buffer,
         is_promised: bool,
     ) -> Result<(), Dropped> {
         let staged = Staged::new(bundle, storage(is_promised));
@@ -209,9 +235,9 @@ impl<'a> Inbound<'a> {
         }?)
     }
 
-    fn check<'b>(&self, now: Now, bundle: &'b [u8]) -> Result<Bundle<'b>, Dropped> {
+    fn check<'b>(&self, now: Now, bundle: &'b Buffer) -> Result<Bundle<'b>, Dropped> {
         let checked = || {
-            let view = Bundle::parse(bundle)?;
+            let view = bundle.parse()?;
             self.judge(now, &view)?;
             Ok(view)
         };
@@ -222,7 +248,7 @@ impl<'a> Inbound<'a> {
     pub(super) fn dispatch(
         &mut self,
         now: Now,
-        mut bundle: Vec<u8>,
+        mut bundle: Buffer,
         history: History,
         origin: Option<Hop>,
         is_promised: bool,
@@ -263,7 +289,7 @@ impl<'a> Inbound<'a> {
             .transit_path(&view)
             .and_then(|route| self.count_transit(&view).map(|()| route));
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
-        edit(&mut bundle, |buffer| prepare_forward(buffer, node.id()))
+        prepare_forward(&mut bundle, node.id())
             .map_err(|error| node.discard(error.into(), &bundle))?;
         let staged = Staged::with(bundle, history, storage);
         self.shared.relay(now, destination, &path, staged)
@@ -273,7 +299,7 @@ impl<'a> Inbound<'a> {
     pub(super) fn deliver(
         &mut self,
         now: Now,
-        bundle: Vec<u8>,
+        bundle: Buffer,
         history: History,
         origin: Option<Hop>,
     ) -> Result<(), Dropped> {
@@ -284,14 +310,14 @@ impl<'a> Inbound<'a> {
         }
         let verified_peer = history.evidence.verified_peer(Mode::EndToEnd).cloned();
         let bundle_id = BundleId::of(&view, verified_peer.clone());
-        self.seen.check(&bundle_id).map_err(drop)?;
+        self.state.seen.check(&bundle_id).map_err(drop)?;
         if let Some((peer, hop)) = verified_peer.as_ref().zip(origin) {
             self.shared
                 .verified(now, peer, &view, hop, Proof::Delivered);
         }
         if self.shared.answers(view.destination()) {
             node.journal
-                .write(|batch| self.seen.insert(&bundle_id, now.dtn, batch));
+                .write(|batch| self.state.seen.insert(&bundle_id, now.dtn, batch));
             return self.shared.answer(now, &view).map_err(drop);
         }
         // Sources that nothing vouches for share one part of the limit, under our own name.
@@ -306,7 +332,7 @@ impl<'a> Inbound<'a> {
             .ok_or_else(|| drop(Discard::Full))?;
         let put = self.shared.inbox.put(now, &view, peer, charge);
         node.journal.write(|batch| {
-            self.seen.insert(&bundle_id, now.dtn, batch);
+            self.state.seen.insert(&bundle_id, now.dtn, batch);
             put(batch);
         });
         self.shared
@@ -342,11 +368,16 @@ impl<'a> Inbound<'a> {
             .blocks()
             .filter(|block| !CHANGED_EN_ROUTE.contains(&block.block_type()));
         lasting.for_each(|block| digest.update(block.data()));
-        let count = self.transits.get(&digest.finalize()).copied().unwrap_or(0);
+        let count = self
+            .state
+            .transits
+            .get(&digest.finalize())
+            .copied()
+            .unwrap_or(0);
         if count == MAX_TRANSITS {
             return Err(Discard::Looping);
         }
-        self.transits.insert(digest.finalize(), count + 1);
+        self.state.transits.insert(digest.finalize(), count + 1);
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Payloads that have been accepted, and wait for a reader.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::pin::pin;
@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bp_safe_bpsec::{Bundle, Eid, NodeId};
 use bp_safe_core::Now;
+use foldhash::HashMap;
 use minicbor::{Decode, Encode};
 use tokio::sync::{Notify, oneshot};
 
@@ -174,7 +175,7 @@ impl Inbox {
     }
 
     pub(super) fn waiting(&self, now: Now) -> Vec<Waiting> {
-        let mut by_peer: HashMap<NodeId, Vec<_>> = HashMap::new();
+        let mut by_peer: HashMap<NodeId, Vec<_>> = HashMap::default();
         for item in self.endpoints.lock().values().flat_map(BTreeMap::values) {
             let peer = item.source.node().unwrap_or_else(|| item.peer.clone());
             by_peer

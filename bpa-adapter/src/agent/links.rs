@@ -1,11 +1,12 @@
 //! Whose turn it is to send: an outbox for each destination, and a wire for each address.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::NodeId;
 use bp_safe_core::{Now, Transmit};
+use foldhash::HashMap;
 
 use super::addresses::{Addresses, Awaited};
 use super::outbox::Outbox;
@@ -36,6 +37,8 @@ pub(super) struct Links {
     /// Each wire, by when it is next looked at.
     schedule: BTreeSet<(Duration, Way)>,
     next_sweep: Option<Duration>,
+    /// When the sender's thread will look again by itself.
+    pub(super) wakes_at: Duration,
 }
 
 impl Links {
@@ -45,14 +48,15 @@ impl Links {
         Self {
             addresses,
             sessions,
-            outboxes: HashMap::new(),
+            outboxes: HashMap::default(),
             refills: VecDeque::new(),
-            parked: HashMap::new(),
-            parked_pdus: HashMap::new(),
+            parked: HashMap::default(),
+            parked_pdus: HashMap::default(),
             released_pdus: Vec::new(),
-            wires: HashMap::new(),
+            wires: HashMap::default(),
             schedule: BTreeSet::new(),
             next_sweep: None,
+            wakes_at: Duration::ZERO,
         }
     }
 
@@ -199,7 +203,7 @@ impl Links {
         first.into_iter().chain(self.next_sweep).min()
     }
 
-    /// Sends at most one datagram.
+    /// Sends on at most one wire.
     pub(super) fn step(&mut self, node: &Node, now: Now) {
         if self.next_sweep.take_if(|at| *at <= now.elapsed).is_some() {
             self.sweep(node, now);
@@ -286,7 +290,8 @@ impl Links {
         turns.into_iter().flatten().for_each(|it| self.place(it));
     }
 
-    /// Sends the next datagram for `destination`, if that still takes `way`.
+    /// Sends the next datagram for `destination`, if that still takes `way`. While no other
+    /// destination wants a turn, sends several.
     fn serve(&mut self, node: &Node, now: Now, way: Way, destination: &NodeId) {
         if let Ok((hop, path)) = self.reach(destination)
             && hop.way() == way
@@ -297,9 +302,7 @@ impl Links {
                 self.addresses.names.used(name);
             }
             let link = self.addresses.ports.get(hop.link);
-            let send = |datagrams: &mut _| wire.send(node, link, now.elapsed, &path, datagrams);
-            let sent = outbox.send(node, now, &path.next_hop, send);
-            wire.sent.extend(sent.map(|it| (destination.clone(), it)));
+            wire.serve(node, link, now, &path, outbox);
         }
     }
 

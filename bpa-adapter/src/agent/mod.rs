@@ -33,7 +33,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use bp_safe_bpsec::{Eid, NodeId};
+use bp_safe_bpsec::{Buffer, Eid, NodeId};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::{Notify, watch};
 
@@ -81,10 +81,11 @@ pub(crate) struct Shared {
     agent_links: Option<AgentLinks>,
     tap: Option<Arc<dyn Tap>>,
     /// Received datagrams, in a line for each address.
-    ingress: Lock<FairQueue<SocketAddr, (Hop, Vec<u8>)>>,
+    ingress: Lock<FairQueue<SocketAddr, (Hop, Buffer)>>,
     /// Likewise what sessions have brought. They limit it themselves.
     transferred: Lock<FairQueue<Way, Transferred>>,
     fresh: Lock<VecDeque<send::Fresh>>,
+    inbound: Lock<inbound::State>,
     /// Wakes the worker.
     work: Notify,
     routes: Lock<Arc<Routes>>,
@@ -150,6 +151,7 @@ impl Running {
         let ports = Arc::new(ports);
         let addresses = Addresses::new(Arc::clone(&routes), contacts, Arc::clone(&ports));
         let shared = Shared {
+            inbound: Lock::new(inbound::State::new(driver.node(), seen)),
             driver,
             ports,
             agent_links,
@@ -174,11 +176,10 @@ impl Running {
             stop: watch::Sender::new(false),
         };
 
+        Worker::lock(&agent.shared).restore(fragments);
         agent.spawn("safe-worker", |shared, thread| {
-            let mut worker = Worker::new(shared, seen);
-            worker.restore(fragments);
-            thread.run(worker.run());
-            worker.finish();
+            thread.run(worker::run(shared));
+            Worker::lock(shared).finish();
         })?;
         agent.spawn("safe-sender", |shared, thread| {
             thread.run(sender::run(shared));

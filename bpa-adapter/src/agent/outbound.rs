@@ -15,7 +15,7 @@ impl Shared {
     pub(super) fn originate(&self, now: Now, queued: Queued) -> Result<(), Dropped> {
         let plane = &self.driver.node().plane;
         // One that will be refused need not wait for its turn to learn so.
-        let view = Bundle::parse(&queued.bundle).ok();
+        let view = queued.bundle.parse().ok();
         let covered = view.filter(|view| plane.may_send(view.source(), view.destination()));
         let destination = covered.and_then(|view| view.destination().node());
         match destination.filter(|destination| !self.links.lock().wants(destination)) {
@@ -55,8 +55,7 @@ impl Shared {
         queued.life.age(&mut queued.bundle, now);
         let mut staged = Staged::from(queued);
         let is_own = |view: Bundle<'_>| node.id().contains(view.source());
-        if !staged.history.evidence.is_of_agent() && Bundle::parse(&staged.bundle).is_ok_and(is_own)
-        {
+        if !staged.history.evidence.is_of_agent() && staged.bundle.parse().is_ok_and(is_own) {
             match node.offer(now, Stage::Transmit, staged, &[])? {
                 Some(passed) => staged = passed,
                 None => return Ok(()),
@@ -100,8 +99,9 @@ impl Shared {
         let chosen = staged.history.evidence.agents_next_hop();
         let route = match chosen.map(|hop| (hop.clone(), self.routes().path(hop))) {
             Some((hop, path)) => path.map(|path| (hop, path)).ok_or(Discard::NoRoute),
-            None => (Bundle::parse(&staged.bundle).map_err(Discard::from))
-                .and_then(|view| self.path_of(&view)),
+            None => {
+                (staged.bundle.parse().map_err(Discard::from)).and_then(|view| self.path_of(&view))
+            }
         };
         match route {
             Ok((destination, path)) => Ok((destination, path, staged)),
@@ -137,16 +137,15 @@ impl Shared {
         self.push(destination, self.take_on(now, path, staged)?)
     }
 
+    /// Like all of these, for the worker only, which ends its turn by sending.
     pub(super) fn push(&self, destination: NodeId, queued: Queued) -> Result<(), Dropped> {
         self.links.lock().push(destination, queued);
-        self.links_changed.notify_one();
         Ok(())
     }
 
     pub(super) fn defer(&self, destination: NodeId, mut queued: Queued) -> Result<(), Dropped> {
         self.driver.node().unload(&mut queued);
         self.links.lock().defer(destination, queued);
-        self.links_changed.notify_one();
         Ok(())
     }
 

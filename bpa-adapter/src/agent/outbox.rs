@@ -5,13 +5,15 @@
 //! that a change of policy or route overtakes goes back among them, even if it has begun to leave.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_bpsec::{Bundle, FragmentError, NodeId};
+use bp_safe_bpsec::{Buffer, Bundle, FragmentError, NodeId};
 use bp_safe_core::Now;
 
-use super::datagrams::Datagrams;
+use super::datagrams::{Datagrams, Sizes};
 use crate::error::Discard;
+use crate::link::udp::MAX_DATAGRAM;
 use crate::node::Node;
 use crate::node::history::History;
 use crate::node::queued::{Life, Progress, Queued, Receipt, Storage};
@@ -33,7 +35,7 @@ pub(super) struct Transfer {
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// Only the first is being sent. There are more once the host has lost some.
+    /// Only the first is being sent. There are more for a burst, or once the host has lost some.
     transfers: VecDeque<Transfer>,
     ready: VecDeque<Queued>,
     ready_bytes: usize,
@@ -59,7 +61,7 @@ impl Outbox {
     }
 
     pub(super) fn has_room(&self) -> bool {
-        self.ready.len() < READY_BUNDLES && self.ready_bytes < READY_BYTES
+        self.transfers.len() + self.ready.len() < READY_BUNDLES && self.ready_bytes < READY_BYTES
     }
 
     pub(super) fn push(&mut self, queued: Queued) {
@@ -84,9 +86,7 @@ impl Outbox {
         send: impl FnOnce(&mut Datagrams) -> Result<(), FragmentError>,
     ) -> Option<Transfer> {
         if self.transfers.is_empty() {
-            let queued = self.ready.pop_front()?;
-            self.ready_bytes -= queued.bundle.len();
-            self.transfers.extend(Transfer::begin(node, now, queued));
+            self.begin(node, now)?;
         }
         let transfer = self.transfers.front_mut()?;
         if !transfer.may_leave(node, next_hop) {
@@ -98,6 +98,63 @@ impl Outbox {
             Ok(()) if transfer.datagrams.is_sent() => return self.transfers.pop_front(),
             Ok(()) => transfer.report(),
         }
+        None
+    }
+
+    fn begin(&mut self, node: &Node, now: Now) -> Option<()> {
+        let queued = self.ready.pop_front()?;
+        self.ready_bytes -= queued.bundle.len();
+        self.transfers.extend(Transfer::begin(node, now, queued));
+        Some(())
+    }
+
+    /// The next datagrams, as far as a link can [send them together](crate::link::Link::send_together).
+    /// They stay the next until they are [marked](Self::mark_sent).
+    pub(super) fn burst(
+        &mut self,
+        node: &Node,
+        now: Now,
+        next_hop: &NodeId,
+        sizes: Sizes,
+        (fits, most): (usize, usize),
+    ) -> Vec<Arc<Buffer>> {
+        let mut burst: Vec<Arc<Buffer>> = Vec::new();
+        for at in 0..most {
+            if at == self.transfers.len() {
+                self.begin(node, now);
+            }
+            let Some(transfer) = self.transfers.get_mut(at) else {
+                break;
+            };
+            if !transfer.may_leave(node, next_hop) {
+                break;
+            }
+            let Ok(datagrams) = transfer.datagrams.unsent(sizes) else {
+                break;
+            };
+            for datagram in datagrams {
+                let size = burst.first().unwrap_or(&datagram).len();
+                let (len, count) = (datagram.len(), burst.len() + 1);
+                if len > size.min(fits) || count > most || count * size > MAX_DATAGRAM {
+                    return burst;
+                }
+                burst.push(datagram);
+                if len < size {
+                    return burst;
+                }
+            }
+        }
+        burst
+    }
+
+    /// Notes that the next datagram has been sent, and returns a bundle whose last that was.
+    pub(super) fn mark_sent(&mut self, now: Duration) -> Option<Transfer> {
+        let transfer = self.transfers.front_mut()?;
+        transfer.datagrams.sent(now, None);
+        if transfer.datagrams.is_sent() {
+            return self.transfers.pop_front();
+        }
+        transfer.report();
         None
     }
 
@@ -138,8 +195,8 @@ impl Outbox {
         let leaving = leaving.map(|transfer| Queued {
             // Any other has a copy from before it was protected.
             bundle: match transfer.history.for_agent {
-                Some(_) => transfer.datagrams.bundle().to_vec(),
-                None => Vec::new(),
+                Some(_) => transfer.datagrams.bundle().into(),
+                None => Default::default(),
             },
             life: transfer.life,
             receipt: transfer.receipt,
@@ -220,7 +277,7 @@ impl Transfer {
         let is_foreign = |view: Bundle<'_>| !node.id().contains(view.source());
         if self.history.for_agent.is_some() {
             node.counters.add(["bundles", "to_agent"], 1);
-        } else if Bundle::parse(self.datagrams.bundle()).is_ok_and(is_foreign) {
+        } else if self.datagrams.view().is_some_and(is_foreign) {
             node.counters.add(["bundles", "forwarded"], 1);
         }
         self.receipt.finish(Progress::Sent);

@@ -161,6 +161,6 @@ impl Shared {
         let charge = node.budgets.outbound.charge(&peer, payload.len());
         let charge = charge.ok_or(SendError::Full)?;
         let builder = node.builder(now, from, to, lifetime)?.flags(flags);
-        own(node, now, builder.build(payload).into_vec(), charge, None)
+        own(node, now, builder.build(payload), charge, None)
     }
 }

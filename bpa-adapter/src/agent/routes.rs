@@ -1,11 +1,11 @@
 //! The way from the agent to each node.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Eid, Mode, NodeId, Peers};
+use foldhash::HashMap;
 
 use super::gateway::AgentSide;
 use super::names::Name;
@@ -131,7 +131,7 @@ impl Routes {
                 )
             })
             .collect();
-        let (mut names, mut located) = (HashMap::new(), Located::default());
+        let (mut names, mut located) = (HashMap::default(), Located::default());
         let mut routes = Vec::from_iter(agent.iter().map(|side| side.route.clone()));
         let of_agent = routes.len();
         routes.extend_from_slice(&settings.routes);

@@ -4,13 +4,14 @@
 //! the same write as each payload, and also catches a bundle that its source has protected afresh. For
 //! the bundles that a gateway hands on without storing them, it is written twice a second.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, DtnTime, NodeId};
 use bp_safe_core::Now;
 use crc_fast::{CrcAlgorithm, Digest};
+use foldhash::HashMap;
 
 use crate::error::Discard;
 use crate::node::journal::{Batch, Journal};
@@ -136,9 +137,9 @@ struct Memory {
 impl Memory {
     fn restore(records: &mut Records) -> Result<Self, StoreError> {
         let mut seen = Self {
-            streams: HashMap::new(),
+            streams: HashMap::default(),
             counts: Shares::default(),
-            floors: HashMap::new(),
+            floors: HashMap::default(),
             limit: MAX_SEEN,
             now: None,
         };

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bp_safe_bpsec::{Bundle, Eid, Refusal};
+use bp_safe_bpsec::{Buffer, Eid, Refusal};
 use bp_safe_core::Now;
 use tokio::sync::{oneshot, watch};
 
@@ -159,8 +159,7 @@ fn prepare(
         .ok_or(SendError::Full)?;
     let bundle = node
         .builder(now, from, to, routes.lifetime(&peer))?
-        .build(&payload)
-        .into_vec();
+        .build(&payload);
     drop(payload);
     let mut queued = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
     let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &queued.bundle);
@@ -172,11 +171,13 @@ fn prepare(
 pub(super) fn own(
     node: &Node,
     now: Now,
-    bundle: Vec<u8>,
+    bundle: Buffer,
     charge: Charge,
     journal: Option<Arc<Journal>>,
 ) -> Result<Queued, SendError> {
-    let view = Bundle::parse(&bundle).map_err(|error| SendError::Dropped(error.into()))?;
+    let view = bundle
+        .parse()
+        .map_err(|error| SendError::Dropped(error.into()))?;
     Ok(Queued {
         life: Life::of(&view, now),
         bundle,

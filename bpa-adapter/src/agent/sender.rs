@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bp_safe_bpsec::Buffer;
 use bp_safe_core::{ActivityKind, Transmit};
 use tokio::sync::mpsc;
 
@@ -11,6 +12,7 @@ use super::Shared;
 use super::addresses::Awaited;
 use super::contacts::Proof;
 use super::datagrams::Datagrams;
+use super::links::Links;
 use super::names::{self, Name};
 use super::routes::Path;
 use super::wire::QueuedPdu;
@@ -65,6 +67,30 @@ pub(super) fn finish(shared: &Shared) {
     shared.links.lock().finish(node, now);
 }
 
+/// Sends what the worker has queued, on its thread. This one is woken only for what is left.
+pub(super) fn send_queued(shared: &Shared) {
+    let (node, now) = (shared.driver.node(), shared.driver.now());
+    let mut links = shared.links.lock();
+    for _ in 0..TURN {
+        if links.deadline().is_none_or(|at| at > now.elapsed) {
+            break;
+        }
+        links.step(node, now);
+    }
+    if links.needs_refill() {
+        shared.work.notify_one();
+    }
+    if let Some(at) = deadline(&links).filter(|at| *at < links.wakes_at) {
+        links.wakes_at = at;
+        shared.links_changed.notify_one();
+    }
+}
+
+fn deadline(links: &Links) -> Option<Duration> {
+    let deadlines = [links.deadline(), links.addresses.names.deadline()];
+    deadlines.into_iter().flatten().min()
+}
+
 /// Does some of what is due, and returns how long it is until there is more.
 fn turn(shared: &Shared) -> Duration {
     let node = shared.driver.node();
@@ -85,11 +111,8 @@ fn turn(shared: &Shared) -> Duration {
             if events == TURN || !links.released_pdus.is_empty() {
                 break;
             }
-            let deadlines = [links.deadline(), links.addresses.names.deadline()];
-            let first = deadlines.into_iter().flatten().min();
-            return first.map_or(MAX_SLEEP, |at| {
-                at.saturating_sub(now.elapsed).min(MAX_SLEEP)
-            });
+            links.wakes_at = deadline(&links).unwrap_or(Duration::MAX);
+            return links.wakes_at.saturating_sub(now.elapsed).min(MAX_SLEEP);
         }
         links.step(node, now);
     }
@@ -189,7 +212,7 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
     };
     // A refusal has been logged, and a bundle that is held comes back through the worker.
     let stage = Stage::Forward(path.next_hop.clone());
-    let staged = Staged::new(bundle, Storage::Volatile);
+    let staged = Staged::new(bundle.into(), Storage::Volatile);
     if let Ok(Some(Staged { bundle, .. })) = node.offer(now, stage, staged, PDU_TAG) {
         queue_pdu(shared, &path, bundle, claimed);
     }
@@ -205,12 +228,7 @@ fn kept_until(shared: &Shared, path: &Path, now: Duration) -> Duration {
 ///
 /// A peer that has moved and needs a handshake can authenticate from its new address only once we
 /// have answered there. But anyone can claim an address, so the known one gets its copy as well.
-pub(super) fn queue_pdu(
-    shared: &Shared,
-    path: &Path,
-    bundle: Vec<u8>,
-    claimed: Option<SocketAddr>,
-) {
+pub(super) fn queue_pdu(shared: &Shared, path: &Path, bundle: Buffer, claimed: Option<SocketAddr>) {
     let (node, now) = (shared.driver.node(), shared.driver.now().elapsed);
     let kept_until = kept_until(shared, path, now);
     let mut links = shared.links.lock();

@@ -8,9 +8,10 @@ use std::io;
 use std::time::Duration;
 
 use bp_safe_bpsec::{FragmentError, NodeId};
+use bp_safe_core::Now;
 
 use super::datagrams::{Datagrams, Sizes};
-use super::outbox::Transfer;
+use super::outbox::{Outbox, Transfer};
 use super::routes::Path;
 use crate::link::stream::Ending;
 use crate::link::{Hop, Link, Reach};
@@ -50,6 +51,9 @@ const SESSION_POLL: Duration = Duration::from_secs(1);
 /// The engine's timers stand still while a session is down, so a PDU waits for it so much longer.
 const PDU_SESSION_WAIT: Duration = Duration::from_secs(60);
 
+/// The most datagrams that one destination sends in a row. Linux takes that many in one call.
+const MAX_BURST: usize = 64;
+
 /// A SAFE bundle. These go ahead of all other traffic.
 pub(super) struct QueuedPdu {
     pub(super) datagrams: Datagrams,
@@ -85,6 +89,7 @@ pub(super) struct Wire {
     pdus_sent: usize,
     pdu_bytes: usize,
     fits: usize,
+    takes_bursts: bool,
     next_check: Duration,
     /// Whether the host knew a way, or was looking for one, at the last check.
     had_way: bool,
@@ -106,6 +111,7 @@ impl Wire {
             pdus_sent: 0,
             pdu_bytes: 0,
             fits: 0,
+            takes_bursts: false,
             next_check: Duration::ZERO,
             had_way: false,
             failures: 0,
@@ -186,6 +192,7 @@ impl Wire {
         let fate = match reach {
             Reach::Open(capacity) => {
                 self.next_check = now + capacity.settles_in;
+                self.takes_bursts = capacity.takes_bursts;
                 // A router has refused a datagram as too large.
                 match std::mem::replace(&mut self.fits, capacity.fits) > capacity.fits {
                     true => Fate::Lost,
@@ -272,8 +279,43 @@ impl Wire {
         }
     }
 
+    /// Sends from `outbox`, which is that of the path's destination.
+    pub(super) fn serve(
+        &mut self,
+        node: &Node,
+        link: &dyn Link,
+        now: Now,
+        path: &Path,
+        outbox: &mut Outbox,
+    ) {
+        // Any other datagram may be one that only starts a search.
+        let may_go_on = |wire: &Self| {
+            wire.turns.is_empty() && wire.next_check > now.elapsed && wire.is_ready(now.elapsed)
+        };
+        let is_unpaced = path.rate == Some(u64::MAX);
+        if self.takes_bursts && is_unpaced && self.failures == 0 && may_go_on(self) {
+            let sizes = self.sizes(link, path);
+            let burst = outbox.burst(node, now, &path.next_hop, sizes, (self.fits, MAX_BURST));
+            if burst.len() > 1 && link.send_together(self.hop, &burst).is_ok() {
+                let sent = burst.iter().filter_map(|_| outbox.mark_sent(now.elapsed));
+                return self
+                    .sent
+                    .extend(sent.map(|it| (path.destination.clone(), it)));
+            }
+        }
+        for _ in 0..MAX_BURST {
+            let send = |datagrams: &mut _| self.send(node, link, now.elapsed, path, datagrams);
+            let sent = outbox.send(node, now, &path.next_hop, send);
+            self.sent
+                .extend(sent.map(|it| (path.destination.clone(), it)));
+            if !outbox.has_datagram() || !may_go_on(self) || (self.takes_bursts && is_unpaced) {
+                return;
+            }
+        }
+    }
+
     /// Offers the host the next of `datagrams`. An error says that the bundle can never be sent.
-    pub(super) fn send(
+    fn send(
         &mut self,
         node: &Node,
         link: &dyn Link,

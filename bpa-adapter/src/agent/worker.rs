@@ -1,13 +1,18 @@
-//! The thread that takes each bundle through the interaction points. There is only one, so that
+//! The worker takes each bundle through the interaction points. There is only one at a time, so that
 //! bundles stay in order.
+//!
+//! It has a thread of its own. But waking a thread costs more than protecting a datagram, so a
+//! thread that has read datagrams does their work itself, as long as that cannot take long.
 
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
+use bp_safe_bpsec::Buffer;
+use bp_safe_core::Now;
+
 use super::fragments::{self, Stored};
-use super::inbound::Inbound;
-use super::seen::Seen;
-use super::sender::MAX_SLEEP;
+use super::inbound::{Inbound, State};
+use super::sender::{self, MAX_SLEEP};
 use super::{Dropped, Shared};
 use crate::driver::RETRIES_PER_TURN;
 use crate::error::Discard;
@@ -19,16 +24,60 @@ use crate::{Released, Stage};
 /// How many bundles of one kind are handled before the others get a turn.
 const TURN: usize = 32;
 
+/// With more bytes than this in unfinished bundles, one fragment can bring so much work that a
+/// socket would overflow meanwhile.
+const MAX_UNFINISHED: usize = 1 << 20;
+
+pub(super) async fn run(shared: &Shared) {
+    loop {
+        let mut worker = Worker::lock(shared);
+        let has_worked = worker.turn();
+        let wakes_at = worker.inbound.deadline().unwrap_or(Duration::MAX);
+        worker.inbound.state.wakes_at = wakes_at;
+        drop(worker);
+        if has_worked {
+            tokio::task::yield_now().await;
+            continue;
+        }
+        let wait = wakes_at.saturating_sub(shared.driver.now().elapsed);
+        tokio::select! {
+            is_running = shared.driver.has_released() => if !is_running { return },
+            () = shared.work.notified() => {}
+            () = tokio::time::sleep(wait.min(MAX_SLEEP)) => {}
+        }
+    }
+}
+
+/// Takes a turn's worth of datagrams on the calling thread, or else leaves them to the worker's
+/// own. True if the caller should come again without waiting.
+pub(super) fn take_datagrams(shared: &Shared) -> bool {
+    let is_quick = |state: &MutexGuard<'_, State>| state.unfinished() <= MAX_UNFINISHED;
+    let Some(state) = shared.inbound.try_lock().filter(is_quick) else {
+        shared.work.notify_one();
+        return false;
+    };
+    let inbound = Inbound::new(shared, state);
+    let mut worker = Worker { shared, inbound };
+    let count = worker.receive_datagrams();
+    worker.end_turn();
+    let inbound = &mut worker.inbound;
+    if let Some(at) = inbound.deadline().filter(|at| *at < inbound.state.wakes_at) {
+        inbound.state.wakes_at = at;
+        shared.work.notify_one();
+    }
+    count == TURN
+}
+
 pub(super) struct Worker<'a> {
     shared: &'a Shared,
     inbound: Inbound<'a>,
 }
 
 impl<'a> Worker<'a> {
-    pub(super) fn new(shared: &'a Shared, seen: Seen) -> Self {
+    pub(super) fn lock(shared: &'a Shared) -> Self {
         Self {
             shared,
-            inbound: Inbound::new(shared, seen),
+            inbound: Inbound::new(shared, shared.inbound.lock()),
         }
     }
 
@@ -37,9 +86,12 @@ impl<'a> Worker<'a> {
         let driver = &self.shared.driver;
         for it in stored {
             let _: Result<(), Dropped> = match it.tag {
-                fragments::NETWORK => self.inbound.receive(driver.now(), None, it.fragment, true),
+                fragments::NETWORK => {
+                    self.inbound
+                        .receive(driver.now(), None, it.fragment.into(), true)
+                }
                 fragments::AGENT if self.shared.is_gateway() => {
-                    (self.inbound).receive_from_agent(driver.now(), None, it.fragment, true)
+                    (self.inbound).receive_from_agent(driver.now(), None, it.fragment.into(), true)
                 }
                 _ => continue,
             };
@@ -47,30 +99,8 @@ impl<'a> Worker<'a> {
         }
     }
 
-    pub(super) async fn run(&mut self) {
-        let Shared { driver, work, .. } = self.shared;
-        loop {
-            if self.turn() {
-                tokio::task::yield_now().await;
-                continue;
-            }
-            let wait = self
-                .inbound
-                .deadline()
-                .map_or(MAX_SLEEP, |at| at.saturating_sub(driver.now().elapsed));
-            tokio::select! {
-                released = driver.next_released() => match released {
-                    Some(released) => self.resume(released),
-                    None => return,
-                },
-                () = work.notified() => {}
-                () = tokio::time::sleep(wait.min(MAX_SLEEP)) => {}
-            }
-        }
-    }
-
     /// Does some of each kind of work, and says whether there was any.
-    pub(super) fn turn(&mut self) -> bool {
+    fn turn(&mut self) -> bool {
         let shared = self.shared;
         let now = || shared.driver.now();
         let released = || shared.driver.node().retry_some(now(), RETRIES_PER_TURN);
@@ -83,17 +113,12 @@ impl<'a> Worker<'a> {
             || shared.fresh.lock().pop_front(),
             |(queued, admitted)| drop(admitted.send(shared.originate(now(), queued))),
         );
-        done += some(
-            || shared.ingress.lock().pop(),
-            |(hop, bundle)| {
-                let _: Result<(), Dropped> = self.receive(hop, bundle, false);
-            },
-        );
+        done += self.receive_datagrams();
         let mut acks = Vec::new();
         done += some(
             || shared.transferred.lock().pop(),
             |(hop, bundle, ack)| {
-                let outcome = self.receive(hop, bundle, ack.is_awaited());
+                let outcome = self.receive(now(), hop, bundle.into(), ack.is_awaited());
                 // One that is dropped for good is acknowledged too, as no repeat would fare better.
                 if ack.is_awaited() && !matches!(outcome, Err(Discard::Full)) {
                     acks.push(ack);
@@ -101,10 +126,27 @@ impl<'a> Worker<'a> {
             },
         );
         self.acknowledge(acks);
-        let (journal, now) = (&shared.driver.node().journal, now().elapsed);
-        self.inbound.note_losses(now);
-        self.inbound.seen.write_due(journal, now);
+        self.end_turn();
         done > 0
+    }
+
+    fn receive_datagrams(&mut self) -> usize {
+        let (shared, now) = (self.shared, self.shared.driver.now());
+        some(
+            || shared.ingress.lock().pop(),
+            |(hop, bundle)| {
+                let _: Result<(), Dropped> = self.receive(now, hop, bundle, false);
+            },
+        )
+    }
+
+    /// Sends what this turn has queued, and sees to what has become due.
+    fn end_turn(&mut self) {
+        sender::send_queued(self.shared);
+        let (driver, inbound) = (&self.shared.driver, &mut self.inbound);
+        let now = driver.now().elapsed;
+        inbound.note_losses(now);
+        inbound.state.seen.write_due(&driver.node().journal, now);
     }
 
     /// Takes what has been received already, so that it is not lost to a clean stop.
@@ -113,11 +155,17 @@ impl<'a> Worker<'a> {
         while !shared.ingress.lock().is_empty() || !shared.transferred.lock().is_empty() {
             self.turn();
         }
-        (self.inbound.seen).write_due(&shared.driver.node().journal, Duration::MAX);
+        (self.inbound.state.seen).write_due(&shared.driver.node().journal, Duration::MAX);
     }
 
-    fn receive(&mut self, hop: Hop, bundle: Vec<u8>, is_promised: bool) -> Result<(), Dropped> {
-        let (inbound, now) = (&mut self.inbound, self.shared.driver.now());
+    fn receive(
+        &mut self,
+        now: Now,
+        hop: Hop,
+        bundle: Buffer,
+        is_promised: bool,
+    ) -> Result<(), Dropped> {
+        let inbound = &mut self.inbound;
         match self.shared.ports.is_reserved(hop.link) {
             true => inbound.receive_from_agent(now, Some(hop), bundle, is_promised),
             false => inbound.receive(now, Some(hop), bundle, is_promised),
@@ -143,7 +191,8 @@ impl<'a> Worker<'a> {
 
     /// Carries on with a bundle that was held.
     fn resume(&mut self, released: Released) {
-        let (bundle, history, receipt) = (released.bundle, released.history, released.receipt);
+        let (bundle, history, receipt) =
+            (released.bundle.into(), released.history, released.receipt);
         let now = self.shared.driver.now();
         let _: Result<(), Dropped> = match &released.stage {
             Stage::Receive(_) => {

@@ -163,13 +163,14 @@ impl Bridge {
 
     /// Takes a bundle through the outbound stages from the start. `None` if it is held or refused.
     fn protect_again(&self, neighbour: &NodeId, outgoing: Outgoing) -> Option<Outgoing> {
-        let (now, (mut bundle, mut history, receipt)) = (self.driver.now(), outgoing);
+        let (now, (bundle, mut history, receipt)) = (self.driver.now(), outgoing);
+        let mut bundle = bundle.into();
         history.start_over(now, &mut bundle);
         let staged = Staged::with(bundle, history, Storage::Taken(receipt));
         let stage = Stage::Forward(neighbour.clone());
         let passed = self.node().offer(now, stage, staged, &[]).ok()??;
         match passed.storage {
-            Storage::Taken(receipt) => Some((passed.bundle, passed.history, receipt)),
+            Storage::Taken(receipt) => Some((passed.bundle.into_vec(), passed.history, receipt)),
             _ => None,
         }
     }

@@ -13,7 +13,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bp_safe_bpsec::NodeId;
+use bp_safe_bpsec::{Buffer, NodeId};
 
 pub use self::ports::Listener;
 pub(crate) use self::ports::Ports;
@@ -81,6 +81,9 @@ pub(crate) struct Capacity {
     pub(crate) fits: usize,
     /// How long it takes the host to learn that something which it sent could not leave.
     pub(crate) settles_in: Duration,
+    /// Whether datagrams may be [sent together](Link::send_together), since the host would tell
+    /// if it lost any of them.
+    pub(crate) takes_bursts: bool,
 }
 
 /// A transport, as the agent sees it. No call blocks.
@@ -90,7 +93,14 @@ pub(crate) trait Link: Send + Sync {
 
     /// Hands one bundle to the host. After an error the agent offers it again later. A session
     /// gives a handover, and the agent keeps the bundle until that has an ending.
-    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>>;
+    fn send(&self, hop: Hop, bundle: Arc<Buffer>) -> io::Result<Option<Arc<Handover>>>;
+
+    /// Hands the host all of these datagrams in one call, or none of them. They fit the way, and
+    /// are equally long, except that the last may be shorter.
+    fn send_together(&self, hop: Hop, datagrams: &[Arc<Buffer>]) -> io::Result<()> {
+        let _ = (hop, datagrams);
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// The agent keeps a bundle that has no handover until this says that it has left.
     fn reach(&self, hop: Hop) -> Reach;
@@ -116,6 +126,12 @@ pub(crate) trait Link: Send + Sync {
 pub(crate) trait Receiver: Send + Sync {
     /// A datagram has brought a bundle, or something that may be one.
     fn arrived(&self, hop: Hop, bundle: &[u8]);
+
+    /// Lends the calling thread, for a short while, to the datagrams that have arrived. Nothing
+    /// happens to them without this. True if more of them wait.
+    fn work(&self) -> bool {
+        false
+    }
 
     /// A session has brought one. It is not dropped for lack of time: the session waits instead.
     fn transferred(&self, hop: Hop, bundle: Vec<u8>, ack: Ack);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bp_safe_bpsec::{Bundle, NodeId};
+use bp_safe_bpsec::NodeId;
 use bp_safe_core::Now;
 
 use super::Node;
@@ -30,7 +30,9 @@ impl Node {
             history,
             storage,
         } = staged;
-        let view = Bundle::parse(&bundle).map_err(|error| self.discard(error.into(), &bundle));
+        let view = bundle
+            .parse()
+            .map_err(|error| self.discard(error.into(), &bundle));
         let life = Life::of(&view?, now);
         let is_durable = !matches!(storage, Storage::Unverified)
             || self.write_limit.lock().allow(now, peer, bundle.len());

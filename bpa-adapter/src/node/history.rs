@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use bp_safe_bpsec::{Evidence, NodeId, add_age};
+use bp_safe_bpsec::{Buffer, Evidence, NodeId, add_age};
 use bp_safe_core::Now;
 
 use super::Node;
-use super::queued::{Queued, edit};
+use super::queued::Queued;
 
 /// What this node has done to a bundle, and the way to take back the protection that it has added.
 #[derive(Default)]
@@ -29,7 +29,7 @@ pub(crate) enum ForAgent {
 /// A bundle before any protection was added. The keys cannot undo that, as a change of policy
 /// erases them.
 struct Original {
-    bundle: Vec<u8>,
+    bundle: Buffer,
     evidence: Evidence,
     kept_at: Duration,
 }
@@ -45,10 +45,10 @@ impl From<Evidence> for History {
 
 impl History {
     /// Keeps a copy of a bundle that is about to be protected, unless an earlier one is kept.
-    pub(super) fn keep(&mut self, now: Now, bundle: &[u8]) {
+    pub(super) fn keep(&mut self, now: Now, bundle: &Buffer) {
         self.original.get_or_insert_with(|| {
             Box::new(Original {
-                bundle: bundle.to_vec(),
+                bundle: bundle.clone(),
                 evidence: self.evidence.clone(),
                 kept_at: now.elapsed,
             })
@@ -65,7 +65,7 @@ impl History {
     }
 
     /// Puts back the copy, older by the time since it was made. False if none is kept.
-    pub(crate) fn start_over(&mut self, now: Now, bundle: &mut Vec<u8>) -> bool {
+    pub(crate) fn start_over(&mut self, now: Now, bundle: &mut Buffer) -> bool {
         let Some(original) = self.original.take() else {
             return false;
         };
@@ -73,7 +73,7 @@ impl History {
         let waited = now.elapsed.saturating_sub(original.kept_at);
         if waited >= Duration::from_millis(1) {
             // A Bundle Age block that cannot be read is left as it is.
-            let _ = edit(bundle, |buffer| add_age(buffer, waited));
+            let _ = add_age(bundle, waited);
         }
         true
     }

@@ -1,12 +1,12 @@
 //! SAFE bundles (draft section 4.5): PDUs on their way to and from the engine.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Bundle, BundleBuilder, Eid, NodeId, Peers, Timestamp};
 use bp_safe_core::{Config, Now, Transmit};
 use bp_safe_crypto::HashAlg;
+use foldhash::HashMap;
 
 use super::{Node, Wake};
 use crate::error::{Discard, Error};
@@ -98,7 +98,7 @@ impl<T> ByPeer<T> {
 
 impl<T> FromIterator<(Peers, T)> for ByPeer<T> {
     fn from_iter<I: IntoIterator<Item = (Peers, T)>>(entries: I) -> Self {
-        let (mut nodes, mut patterns) = (HashMap::new(), Vec::new());
+        let (mut nodes, mut patterns) = (HashMap::default(), Vec::new());
         for (peers, value) in entries {
             match peers {
                 Peers::Node(node) => drop(nodes.entry(node).or_insert(value)),

@@ -168,11 +168,11 @@ impl Life {
     }
 
     /// Adds the wait so far to the bundle's age (RFC 9171 section 4.4.2).
-    pub(crate) fn age(&mut self, bundle: &mut Vec<u8>, now: Now) {
+    pub(crate) fn age(&mut self, bundle: &mut Buffer, now: Now) {
         let waited = self.since.waited(now);
         if let Some(aged) = self.aged
             && waited.saturating_sub(aged) >= Duration::from_millis(1)
-            && edit(bundle, |buffer| add_age(buffer, waited - aged)).is_ok()
+            && add_age(bundle, waited - aged).is_ok()
         {
             self.aged = Some(waited);
         }
@@ -190,7 +190,7 @@ pub(crate) fn edit<T>(bundle: &mut Vec<u8>, edit: impl FnOnce(&mut Buffer) -> T)
 /// A bundle in a queue.
 pub(crate) struct Queued {
     /// Empty while the bundle is [unloaded](super::Node::unload).
-    pub(crate) bundle: Vec<u8>,
+    pub(crate) bundle: Buffer,
     pub(crate) life: Life,
     pub(crate) receipt: Receipt,
     pub(crate) history: History,
@@ -217,18 +217,18 @@ pub(crate) enum Storage {
 
 /// A bundle between two stages, with all that goes with it.
 pub(crate) struct Staged {
-    pub(crate) bundle: Vec<u8>,
+    pub(crate) bundle: Buffer,
     pub(crate) history: History,
     pub(crate) storage: Storage,
 }
 
 impl Staged {
     /// A bundle to which nothing has been done yet.
-    pub(crate) fn new(bundle: Vec<u8>, storage: Storage) -> Self {
+    pub(crate) fn new(bundle: Buffer, storage: Storage) -> Self {
         Self::with(bundle, History::default(), storage)
     }
 
-    pub(crate) fn with(bundle: Vec<u8>, history: History, storage: Storage) -> Self {
+    pub(crate) fn with(bundle: Buffer, history: History, storage: Storage) -> Self {
         Self {
             bundle,
             history,
@@ -337,9 +337,9 @@ impl<'a> HeldRecord<'a> {
         receipt.unloaded = stays_on_disk.then_some(self.bundle.len());
         Ok(Queued {
             bundle: if stays_on_disk {
-                Vec::new()
+                Buffer::default()
             } else {
-                self.bundle.to_vec()
+                self.bundle.into()
             },
             life,
             receipt,

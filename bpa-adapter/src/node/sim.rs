@@ -103,14 +103,14 @@ impl Simulated {
         let attached = item.attached.and_then(|it| it.downcast::<Staged>().ok());
         let mut staged = match (attached, &stage) {
             (Some(staged), _) => Staged {
-                bundle: item.bytes,
+                bundle: item.bytes.into(),
                 ..*staged
             },
             (None, Some(stage @ Stage::Transmit)) => {
-                let fresh = Staged::new(item.bytes, Storage::Durable);
+                let fresh = Staged::new(item.bytes.into(), Storage::Durable);
                 node.take_on(now, stage, &self.peer, fresh, &tag)?.into()
             }
-            (None, _) => Staged::new(item.bytes, Storage::Unverified),
+            (None, _) => Staged::new(item.bytes.into(), Storage::Unverified),
         };
         let Some(stage) = stage else {
             if !node.may_leave(&self.peer, &mut staged.history) {
@@ -120,7 +120,10 @@ impl Simulated {
             if let Storage::Taken(receipt) = staged.storage {
                 receipt.done();
             }
-            return Ok(sim::Outcome::Passed(plain(item.tag, staged.bundle)));
+            return Ok(sim::Outcome::Passed(plain(
+                item.tag,
+                staged.bundle.into_vec(),
+            )));
         };
         Ok(match node.offer(now, stage, staged, &tag)? {
             Some(staged) => sim::Outcome::Passed(attach(item.tag, staged)),
@@ -140,7 +143,7 @@ fn plain(tag: u64, bytes: Vec<u8>) -> Item {
 fn attach(tag: u64, mut staged: Staged) -> Item {
     Item {
         tag,
-        bytes: mem::take(&mut staged.bundle),
+        bytes: mem::take(&mut staged.bundle).into_vec(),
         attached: Some(Box::new(staged)),
     }
 }
@@ -223,14 +226,18 @@ impl Stack for Simulated {
             Stage::Deliver => (sim::Stage::Deliver, false),
         };
         let (tag, is_daemon) = (number(&released.tag), self.style == Style::Daemon);
-        let mut staged = Staged::with(released.bundle, released.history, Storage::Unverified);
+        let mut staged = Staged::with(
+            released.bundle.into(),
+            released.history,
+            Storage::Unverified,
+        );
         match is_daemon && is_outbound {
             true => staged.storage = Storage::Taken(released.receipt),
             false => released.receipt.done(),
         }
         Some(match is_daemon {
             true => (stage, attach(tag, staged)),
-            false => (stage, plain(tag, staged.bundle)),
+            false => (stage, plain(tag, staged.bundle.into_vec())),
         })
     }
 

@@ -1,12 +1,11 @@
 //! The four interaction points, and the passage of a bundle through one.
 
 use bp_safe_bpsec::{
-    Bundle, Evidence, NodeId, Passage, Point, Refusal, block_type, set_previous_node,
+    Buffer, Bundle, Evidence, NodeId, Passage, Point, Refusal, block_type, set_previous_node,
 };
 use bp_safe_core::Now;
 
 use super::history::History;
-use super::queued::edit;
 use super::{Node, Wake};
 use crate::error::Discard;
 use crate::status::Wait;
@@ -95,7 +94,7 @@ impl Node {
         &self,
         now: Now,
         stage: &Stage,
-        bundle: &mut Vec<u8>,
+        bundle: &mut Buffer,
         history: &mut History,
     ) -> Result<(), Discard> {
         let evidence = &history.evidence;
@@ -116,11 +115,11 @@ impl Node {
         &self,
         now: Now,
         stage: &Stage,
-        bundle: &mut Vec<u8>,
+        bundle: &mut Buffer,
         evidence: &mut Evidence,
     ) -> Result<(), Discard> {
         // The data plane refuses, and counts, what does not parse.
-        let (demand, needs_previous_node) = match Bundle::parse(bundle) {
+        let (demand, needs_previous_node) = match bundle.parse() {
             Ok(view) => (
                 self.demand(stage, &view, evidence)?,
                 self.needs_previous_node(stage, &view, evidence),
@@ -131,16 +130,14 @@ impl Node {
             return Ok(());
         }
         if needs_previous_node {
-            edit(bundle, |buffer| set_previous_node(buffer, &self.id))?;
+            set_previous_node(bundle, &self.id)?;
         }
-        let verdict = edit(bundle, |buffer| {
-            self.plane.pass(stage.passage(), buffer, now.dtn, evidence)
-        });
+        let verdict = self.plane.pass(stage.passage(), bundle, now.dtn, evidence);
         if self.plane.has_feedback() {
             self.waker.wake(Wake::Work);
         }
         // A PDU protects itself, and must get through when we have lost the one-hop SA.
-        if demand == Demand::Strip && Bundle::parse(bundle).is_ok_and(|view| self.is_pdu(&view)) {
+        if demand == Demand::Strip && bundle.parse().is_ok_and(|view| self.is_pdu(&view)) {
             return Ok(());
         }
         match (self.host(), evidence.missing(), verdict) {

@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bp_safe_bpsec::{Bundle, Evidence, NodeId, Refusal};
+use bp_safe_bpsec::{Evidence, NodeId, Refusal};
 use bp_safe_core::Now;
 
 use super::history::History;
 use super::hold::{Held, Hold, QueueKey};
 use super::ledger::Digest;
-use super::queued::{HeldRecord, Life, Queued, Receipt, Staged, Storage};
+use super::queued::{HeldRecord, Life, Queued, Receipt, Staged, Storage, edit};
 use super::stage::{Host, Stage};
 use super::{Node, Wake};
 use crate::error::Discard;
@@ -82,7 +82,7 @@ impl Node {
     ) -> Result<(), Discard> {
         let (name, mut history) = self.history_of(stage, bundle);
         let known = history.evidence.peers().count();
-        let outcome = self.pass(now, stage, bundle, &mut history);
+        let outcome = edit(bundle, |buffer| self.pass(now, stage, buffer, &mut history));
         match &outcome {
             Ok(()) if stage.is_first() => self.remember(now, bundle, &history.evidence),
             Err(Discard::Refused(refusal)) if refusal.may_succeed_later() => {
@@ -117,7 +117,12 @@ impl Node {
             Storage::Durable
         };
         let ((name, history), is_first) = (self.history_of(&stage, &bundle), stage.is_first());
-        let outcome = self.offer(now, stage, Staged::with(bundle, history, storage), tag);
+        let outcome = self.offer(
+            now,
+            stage,
+            Staged::with(bundle.into(), history, storage),
+            tag,
+        );
         self.forget(name);
         match outcome {
             Ok(Some(Staged {
@@ -126,7 +131,7 @@ impl Node {
                 if is_first {
                     self.remember(now, &bundle, &history.evidence);
                 }
-                Outcome::Ready(bundle)
+                Outcome::Ready(bundle.into_vec())
             }
             Ok(None) => Outcome::Held,
             Err(discard) => Outcome::Refused(discard),
@@ -216,7 +221,7 @@ impl Node {
             history,
             storage,
         } = staged;
-        let life = match Bundle::parse(&bundle) {
+        let life = match bundle.parse() {
             Ok(view) => Life::of(&view, now),
             Err(error) => return Err(self.abandon(error.into(), &bundle, storage)),
         };
@@ -258,10 +263,15 @@ impl Node {
         })
     }
 
+    /// Whether any held bundle is to be tried again.
+    pub(crate) fn has_due(&self) -> bool {
+        self.due.load(Ordering::Acquire)
+    }
+
     /// Like [`poll_released`](Self::poll_released), but stops after `attempts` bundles and asks to
     /// be called again.
     pub(crate) fn retry_some(&self, now: Now, attempts: usize) -> Option<Released> {
-        if !self.due.load(Ordering::Acquire) {
+        if !self.has_due() {
             return None;
         }
         let _one_at_a_time = self.retrying.lock();
@@ -302,7 +312,7 @@ impl Node {
                 }
                 return Some(Released {
                     stage,
-                    bundle: queued.bundle,
+                    bundle: queued.bundle.into_vec(),
                     tag,
                     receipt: queued.receipt,
                     history: queued.history,

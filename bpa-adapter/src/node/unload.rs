@@ -38,7 +38,7 @@ impl Node {
             return Some(queued);
         }
         let bundle =
-            |value: Arc<Vec<u8>>| Ok(record::decode::<HeldRecord<'_>>(&value)?.bundle.to_vec());
+            |value: Arc<Vec<u8>>| Ok(record::decode::<HeldRecord<'_>>(&value)?.bundle.into());
         match self.record_of(&queued.receipt).and_then(bundle) {
             Ok(bundle) => Some(Queued { bundle, ..queued }),
             Err(error) => {

@@ -1,7 +1,9 @@
 //! A bounded memory.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::Hash;
+
+use foldhash::HashMap;
 
 /// A map that holds only the keys of its latest `limit` insertions.
 pub(crate) struct Recent<K, V> {
@@ -14,7 +16,7 @@ pub(crate) struct Recent<K, V> {
 impl<K: Clone + Eq + Hash, V> Recent<K, V> {
     pub(crate) fn new(limit: usize) -> Self {
         Self {
-            values: HashMap::new(),
+            values: HashMap::default(),
             order: VecDeque::new(),
             inserted: 0,
             limit,

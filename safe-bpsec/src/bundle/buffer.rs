@@ -2,6 +2,9 @@
 
 use std::fmt;
 use std::ops::{Deref, DerefMut, Range};
+use std::sync::OnceLock;
+
+use super::{Bundle, BundleError, Layout};
 
 /// Free bytes before a bundle: enough for several security blocks.
 pub(crate) const HEADROOM: usize = 384;
@@ -18,15 +21,37 @@ pub struct Buffer {
     storage: Vec<u8>,
     start: usize,
     end: usize,
+    /// What the content was found to be, until it changes.
+    layout: OnceLock<Box<Layout>>,
 }
 
 impl Buffer {
+    /// Like [`Bundle::parse`], but reads the bytes and checks their CRCs only once until they change.
+    #[doc(hidden)]
+    #[inline]
+    pub fn parse(&self) -> Result<Bundle<'_>, BundleError> {
+        Ok(Bundle {
+            bytes: self,
+            layout: self.layout()?,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> Result<Layout, BundleError> {
+        if let Some(layout) = self.layout.get() {
+            return Ok(Layout::clone(layout));
+        }
+        let layout = Box::new(Layout::parse(self)?);
+        Ok(Layout::clone(self.layout.get_or_init(|| layout)))
+    }
+
     /// Replaces the content with a copy of `bytes`, reusing the storage.
     pub fn fill_from(&mut self, bytes: &[u8]) {
         self.fill_from_parts(&[bytes]);
     }
 
     pub(crate) fn fill_from_parts(&mut self, parts: &[&[u8]]) {
+        self.layout.take();
         let len: usize = parts.iter().map(|part| part.len()).sum();
         self.storage.truncate(HEADROOM);
         self.storage
@@ -48,12 +73,14 @@ impl Buffer {
 
     /// Makes `content` of `storage` the content, and leaves the old storage in its place.
     pub(crate) fn exchange(&mut self, storage: &mut Vec<u8>, content: Range<usize>) {
+        self.layout.take();
         std::mem::swap(&mut self.storage, storage);
         (self.start, self.end) = (content.start, content.end);
     }
 
     /// Keeps the part `kept` of the content where it lies, and puts `head` and `tail` around it.
     pub(crate) fn reframe(&mut self, kept: Range<usize>, head: &[u8], tail: &[u8]) {
+        self.layout.take();
         let kept = self.start + kept.start..self.start + kept.end;
         let end = kept.end + tail.len();
         if kept.start < head.len() || end > self.storage.capacity() {
@@ -83,6 +110,7 @@ impl From<Vec<u8>> for Buffer {
             start: 0,
             end: storage.len(),
             storage,
+            layout: OnceLock::new(),
         }
     }
 }
@@ -99,6 +127,7 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
+        self.layout.take();
         &mut self.storage[self.start..self.end]
     }
 }

@@ -78,7 +78,7 @@ impl Fragments {
     pub fn cut(&mut self, max_len: usize) -> Result<(), FragmentError> {
         self.plan = match self.bundle.len() <= max_len {
             true => None,
-            false => Some(Plan::new(&Bundle::parse(&self.bundle)?, max_len)?),
+            false => Some(Plan::new(&self.bundle.parse()?, max_len)?),
         };
         self.indexes = 0..self.plan.as_ref().map_or(1, Plan::count);
         Ok(())
@@ -90,6 +90,12 @@ impl Fragments {
             Some(plan) => plan.build(&self.bundle, index).into(),
             None => self.bundle().into(),
         })
+    }
+
+    /// [`bundle`](Self::bundle), parsed.
+    #[doc(hidden)]
+    pub fn view(&self) -> Result<Bundle<'_>, BundleError> {
+        self.bundle.parse()
     }
 
     /// The bundle that is being cut. It is empty once it has been taken whole.

@@ -25,7 +25,7 @@ pub(super) fn apply(
     buffer: &mut Buffer,
     decide: impl FnOnce(&Bundle<'_>, &mut Edit<'_>) -> Result<(), TransitError>,
 ) -> Result<(), TransitError> {
-    let bundle = Bundle::parse(buffer)?;
+    let bundle = buffer.parse()?;
     // Blocks are edited by number.
     if let Some(mut renumbered) = bundle.renumbered() {
         drop(bundle);

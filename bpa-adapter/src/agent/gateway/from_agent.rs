@@ -1,6 +1,6 @@
 //! From the agent to an outbox.
 
-use bp_safe_bpsec::{Bundle, Evidence, NodeId, Point, Refusal, check_carried};
+use bp_safe_bpsec::{Buffer, Bundle, Evidence, NodeId, Point, Refusal, check_carried};
 use bp_safe_core::Now;
 
 use crate::agent::Dropped;
@@ -25,7 +25,7 @@ impl Inbound<'_> {
         &mut self,
         now: Now,
         origin: Option<Hop>,
-        bundle: Vec<u8>,
+        bundle: Buffer,
         is_promised: bool,
     ) -> Result<(), Dropped> {
         let (node, routes) = (self.node, self.shared.routes());
@@ -33,7 +33,7 @@ impl Inbound<'_> {
             return Err(Discard::NoRoute);
         };
         let drop = |discard| node.discard(discard, &bundle);
-        let view = Bundle::parse(&bundle).map_err(|error| drop(error.into()))?;
+        let view = bundle.parse().map_err(|error| drop(error.into()))?;
         // A fragment from an earlier run is only put back. The one that completes it has a port.
         let Some(hop) = origin else {
             return self.join(now, &view, None, is_promised);
@@ -69,12 +69,15 @@ impl Inbound<'_> {
         is_promised: bool,
     ) -> Result<(), Dropped> {
         let drop = |discard| self.node.discard(discard, fragment.as_bytes());
-        let joined = self.agents_fragments.insert(now, fragment, is_promised);
+        let joined = self
+            .state
+            .agents_fragments
+            .insert(now, fragment, is_promised);
         let joined = joined.map_err(|error| drop(error.into()))?;
         // If the agent's own fragments disagree, nothing can tell which version is right.
         let outcome = joined.versions.into_iter().next().map_or(Ok(()), |whole| {
             let course = self.course(now, fragment, next_hop).map_err(drop)?;
-            self.send_on(now, course, next_hop, whole.into_vec(), joined.is_promised)
+            self.send_on(now, course, next_hop, whole, joined.is_promised)
         });
         joined.records.erase(&self.node.journal);
         outcome
@@ -117,7 +120,7 @@ impl Inbound<'_> {
         now: Now,
         course: Course,
         next_hop: Option<&NodeId>,
-        bundle: Vec<u8>,
+        bundle: Buffer,
         is_promised: bool,
     ) -> Result<(), Dropped> {
         self.node.counters.add(["bundles", "from_agent"], 1);

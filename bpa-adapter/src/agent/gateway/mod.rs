@@ -7,12 +7,12 @@
 mod from_agent;
 mod to_agent;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_core::Now;
+use foldhash::HashMap;
 
 use super::Shared;
 use super::links::Links;

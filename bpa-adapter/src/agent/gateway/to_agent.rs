@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bp_safe_bpsec::{Bundle, Mode, NodeId, Point};
+use bp_safe_bpsec::{Buffer, Bundle, Mode, NodeId, Point};
 use bp_safe_core::Now;
 
 use crate::Stage;
@@ -33,12 +33,12 @@ impl Inbound<'_> {
     pub(in crate::agent) fn deliver_to_agent(
         &mut self,
         now: Now,
-        bundle: Vec<u8>,
+        bundle: Buffer,
         mut history: History,
         (peer, id): (NodeId, BundleId),
     ) -> Result<(), Dropped> {
         let Some(bundle) = self.shared.hand_over(bundle) else {
-            self.seen.insert_soon(&id, now);
+            self.state.seen.insert_soon(&id, now);
             return Ok(());
         };
         let node = self.node;
@@ -47,7 +47,7 @@ impl Inbound<'_> {
         history.for_agent = Some(ForAgent::Delivered);
         let staged = Staged::with(bundle, history, Storage::Durable);
         // In one write, so that a crash cannot leave it known and not kept.
-        let remember = |batch: &mut _| self.seen.insert(&id, now.dtn, batch);
+        let remember = |batch: &mut _| self.state.seen.insert(&id, now.dtn, batch);
         let queued = node.keep_for_agent(now, &peer, staged, charge, remember)?;
         self.shared.queue_for_agent(queued)
     }
@@ -78,7 +78,7 @@ impl Inbound<'_> {
 
 impl Shared {
     /// Sends a bundle to the agent from this thread, or gives it back if it has to wait.
-    fn hand_over(&self, bundle: Vec<u8>) -> Option<Vec<u8>> {
+    fn hand_over(&self, bundle: Buffer) -> Option<Buffer> {
         let node = self.driver.node();
         let direct = self.routes().agent.as_ref().and_then(|side| side.direct);
         let is_first = |_: &_| !self.links.lock().outboxes.contains_key(node.id());

@@ -91,7 +91,7 @@ impl Feed {
     }
 
     pub(crate) fn send(&self, bundle: &[u8]) -> io::Result<Arc<Handover>> {
-        self.transfers.session.send(Arc::new(bundle.to_vec()))
+        self.transfers.session.send(Arc::new(bundle.into()))
     }
 
     /// The bundles that have come since the last call.

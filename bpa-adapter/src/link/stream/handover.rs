@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use bp_safe_bpsec::Buffer;
+
 use super::session::Session;
 use crate::queue::cost;
 
@@ -21,14 +23,14 @@ pub(crate) enum Ending {
 
 /// A bundle that has been given to a session.
 pub(crate) struct Handover {
-    pub(super) bundle: Arc<Vec<u8>>,
+    pub(super) bundle: Arc<Buffer>,
     pub(super) progress: AtomicUsize,
     pub(super) ending: OnceLock<Ending>,
     is_withdrawn: AtomicBool,
 }
 
 impl Handover {
-    pub(super) fn new(bundle: Arc<Vec<u8>>) -> Arc<Self> {
+    pub(super) fn new(bundle: Arc<Buffer>) -> Arc<Self> {
         Arc::new(Self {
             bundle,
             progress: AtomicUsize::new(0),

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use bp_safe_bpsec::NodeId;
+use bp_safe_bpsec::{Buffer, NodeId};
 use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use self::connect::Tasks;
@@ -271,7 +271,7 @@ impl Link for Stream {
         MAX_TRANSFER
     }
 
-    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>> {
+    fn send(&self, hop: Hop, bundle: Arc<Buffer>) -> io::Result<Option<Arc<Handover>>> {
         let session = self.streams.get(hop).ok_or(io::ErrorKind::WouldBlock)?;
         session.send(bundle).map(Some)
     }

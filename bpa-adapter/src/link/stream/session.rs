@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use bp_safe_bpsec::NodeId;
+use bp_safe_bpsec::{Buffer, NodeId};
 use tokio::sync::Notify;
 
 use super::handover::{Ending, Handover};
@@ -153,7 +153,7 @@ impl Session {
         self.wake.notify_one();
     }
 
-    pub(super) fn send(&self, bundle: Arc<Vec<u8>>) -> io::Result<Arc<Handover>> {
+    pub(super) fn send(&self, bundle: Arc<Buffer>) -> io::Result<Arc<Handover>> {
         let mut state = self.state.lock();
         state.is_blocked = state.phase != SessionState::Established
             || bundle.len() > state.terms.max_len
@@ -178,6 +178,7 @@ impl Session {
                 Reach::Closed(ONE_WAY.into())
             }
             (SessionState::Established, _) => Reach::Open(Capacity {
+                takes_bursts: false,
                 fits: state.terms.max_len,
                 settles_in: POLL,
             }),

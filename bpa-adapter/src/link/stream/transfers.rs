@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use bp_safe_bpsec::Buffer;
+
 use super::Streams;
 use super::handover::{Ack, Ending, Handover, Verdict};
 use super::session::Session;
@@ -30,7 +32,7 @@ pub(super) struct Output {
     pub(super) head: Vec<u8>,
     written: usize,
     /// A part of a bundle that follows `head`, and is written from where it lies.
-    tail: Option<(Arc<Vec<u8>>, Range<usize>)>,
+    tail: Option<(Arc<Buffer>, Range<usize>)>,
 }
 
 impl Output {
@@ -42,7 +44,7 @@ impl Output {
         self.head.len() < BATCH && self.tail.is_none()
     }
 
-    pub(super) fn push(&mut self, bundle: &Arc<Vec<u8>>, range: Range<usize>) {
+    pub(super) fn push(&mut self, bundle: &Arc<Buffer>, range: Range<usize>) {
         match range.len() < COPIED {
             true => self.head.extend_from_slice(&bundle[range]),
             false => self.tail = Some((Arc::clone(bundle), range)),

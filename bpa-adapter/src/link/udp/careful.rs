@@ -8,6 +8,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bp_safe_bpsec::Buffer;
+
 #[cfg(target_os = "linux")]
 use super::diag::Diag;
 use super::{MAX_DATAGRAM, assumed_capacity};
@@ -129,7 +131,7 @@ impl Link for CarefulUdp {
         MAX_DATAGRAM
     }
 
-    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>> {
+    fn send(&self, hop: Hop, bundle: Arc<Buffer>) -> io::Result<Option<Arc<Handover>>> {
         match &mut *self.0.lock() {
             Some(way) if way.to == hop.remote => way.send(&bundle)?,
             other => other.insert(Connected::open(hop.remote)?).send(&bundle)?,

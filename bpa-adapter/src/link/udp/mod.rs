@@ -9,12 +9,13 @@ pub(crate) mod packet;
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
 mod socket;
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use bp_safe_bpsec::Buffer;
 use socket2::SockRef;
 use tokio::io::Interest;
 
@@ -30,6 +31,9 @@ pub(crate) const MAX_DATAGRAM: usize = 65_507;
 /// it works where the messages of path MTU discovery are filtered (RFC 2923).
 const SAFE_MTU: usize = 1280;
 
+/// How many datagrams are read in a row before the agent gets to work on some.
+const MAX_READ: usize = 256;
+
 /// A [`Hop`], as the socket sees it.
 #[derive(Clone, Copy)]
 pub(crate) struct Ends {
@@ -39,8 +43,8 @@ pub(crate) struct Ends {
 
 /// What a socket yields.
 enum Input {
-    /// A datagram of this length.
-    Datagram(Ends, usize),
+    /// This many bytes, in datagrams of at most this length.
+    Datagrams(Ends, usize, usize),
     /// An ICMP error about a datagram that was sent to this address.
     #[cfg(target_os = "linux")]
     Refusal(SocketAddr, io::Error),
@@ -88,17 +92,25 @@ impl Udp {
     pub(crate) async fn listen(&self, receiver: &impl Receiver) -> io::Result<()> {
         let events = tokio::net::UdpSocket::from_std(self.socket.udp.try_clone()?)?;
         let mut buffer = vec![0; 1 << 16];
+        let (mut has_backlog, interest) = (false, Interest::READABLE | Interest::ERROR);
         loop {
-            let interest = Interest::READABLE | Interest::ERROR;
-            let read = || self.socket.receive(&mut buffer);
-            match events.async_io(interest, read).await {
-                Ok(Input::Datagram(hop, len)) => self.take(hop, &buffer[..len], receiver),
-                #[cfg(target_os = "linux")]
-                Ok(Input::Refusal(remote, error)) => {
-                    self.refused.fetch_add(1, Ordering::Relaxed);
-                    receiver.refused(canonical(remote), &error);
+            let mut read = || self.socket.receive(&mut buffer);
+            let mut input = match has_backlog {
+                true => read(),
+                false => events.async_io(interest, read).await,
+            };
+            // Reading goes first, so that a flood overflows the agent's fair queue and not the socket.
+            let mut count = 0;
+            while let Ok(found) = &input {
+                count += self.handle(found, &buffer, receiver);
+                if count >= MAX_READ {
+                    break;
                 }
-                Err(error) => {
+                input = self.socket.receive(&mut buffer);
+            }
+            has_backlog = receiver.work() || input.is_ok();
+            match input {
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                     let local = self.local;
                     tracing::warn!(
                         reason = "receive_failed",
@@ -106,8 +118,41 @@ impl Udp {
                     );
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
+                _ if has_backlog => tokio::task::coop::consume_budget().await,
+                _ => {}
             }
         }
+    }
+
+    /// Returns how many datagrams it was.
+    fn handle(&self, input: &Input, buffer: &[u8], receiver: &impl Receiver) -> usize {
+        match *input {
+            Input::Datagrams(hop, len, size) if size < len => {
+                let datagrams = buffer[..len].chunks(size.max(1));
+                return datagrams
+                    .map(|it| self.take(hop, it, receiver))
+                    .fold(0, |count, ()| count + 1);
+            }
+            Input::Datagrams(hop, len, _) => self.take(hop, &buffer[..len], receiver),
+            #[cfg(target_os = "linux")]
+            Input::Refusal(remote, ref error) => {
+                self.refused.fetch_add(1, Ordering::Relaxed);
+                receiver.refused(canonical(remote), error);
+            }
+        }
+        1
+    }
+
+    /// `hop`, with addresses of the socket's own family.
+    fn ends(&self, hop: Hop) -> Ends {
+        let as_socket_has_it = |ip| match ip {
+            IpAddr::V4(ip) if self.local.is_ipv6() => ip.to_ipv6_mapped().into(),
+            ip => ip,
+        };
+        let mut remote = hop.remote;
+        remote.set_ip(as_socket_has_it(remote.ip()));
+        let local = hop.local.map(as_socket_has_it);
+        Ends { remote, local }
     }
 
     fn take(&self, hop: Ends, datagram: &[u8], receiver: &impl Receiver) {
@@ -139,15 +184,12 @@ impl Link for Udp {
         MAX_DATAGRAM
     }
 
-    fn send(&self, hop: Hop, bundle: Arc<Vec<u8>>) -> io::Result<Option<Arc<Handover>>> {
-        let as_socket_has_it = |ip| match ip {
-            IpAddr::V4(ip) if self.local.is_ipv6() => ip.to_ipv6_mapped().into(),
-            ip => ip,
+    fn send(&self, hop: Hop, bundle: Arc<Buffer>) -> io::Result<Option<Arc<Handover>>> {
+        let Ends { remote, local } = self.ends(hop);
+        let send = |local| {
+            self.socket
+                .send(Ends { remote, local }, &[IoSlice::new(&bundle)])
         };
-        let mut remote = hop.remote;
-        remote.set_ip(as_socket_has_it(remote.ip()));
-        let send = |local| self.socket.send(Ends { remote, local }, &bundle);
-        let local = hop.local.map(as_socket_has_it);
         // A socket reports an ICMP error about any earlier datagram by failing the next call, once.
         // If the second call fails too, the address that the neighbour called may be gone.
         let retry = |error: io::Error, local| match socket::is_congestion(&error) {
@@ -160,6 +202,16 @@ impl Link for Udp {
         self.sent.fetch_add(1, Ordering::Relaxed);
         self.tap(Direction::Out, hop, &bundle);
         Ok(None)
+    }
+
+    fn send_together(&self, hop: Hop, datagrams: &[Arc<Buffer>]) -> io::Result<()> {
+        let slices: Vec<_> = datagrams.iter().map(|it| IoSlice::new(it)).collect();
+        self.socket.send(self.ends(hop), &slices)?;
+        self.sent.fetch_add(slices.len() as u64, Ordering::Relaxed);
+        slices
+            .iter()
+            .for_each(|it| self.tap(Direction::Out, hop, it));
+        Ok(())
     }
 
     fn reach(&self, hop: Hop) -> Reach {
@@ -189,6 +241,7 @@ fn capacity(remote: IpAddr, mtu: usize, is_routed: bool) -> Capacity {
     Capacity {
         fits: mtu.saturating_sub(headers),
         settles_in,
+        takes_bursts: false,
     }
 }
 

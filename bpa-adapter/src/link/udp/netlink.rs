@@ -24,6 +24,10 @@ const NEIGHBOUR: usize = 12;
 const RTA_VIA: u16 = 18;
 const RTAX_MTU: u16 = 2;
 
+/// The queueing disciplines that take or refuse a burst as a whole. One that shapes traffic cuts it
+/// up first, and may drop some of its datagrams without a word.
+const PLAIN_QUEUES: [&[u8]; 5] = [b"noqueue", b"pfifo_fast", b"fq", b"fq_codel", b"mq"];
+
 /// The kernel's answer: a message without its header, or an error number.
 type Answer = Result<Vec<u8>, Errno>;
 
@@ -105,7 +109,9 @@ pub(crate) fn reach(
     // A tunnel hides the routers that it crosses.
     let is_routed = gateway.is_some() || (!has_neighbours && flags & libc::IFF_LOOPBACK == 0);
     let remote = hop.remote.ip();
-    let capacity = capacity(remote, mtu.ok_or_else(malformed)? as usize, is_routed);
+    let mut capacity = capacity(remote, mtu.ok_or_else(malformed)? as usize, is_routed);
+    let queue = attribute(link, libc::IFLA_QDISC).and_then(|name| name.strip_suffix(&[0]));
+    capacity.takes_bursts = queue.is_some_and(|name| PLAIN_QUEUES.contains(&name));
     if !has_neighbours {
         return Ok(Reach::Open(capacity));
     }

@@ -1,6 +1,6 @@
 //! The socket calls on systems other than Linux. They tell nothing of what the host loses.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::net::UdpSocket;
 
 use super::{Ends, Input, assumed_capacity};
@@ -15,15 +15,18 @@ impl Socket {
         Ok(Self { udp })
     }
 
-    pub(super) fn send(&self, hop: Ends, datagram: &[u8]) -> io::Result<()> {
-        self.udp.send_to(datagram, hop.remote).map(drop)
+    pub(super) fn send(&self, hop: Ends, datagrams: &[IoSlice<'_>]) -> io::Result<()> {
+        match datagrams {
+            [datagram] => self.udp.send_to(datagram, hop.remote).map(drop),
+            _ => Err(ErrorKind::Unsupported.into()),
+        }
     }
 
     pub(super) fn receive(&self, buffer: &mut [u8]) -> io::Result<Input> {
         let local = None;
         loop {
             match self.udp.recv_from(buffer) {
-                Ok((len, remote)) => return Ok(Input::Datagram(Ends { remote, local }, len)),
+                Ok((len, remote)) => return Ok(Input::Datagrams(Ends { remote, local }, len, len)),
                 // Some systems report here that an earlier datagram found no listener.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => {}

@@ -57,15 +57,20 @@ impl Socket {
         } else {
             setsockopt(&udp, sockopt::Ipv4PacketInfo, &true)?;
         }
+        // Linux joins datagrams from version 5.0 on.
+        let _ = setsockopt(&udp, sockopt::UdpGroSegment, &true);
         let netlink = Lock::new(open_netlink(&udp));
         Ok(Self { udp, netlink })
     }
 
-    pub(super) fn send(&self, hop: Ends, datagram: &[u8]) -> io::Result<()> {
+    /// Sends several datagrams by segmentation offload, for which they must be equally long.
+    pub(super) fn send(&self, hop: Ends, datagrams: &[IoSlice<'_>]) -> io::Result<()> {
         let (fd, to) = (self.udp.as_raw_fd(), SockaddrStorage::from(hop.remote));
-        let send = |control: &[ControlMessage<'_>]| {
-            let data = [IoSlice::new(datagram)];
-            sendmsg(fd, &data, control, MsgFlags::empty(), Some(&to))
+        let size = datagrams.first().map_or(0, |first| first.len() as u16);
+        let send = |source: &[ControlMessage<'_>]| {
+            let segments = (datagrams.len() > 1).then_some(ControlMessage::UdpGsoSegments(&size));
+            let control: Vec<_> = source.iter().copied().chain(segments).collect();
+            sendmsg(fd, datagrams, &control, MsgFlags::empty(), Some(&to))
         };
         match hop.local {
             None => send(&[]),
@@ -112,8 +117,10 @@ impl Socket {
             four.or(address.as_sockaddr_in6().map(|it| SocketAddr::from(*it)))
         });
         let (remote, mut local) = (remote.ok_or(Errno::EAFNOSUPPORT)?, None);
+        let mut size = message.bytes;
         for item in message.cmsgs()? {
             match item {
+                ControlMessageOwned::UdpGroSegments(len) => size = len.cast_unsigned() as usize,
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     local = Some(Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()).into());
                 }
@@ -128,7 +135,11 @@ impl Socket {
                 _ => {}
             }
         }
-        Ok(Input::Datagram(Ends { remote, local }, message.bytes))
+        Ok(Input::Datagrams(
+            Ends { remote, local },
+            message.bytes,
+            size,
+        ))
     }
 
     pub(super) fn reach(&self, hop: Ends) -> Reach {

@@ -1,7 +1,9 @@
 //! What has yet to reach the store, kept so that a part that fails holds up no other.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+
+use foldhash::HashMap;
 
 use super::{Batch, OnOutcome, OnSuccess, Value};
 use crate::node::record::Kind;

@@ -3,12 +3,12 @@
 //! Format 1 kept the queues here too. Those rows stay until they are erased, so that the migration
 //! is one changed number and needs no room.
 
-use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
+use foldhash::HashSet;
 use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 
 use super::files::{self, corrupt, io_error, open_private, restrict};
@@ -73,7 +73,7 @@ impl Database {
             file,
             path: path.to_owned(),
             version: 0,
-            plain: HashSet::new(),
+            plain: HashSet::default(),
             used: 0,
             free: 0,
             punched: 0,

@@ -1,9 +1,10 @@
 //! Where each queued record is. The node reads records back through this while the store writes.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
 
 use super::files::{self, corrupt, io_error};
 use super::segment::{self, Fault};
