@@ -6,6 +6,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bp_safe_adapter::Error;
 use bp_safe_authority::roster::{MAX_SIGNED_SIZE, Roster, RosterError};
 use bp_safe_config::files;
 use bp_safe_config::roster::Mirror;
@@ -105,7 +106,20 @@ async fn receive(daemon: &Daemon, config: &Arc<Config>) {
         return;
     };
     let mut failures = 0;
-    while let Ok(delivery) = daemon.agent.receive(endpoint).await {
+    loop {
+        let delivery = match daemon.agent.receive(endpoint).await {
+            Ok(delivery) => delivery,
+            Err(Error::Stopped) => return,
+            // Bundles may be this node's only way to a revocation, so it must go on listening.
+            Err(error) => {
+                let fault = Fault::Failed(format!("cannot read a bundle: {error}"));
+                let failure = note(daemon, endpoint, &Err(fault));
+                daemon.roster.state().bundle_failure = failure;
+                failures += 1;
+                sleep(pause(failures, config.roster.refresh)).await;
+                continue;
+            }
+        };
         let taking = async {
             let payload = Some(delivery.payload()).filter(|it| it.len() <= MAX_SIGNED_SIZE);
             let payload = payload.ok_or(RosterError::TooLarge)?.to_vec();
