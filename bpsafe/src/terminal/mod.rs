@@ -38,6 +38,17 @@ pub(crate) fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
 
+/// `text` as one word of a command that the operator may paste into a shell.
+#[cfg(feature = "fleet")]
+pub(crate) fn word(text: impl Display) -> String {
+    let text = text.to_string();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+./:@,".contains(c);
+    match text.chars().all(is_plain) {
+        true => text,
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
 /// Escapes, in JSON's own way, what JSON lets through and a terminal would act on.
 pub(crate) fn escape_json(json: &str) -> String {
     text::escape_with(json, &['\n'], |c| format!("\\u{:04x}", u32::from(c)))

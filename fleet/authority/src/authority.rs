@@ -75,13 +75,16 @@ pub enum Standing {
 }
 
 /// What [`Authority::revoke`] has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Revocation {
     /// How many certificates it revoked.
     pub certificates: usize,
     /// How many open invitations it withdrew.
     pub invitations: usize,
+    /// The nodes that it may have been meant to shut out, and that still have a valid certificate:
+    /// one for a key that it revoked, or any at all if it named an invitation that they had used.
+    pub still_certified: Vec<NodeId>,
 }
 
 /// The state of the fleet at one moment.
@@ -196,6 +199,17 @@ impl Authority {
                  WHERE (node = ?1 OR uuid = ?2) AND instance_factor IS NOT NULL AND NOT withdrawn",
                 params![node, uuid],
             )?,
+            still_certified: transaction
+                .prepare(
+                    "SELECT DISTINCT node FROM certificates
+                     WHERE expires >= ?4 AND serial NOT IN (SELECT serial FROM revocations)
+                         AND (key IN (SELECT key FROM certificates WHERE node = ?1 OR serial = ?2)
+                             OR node IN (SELECT node FROM invitations
+                                 WHERE uuid = ?3 AND instance_factor IS NULL AND failure IS NULL))
+                     ORDER BY node",
+                )?
+                .query_and_then(params![node, serial, uuid, stored(now)], register::node)?
+                .collect::<Result<_, _>>()?,
         };
         transaction.commit()?;
         Ok(revocation)

@@ -103,6 +103,11 @@ impl Enrolment {
                 return self.accept(&grant).map(Progress::Granted);
             }
             let next = self.reply(&answer, now).map_err(|error| {
+                if self.began_with_another_secret(&exchange) {
+                    let why = "this is not the secret with which the enrolment began; \
+                               give that one to carry on";
+                    return Error::Invalid(why.to_owned());
+                }
                 // The failure stands, whether or not the CA can be told of it.
                 let _ = exchange.fail(&REQUESTS[self.round + 1], BAD_REQUEST);
                 altered(&error)
@@ -110,6 +115,13 @@ impl Enrolment {
             self.outgoing = Some(vec![next]);
             self.round += 1;
         }
+    }
+
+    /// Whether the CA's challenge answers a proof that this secret does not give.
+    fn began_with_another_secret(&self, exchange: &Exchange<'_>) -> bool {
+        let attester = Attester::new(self.factors.clone(), self.invitation.verifier_key.clone());
+        let proofs = || attester.proof().ok().zip(exchange.fetch(&REQUESTS[0]).ok());
+        self.round == 0 && proofs().is_some_and(|(own, stored)| stored != own)
     }
 
     /// The next request, given the CA's first or second answer.

@@ -55,7 +55,7 @@ pub(super) fn run(args: &Args) -> Outcome {
     terminal::note(format_args!(
         "Keep the rest of {0} secret, and back it up. Invite a node with:\n  \
          bpsafe ca invite {0} --node ID --repository FOLDER_OR_URL --out FILE",
-        dir.display()
+        terminal::word(dir.display())
     ));
     Ok(())
 }

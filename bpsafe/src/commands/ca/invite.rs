@@ -8,6 +8,7 @@ use bp_safe_authority::{Authority, Standing};
 use bp_safe_config::roster::Mirror;
 use bp_safe_crypto::Secret;
 use bp_safe_sae::Location;
+use bp_safe_signed_http::http::Uri;
 
 use super::{RootsArg, TermsArgs, now, seconds};
 use crate::commands::{enrol, write};
@@ -45,7 +46,14 @@ pub(crate) struct Args {
 }
 
 fn source(text: &str) -> Result<String, String> {
-    Mirror::parse(text).map(|_| text.to_owned())
+    match Mirror::parse(text)? {
+        Mirror::Url(url) => drop(url.parse::<Uri>().map_err(|error| error.to_string())?),
+        Mirror::File(_) if text.to_lowercase().ends_with(".sxg") => {}
+        Mirror::File(_) => {
+            return Err("give an http:// or https:// URL, or the path of a .sxg file".into());
+        }
+    }
+    Ok(text.to_owned())
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
@@ -83,7 +91,7 @@ pub(super) fn run(args: &Args) -> Outcome {
             terminal::warn(format_args!(
                 "{} has another open invitation; to withdraw it: bpsafe ca revoke {} {}",
                 entry.node,
-                args.dir.display(),
+                terminal::word(args.dir.display()),
                 entry.id
             ));
         }
@@ -91,9 +99,9 @@ pub(super) fn run(args: &Args) -> Outcome {
     terminal::note(format_args!(
         "Run `bpsafe ca serve {}` here, and this at the node:\n  \
          bpsafe enrol NODE_DIR --invitation {} --secret {}",
-        args.dir.display(),
-        args.out.display(),
-        secret_path.display()
+        terminal::word(args.dir.display()),
+        terminal::word(args.out.display()),
+        terminal::word(secret_path.display())
     ));
     Ok(())
 }

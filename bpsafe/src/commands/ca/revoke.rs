@@ -25,6 +25,13 @@ pub(super) fn run(args: &Args) -> Outcome {
         counted(done.certificates as u64, "certificate"),
         counted(done.invitations as u64, "invitation")
     ))?;
+    for node in &done.still_certified {
+        terminal::warn(format_args!(
+            "{node} still has a valid certificate; to shut it out: bpsafe ca revoke {} {}",
+            terminal::word(args.dir.display()),
+            terminal::word(node)
+        ));
+    }
     if done.certificates > 0 {
         terminal::note("Nodes learn of it from the next roster, which `bpsafe ca publish` writes.");
     }

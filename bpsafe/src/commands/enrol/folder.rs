@@ -6,12 +6,13 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use bp_safe_adapter::os_rng;
 use bp_safe_authority::{Grant, Invitation};
 use bp_safe_config::{Address, FILE_NAME, Outline, Place, Source, files};
-use bp_safe_crypto::{KeyType, PrivateKey, Secret};
+use bp_safe_crypto::{HashAlg, KeyType, PrivateKey, Secret};
 use bp_safe_edhoc::credential::{self, Credential};
 use serde::{Deserialize, Serialize};
 
@@ -85,6 +86,11 @@ impl<'a> Folder<'a> {
                     "--listen is for a new node; this one keeps the `listen` of its config",
                 );
             }
+        } else {
+            // A config that cannot run must not use up the invitation.
+            let text = init::config_text(&invitation.node, &listen);
+            let outline = Outline::of(&Source::from_bytes(&config, text.as_bytes())?);
+            outline.map_err(|error| Failure::usage(format_args!("--listen would give {error}")))?;
         }
         Ok(Self {
             dir,
@@ -161,7 +167,6 @@ impl<'a> Folder<'a> {
             renew(&self.cert, PUBLIC, grant.chain.as_bytes())?;
         }
         self.remove_next_key()?;
-        self.write_anchors(grant)?;
         let config = self.dir.join(FILE_NAME);
         self.configure(&config, grant)?;
 
@@ -183,34 +188,40 @@ impl<'a> Folder<'a> {
         if !is_running {
             terminal::note(format_args!(
                 "Start it with: bpsafe run -c {}",
-                config.display()
+                terminal::word(config.display())
             ));
         }
         Ok(())
     }
 
-    /// Anchors that a node has are never changed, since its operator may have chosen them.
-    fn write_anchors(&self, grant: &Grant) -> Outcome {
-        let mut path = self.dir.join(ANCHORS_FILE);
-        if path.exists() {
-            let held = files::read(&path, credential::certificates_pem).unwrap_or_default();
-            let mut blocks = grant.anchors.split_inclusive("-----END CERTIFICATE-----\n");
-            if blocks.all(|block| held.contains(block)) {
-                return Ok(());
-            }
-            let kept = path.display().to_string();
-            path.add_extension("new");
+    /// Gives the name of a file that holds this CA's certificates and no others. Anchors that a node
+    /// has are never changed, since its operator may have chosen them.
+    fn write_anchors(&self, grant: &Grant) -> Outcome<String> {
+        let (usual, anchors) = (self.dir.join(ANCHORS_FILE), grant.anchors.as_bytes());
+        if !usual.exists() {
+            put(&usual, PUBLIC, anchors)?;
+        }
+        let held = files::read(&usual, credential::certificates_pem);
+        if held.is_ok_and(|held| held == grant.anchors) {
+            return Ok(ANCHORS_FILE.to_owned());
+        }
+        // A config may come to name this file, so the next CA's must not take its place.
+        let hash = HashAlg::Sha256.digest(&[anchors]);
+        let name = format!("ca-{}.crt", hex::encode(&hash[..8]));
+        let path = self.dir.join(&name);
+        if !path.exists() {
             terminal::warn(format_args!(
-                "{kept} is not this CA's, and is left as it is; this CA's is {}",
+                "{} is not this CA's alone, and is left as it is; this CA's is {}",
+                usual.display(),
                 path.display()
             ));
         }
-        put(&path, PUBLIC, grant.anchors.as_bytes())
+        put(&path, PUBLIC, anchors).map(|()| name)
     }
 
     /// Writes a new node's config. One that exists is added to only if it has no peers at all.
     fn configure(&self, config: &Path, grant: &Grant) -> Outcome {
-        let blocks = self.fleet_blocks(grant);
+        let blocks = self.fleet_blocks(grant, &self.write_anchors(grant)?);
         let Some(source) = read_config(config)? else {
             let node = init::config_text(&self.invitation.node, &self.listen);
             return put(config, PUBLIC, (node + &blocks).as_bytes());
@@ -221,17 +232,23 @@ impl<'a> Folder<'a> {
         if fits && Outline::of(&source)?.reached.is_empty() {
             return put(config, PUBLIC, &after);
         }
-        if !bp_safe_config::text::decode(&before).is_ok_and(|text| text.contains(&grant.roster_key))
-        {
+        let text = bp_safe_config::text::decode(&before).unwrap_or_default();
+        let mut mirror = self.invitation.source.iter().map(quoted);
+        if !text.contains(&grant.roster_key) {
             terminal::note(format_args!(
                 "{} is left as it is. To trust the whole fleet and follow its roster, add:\n{blocks}",
+                config.display()
+            ));
+        } else if let Some(mirror) = mirror.find(|it| !text.contains(it.trim_matches('"'))) {
+            terminal::warn(format_args!(
+                "{} is left as it is; for the invitation's source, set source = {mirror} in [roster]",
                 config.display()
             ));
         }
         Ok(())
     }
 
-    fn fleet_blocks(&self, grant: &Grant) -> String {
+    fn fleet_blocks(&self, grant: &Grant, anchors: &str) -> String {
         let Invitation { node, source, .. } = self.invitation;
         let source = source
             .as_ref()
@@ -247,7 +264,7 @@ impl<'a> Folder<'a> {
             quoted(&grant.roster_key),
             source.unwrap_or_default(),
             quoted(node.endpoint(ROSTER_SERVICE, "roster")),
-            quoted(ANCHORS_FILE),
+            quoted(anchors),
         )
     }
 
@@ -308,7 +325,11 @@ fn default_listen(invitation: &Invitation) -> Outcome<Vec<Address>> {
 fn renew(path: &Path, mode: u32, content: &[u8]) -> Outcome {
     match files::read(path, |bytes| Ok(Secret::from(bytes))) {
         Ok(old) if old.expose() == content => return Ok(()),
-        Ok(old) => put(&path.with_added_extension("old"), mode, old.expose())?,
+        Ok(old) => {
+            // A certificate's file may hold a private key too.
+            let held = fs::metadata(path).map_or(PRIVATE, |it| it.permissions().mode());
+            put(&path.with_added_extension("old"), mode & held, old.expose())?;
+        }
         Err(why) if path.exists() => return Err(Failure::Failed(why)),
         Err(_) => {}
     }

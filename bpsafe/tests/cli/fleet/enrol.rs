@@ -12,13 +12,13 @@ const AT_ONCE: [&str; 2] = ["--timeout", "0"];
 
 impl Ca {
     /// One visit of a carried drive to the node, and one to the CA, whose log this gives.
-    fn round_trip(&self, node: &Node, invitation: &str, args: &[&str]) -> String {
+    pub(super) fn round_trip(&self, node: &Node, invitation: &str, args: &[&str]) -> String {
         let enrol = self.enrol(node, invitation, &[&AT_ONCE, args].concat());
         enrol.run().exits(1, "run this again to carry on");
         self.command(&["serve", "--timeout", "0"]).run().ok().stderr
     }
 
-    fn carry(&self, node: &Node, invitation: &str, args: &[&str]) -> String {
+    pub(super) fn carry(&self, node: &Node, invitation: &str, args: &[&str]) -> String {
         (0..3).for_each(|_| drop(self.round_trip(node, invitation, args)));
         self.enrol(node, invitation, args).run().ok().stderr
     }
@@ -314,7 +314,7 @@ fn renewal_never_widens_or_changes_what_a_node_trusts() {
     let before = files();
     let told = ca.carry(&node, &ca.invite(&node, &[]), &[]);
     assert!(
-        told.contains("ca.crt.new") && told.contains("[roster]"),
+        told.contains("ca = \"ca-") && told.contains("[roster]"),
         "{told}"
     );
     assert!(files() == before);

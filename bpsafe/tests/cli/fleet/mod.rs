@@ -2,6 +2,7 @@
 
 mod ca;
 mod enrol;
+mod mistakes;
 #[cfg(target_os = "linux")]
 mod nginx;
 mod roster;
