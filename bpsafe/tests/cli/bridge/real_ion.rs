@@ -41,7 +41,9 @@ impl Station {
 
     fn start_ion(&self) {
         let (n, m) = (self.number, 3 - self.number);
-        let memory = format!("wmKey {n}000\nsdrName ion{n}\nwmSize 20000000\nheapWords 5000000\nconfigFlags 1\n");
+        let memory = format!(
+            "wmKey {n}000\nsdrName ion{n}\nwmSize 20000000\nheapWords 5000000\nconfigFlags 1\n"
+        );
         let node = format!(
             "1 {n} memory\ns\nm horizon +0\na range +0 +3600 1 2 2\n\
              a contact +0 +3600 1 2 1000000\na contact +0 +3600 2 1 1000000\n"
