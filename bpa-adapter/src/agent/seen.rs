@@ -77,7 +77,7 @@ pub(super) struct Seen {
 
 struct Unwritten {
     batch: Batch,
-    bundles: usize,
+    bundles: Vec<(Stream, Id)>,
     due: Duration,
 }
 
@@ -104,11 +104,13 @@ impl Seen {
     pub(super) fn insert_soon(&mut self, bundle_id: &BundleId, now: Now) {
         let unwritten = self.unwritten.get_or_insert_with(|| Unwritten {
             batch: Batch::default(),
-            bundles: 0,
+            bundles: Vec::new(),
             due: now.elapsed + WRITE_DELAY,
         });
-        (self.memory.lock()).insert(bundle_id, now.dtn, &mut unwritten.batch);
-        unwritten.bundles += 1;
+        (self.memory.lock()).admit(bundle_id, false, now.dtn, &mut unwritten.batch);
+        unwritten
+            .bundles
+            .push((bundle_id.stream.clone(), bundle_id.id));
     }
 
     /// When [`write_due`](Self::write_due) next has work.
@@ -117,15 +119,25 @@ impl Seen {
     }
 
     pub(super) fn write_due(&mut self, journal: &Journal, now: Duration) {
-        let is_due = |it: &mut Unwritten| it.due <= now || it.bundles >= MAX_UNWRITTEN;
-        if let Some(unwritten) = self.unwritten.take_if(is_due) {
+        let is_due = |it: &mut Unwritten| it.due <= now || it.bundles.len() >= MAX_UNWRITTEN;
+        if let Some(mut unwritten) = self.unwritten.take_if(is_due) {
+            self.memory
+                .lock()
+                .put_together(unwritten.bundles, &mut unwritten.batch);
             journal.write(|batch| *batch = unwritten.batch);
         }
     }
 }
 
+#[derive(Clone, Copy)]
+struct Entry {
+    expires: u64,
+    /// If not, a later bundle's record has it. That one is forgotten later too.
+    has_record: bool,
+}
+
 struct Memory {
-    streams: HashMap<Stream, BTreeMap<Id, u64>>,
+    streams: HashMap<Stream, BTreeMap<Id, Entry>>,
     counts: Shares<Stream>,
     /// For each peer, the newest bundle that was forgotten before it had expired.
     floors: HashMap<NodeId, Id>,
@@ -153,11 +165,19 @@ impl Memory {
                 record::number(&id[16..])?,
             );
             let peer = (!peer.is_empty()).then(|| record::node(peer)).transpose()?;
-            seen.remember(&BundleId {
-                stream: (peer, id.0 != 0),
-                id,
-                expires: record::decode(&value)?,
-            });
+            let members: Vec<(Id, u64)> = match minicbor::decode(&value) {
+                Ok(expires) => vec![(id, expires)],
+                Err(_) => record::decode(&value)?,
+            };
+            let stream = (peer, id.0 != 0);
+            for (member, expires) in members {
+                let bundle_id = BundleId {
+                    stream: stream.clone(),
+                    id: member,
+                    expires,
+                };
+                seen.remember(&bundle_id, member == id);
+            }
         }
         for (name, value) in records.take(Kind::Floor) {
             seen.floors
@@ -188,6 +208,39 @@ impl Memory {
     }
 
     fn insert(&mut self, bundle_id: &BundleId, now: Option<DtnTime>, batch: &mut Batch) {
+        batch.put(
+            key(&bundle_id.stream, bundle_id.id),
+            record::encode(&bundle_id.expires),
+        );
+        self.admit(bundle_id, true, now, batch);
+    }
+
+    /// Writes one record for each stream's part of `bundles`.
+    fn put_together(&mut self, mut bundles: Vec<(Stream, Id)>, batch: &mut Batch) {
+        bundles.sort();
+        for run in bundles.chunk_by(|one, next| one.0 == next.0) {
+            let stream = &run[0].0;
+            let Some(ids) = self.streams.get_mut(stream) else {
+                continue;
+            };
+            let held = run
+                .iter()
+                .filter_map(|(_, id)| Some((*id, ids.get(id)?.expires)));
+            let members: Vec<_> = held.collect();
+            if let Some((latest, _)) = members.last() {
+                ids.entry(*latest).and_modify(|it| it.has_record = true);
+                batch.put(key(stream, *latest), record::encode(&members));
+            }
+        }
+    }
+
+    fn admit(
+        &mut self,
+        bundle_id: &BundleId,
+        has_record: bool,
+        now: Option<DtnTime>,
+        batch: &mut Batch,
+    ) {
         self.now = now;
         // More leave than arrive, so expired ones drain away without a timer.
         for _ in 0..2 {
@@ -195,16 +248,11 @@ impl Memory {
                 .streams
                 .get(&bundle_id.stream)
                 .and_then(BTreeMap::first_key_value);
-            if oldest.is_some_and(|(_, expires)| self.has_expired(*expires)) {
+            if oldest.is_some_and(|(_, it)| self.has_expired(it.expires)) {
                 self.forget_oldest(&bundle_id.stream, batch);
             }
         }
-        self.remember(bundle_id);
-        batch.put(
-            key(&bundle_id.stream, bundle_id.id),
-            record::encode(&bundle_id.expires),
-        );
-
+        self.remember(bundle_id, has_record);
         if self.counts.total() > self.limit {
             // Many at once, since a new floor costs a write of its own.
             self.shrink_to(self.limit - self.limit / 64, batch);
@@ -224,6 +272,7 @@ impl Memory {
 
     /// Forgets the oldest bundles of the sources with the most, and raises their floors.
     fn shrink_to(&mut self, count: usize, batch: &mut Batch) {
+        let mut raised = BTreeMap::new();
         while self.counts.total() > count
             && let Some(stream) = self.counts.largest().cloned()
             && let Some((id, expires)) = self.forget_oldest(&stream, batch)
@@ -232,9 +281,12 @@ impl Memory {
                 && !self.has_expired(expires)
                 && self.floors.get(&peer).is_none_or(|floor| *floor < id)
             {
-                batch.put(Kind::Floor.key(&peer.to_cbor()), record::encode(&id));
+                raised.insert(peer.clone(), id);
                 self.floors.insert(peer, id);
             }
+        }
+        for (peer, id) in raised {
+            batch.put(Kind::Floor.key(&peer.to_cbor()), record::encode(&id));
         }
     }
 
@@ -242,19 +294,30 @@ impl Memory {
         self.now.is_some_and(|DtnTime(now)| expires < now)
     }
 
-    fn remember(&mut self, bundle_id: &BundleId) {
-        self.streams
-            .entry(bundle_id.stream.clone())
-            .or_default()
-            .insert(bundle_id.id, bundle_id.expires);
-        self.counts.add(&bundle_id.stream, 1);
+    fn remember(&mut self, bundle_id: &BundleId, has_record: bool) {
+        let ids = self.streams.entry(bundle_id.stream.clone()).or_default();
+        let expires = bundle_id.expires;
+        match ids.insert(
+            bundle_id.id,
+            Entry {
+                expires,
+                has_record,
+            },
+        ) {
+            None => self.counts.add(&bundle_id.stream, 1),
+            // It was forgotten while a record still had it, and came again.
+            Some(earlier) if earlier.has_record => drop(ids.insert(bundle_id.id, earlier)),
+            Some(_) => {}
+        }
     }
 
     fn forget_oldest(&mut self, stream: &Stream, batch: &mut Batch) -> Option<(Id, u64)> {
-        let (id, expires) = self.streams.get_mut(stream)?.pop_first()?;
+        let (id, entry) = self.streams.get_mut(stream)?.pop_first()?;
         self.counts.subtract(stream, 1);
-        batch.erase(key(stream, id));
-        Some((id, expires))
+        if entry.has_record {
+            batch.erase(key(stream, id));
+        }
+        Some((id, entry.expires))
     }
 }
 
@@ -269,88 +332,4 @@ fn key((peer, _): &Stream, (time, sequence, checksum): Id) -> Vec<u8> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::MemoryStore;
-
-    fn bundle_id(peer: &str, time: u64) -> BundleId {
-        BundleId {
-            stream: (peer.parse().ok(), time != 0),
-            id: (time, 0, 0),
-            expires: time + 1000,
-        }
-    }
-
-    fn stored(deliveries: &[(BundleId, u64)]) -> Memory {
-        let mut store = MemoryStore::new();
-        let journal = Journal::new(Box::new(store.clone()), 0, Default::default());
-        let mut seen = Memory {
-            limit: 4,
-            ..Memory::restore(&mut Records::default()).unwrap()
-        };
-        for (bundle_id, now) in deliveries {
-            journal.write(|batch| seen.insert(bundle_id, Some(DtnTime(*now)), batch));
-        }
-        journal.flush().unwrap();
-        Memory::restore(&mut Records::load(&mut store).unwrap()).unwrap()
-    }
-
-    #[test]
-    fn a_forgotten_bundle_is_still_refused_and_costs_no_other_peer() {
-        let mut deliveries = vec![(bundle_id("ipn:2.0", 5), 10)];
-        deliveries.extend((10..20).map(|time| (bundle_id("ipn:1.0", time), 20)));
-        let seen = stored(&deliveries);
-        assert_eq!(seen.counts.total(), 4);
-        assert!(matches!(
-            seen.check(&bundle_id("ipn:1.0", 10)),
-            Err(Discard::TooOld)
-        ));
-        assert!(matches!(
-            seen.check(&bundle_id("ipn:1.0", 19)),
-            Err(Discard::Duplicate)
-        ));
-        assert!(matches!(
-            seen.check(&bundle_id("ipn:2.0", 5)),
-            Err(Discard::Duplicate)
-        ));
-        assert!(seen.check(&bundle_id("ipn:2.0", 4)).is_ok());
-        assert!(seen.check(&bundle_id("ipn:1.0", 0)).is_ok());
-    }
-
-    #[test]
-    fn unverified_bundles_raise_no_floor() {
-        let seen = stored(
-            &(10..20)
-                .map(|time| (bundle_id("", time), 20))
-                .collect::<Vec<_>>(),
-        );
-        assert!(seen.floors.is_empty() && seen.check(&bundle_id("", 5)).is_ok());
-    }
-
-    #[test]
-    fn expired_bundles_are_forgotten() {
-        let seen = stored(&[
-            (bundle_id("ipn:1.0", 1), 1),
-            (bundle_id("ipn:1.0", 2), 2),
-            (bundle_id("ipn:1.0", 5000), 5000),
-        ]);
-        assert_eq!((seen.counts.total(), seen.floors.len()), (1, 0));
-    }
-
-    #[test]
-    fn a_full_disk_makes_it_forget_only_what_helps_and_never_the_latest() {
-        let mut seen = Memory::restore(&mut Records::default()).unwrap();
-        let batch = &mut Batch::default();
-        for time in 1..=3 * MIN_SEEN as u64 {
-            seen.insert(&bundle_id("ipn:1.0", time), None, batch);
-        }
-        seen.make_room(1 << 20, batch);
-        assert_eq!(seen.counts.total(), 3 * MIN_SEEN);
-        (0..5).for_each(|_| seen.make_room(100, batch));
-        assert_eq!(seen.counts.total(), MIN_SEEN);
-        assert!(matches!(
-            seen.check(&bundle_id("ipn:1.0", 1)),
-            Err(Discard::TooOld)
-        ));
-    }
-}
+mod tests;

@@ -24,6 +24,9 @@ use crate::{Released, Stage};
 /// How many bundles of one kind are handled before the others get a turn.
 const TURN: usize = 32;
 
+/// After this many bytes of datagrams, they are sent while the processor's cache still has them.
+const MAX_UNSENT: usize = 48 << 10;
+
 /// With more bytes than this in unfinished bundles, one fragment can bring so much work that a
 /// socket would overflow meanwhile.
 const MAX_UNFINISHED: usize = 1 << 20;
@@ -131,11 +134,16 @@ impl<'a> Worker<'a> {
     }
 
     fn receive_datagrams(&mut self) -> usize {
-        let (shared, now) = (self.shared, self.shared.driver.now());
+        let (shared, now, mut unsent) = (self.shared, self.shared.driver.now(), 0);
         some(
             || shared.ingress.lock().pop(),
             |(hop, bundle)| {
+                unsent += bundle.len();
                 let _: Result<(), Dropped> = self.receive(now, hop, bundle, false);
+                if unsent >= MAX_UNSENT {
+                    sender::send_queued(shared);
+                    unsent = 0;
+                }
             },
         )
     }

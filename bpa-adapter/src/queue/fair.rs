@@ -59,6 +59,10 @@ impl<K: Clone + Ord, T> FairQueue<K, T> {
     }
 
     pub(crate) fn pop(&mut self) -> Option<T> {
+        if self.turns.len() == 1 {
+            let key = self.turns.first_key_value()?.1.clone();
+            return self.take(&key, VecDeque::pop_front);
+        }
         let (_, key) = self.turns.pop_first()?;
         let item = self.take(&key, VecDeque::pop_front);
         if let Some(line) = self.lines.get_mut(&key) {

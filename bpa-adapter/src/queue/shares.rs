@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(crate) struct Shares<K> {
     amounts: BTreeMap<K, usize>,
     ranking: BTreeSet<(usize, K)>,
+    /// The key that changed last. It is in neither table, so a run of changes to it costs little.
+    latest: Option<(usize, K)>,
     total: usize,
 }
 
@@ -15,6 +17,7 @@ impl<K> Default for Shares<K> {
         Self {
             amounts: BTreeMap::new(),
             ranking: BTreeSet::new(),
+            latest: None,
             total: 0,
         }
     }
@@ -26,11 +29,15 @@ impl<K: Clone + Ord> Shares<K> {
     }
 
     pub(crate) fn of(&self, key: &K) -> usize {
-        self.amounts.get(key).copied().unwrap_or(0)
+        match &self.latest {
+            Some((amount, latest)) if latest == key => *amount,
+            _ => self.amounts.get(key).copied().unwrap_or(0),
+        }
     }
 
     pub(crate) fn largest(&self) -> Option<&K> {
-        self.ranking.last().map(|(_, key)| key)
+        let latest = self.latest.as_ref().filter(|(amount, _)| *amount > 0);
+        self.ranking.last().max(latest).map(|(_, key)| key)
     }
 
     pub(crate) fn add(&mut self, key: &K, amount: usize) {
@@ -42,18 +49,20 @@ impl<K: Clone + Ord> Shares<K> {
     }
 
     fn set(&mut self, key: &K, amount: usize) {
-        let before = if amount == 0 {
-            self.amounts.remove(key)
-        } else {
-            self.amounts.insert(key.clone(), amount)
-        };
-        if let Some(before) = before {
-            self.ranking.remove(&(before, key.clone()));
+        if let Some((held, latest)) = &mut self.latest
+            && latest == key
+        {
+            self.total = self.total - std::mem::replace(held, amount) + amount;
+            return;
+        }
+        if let Some((key, before)) = self.amounts.remove_entry(key) {
+            self.ranking.remove(&(before, key));
             self.total -= before;
         }
-        if amount != 0 {
-            self.ranking.insert((amount, key.clone()));
-            self.total += amount;
+        self.total += amount;
+        if let Some((held @ 1.., other)) = self.latest.replace((amount, key.clone())) {
+            self.amounts.insert(other.clone(), held);
+            self.ranking.insert((held, other));
         }
     }
 }

@@ -8,7 +8,7 @@ const PIECE_OVERHEAD: usize = 96;
 /// Pieces by offset. They never overlap, so nothing is held that has not been received.
 #[derive(Default)]
 pub(super) struct Extents {
-    pieces: BTreeMap<usize, Box<[u8]>>,
+    pieces: BTreeMap<usize, Vec<u8>>,
     len: usize,
 }
 
@@ -35,10 +35,25 @@ impl Extents {
             .chain([(at, end)])
             .filter(|(from, to)| from < to)
         {
-            self.pieces.insert(from, part(from, to).into());
-            self.len += to - from;
+            self.insert(from, part(from, to));
         }
         agrees
+    }
+
+    /// Bytes that come in order make one piece. The allocator gives the memory of a long piece back
+    /// to the system, and keeps that of many short ones.
+    fn insert(&mut self, offset: usize, bytes: &[u8]) {
+        self.len += bytes.len();
+        match self.pieces.range_mut(..offset).next_back() {
+            Some((start, piece)) if start + piece.len() == offset => {
+                if piece.capacity() - piece.len() < bytes.len() {
+                    // Spare room is not counted, so there is little of it.
+                    piece.reserve_exact(bytes.len().max(piece.len() / 8));
+                }
+                piece.extend_from_slice(bytes);
+            }
+            _ => drop(self.pieces.insert(offset, bytes.into())),
+        }
     }
 
     /// How many bytes are held.

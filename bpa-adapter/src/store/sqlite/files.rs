@@ -1,7 +1,7 @@
 //! What the store asks of the file system.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
 
@@ -56,14 +56,19 @@ pub(super) fn punch(_: &File, _: &Range<u64>) -> bool {
 /// A shorter part of a file is not worth making into a hole.
 pub(super) const MIN_HOLE: u64 = 16 << 10;
 
-/// Zeroes a long part of a file, and gives back its room if the system can.
-pub(super) fn zero(mut file: &File, range: Range<u64>) -> io::Result<()> {
+/// Nor is a part below this while the volume has room, since a hole takes longer than that many zeros.
+const MIN_SPARE_HOLE: u64 = 256 << 10;
+
+/// Zeroes a long part of a file, and may give back its room.
+pub(super) fn zero(mut file: &File, range: Range<u64>, is_tight: bool) -> io::Result<()> {
     let len = range.end - range.start;
-    if punch(file, &range) {
+    if (is_tight || len >= MIN_SPARE_HOLE) && punch(file, &range) {
         return Ok(());
     }
     file.seek(SeekFrom::Start(range.start))?;
-    io::copy(&mut io::repeat(0).take(len), &mut file).map(drop)
+    let mut writer = BufWriter::with_capacity(1 << 16, file);
+    io::copy(&mut io::repeat(0).take(len), &mut writer)?;
+    writer.flush()
 }
 
 /// Removes a file, if there is one.

@@ -36,6 +36,8 @@ pub(super) struct Queue {
     pub(super) index: Arc<Index>,
     /// For each file, the entries that have left the index but are not yet erased on disk.
     stale: BTreeMap<u64, Vec<Place>>,
+    /// Whether the volume had little room at the last [`compact`](Self::compact).
+    is_tight: bool,
 }
 
 /// One file.
@@ -66,6 +68,7 @@ impl Queue {
                 places: Default::default(),
             }),
             stale: BTreeMap::new(),
+            is_tight: true,
         }
     }
 
@@ -167,7 +170,8 @@ impl Queue {
                     .map_err(io_error(&path))?;
                 self.segments.remove(&number);
             } else {
-                self.segment(number).allocated = erase(&path, places).map_err(io_error(&path))?;
+                self.segment(number).allocated =
+                    erase(&path, places, self.is_tight).map_err(io_error(&path))?;
             }
             self.stale.remove(&number);
         }
@@ -181,6 +185,7 @@ impl Queue {
         reserve: &mut Reserve,
         is_tight: bool,
     ) -> Result<(), StoreError> {
+        self.is_tight = is_tight;
         let is_due = |(number, segment): &(&u64, &Segment)| {
             let waste = segment.allocated.saturating_sub(segment.live);
             match (self.head == Some(**number), is_tight) {
@@ -314,7 +319,7 @@ fn write_entries(mut file: &File, offset: u64, puts: &[Change<'_>]) -> io::Resul
 }
 
 /// Erases entries that are in order. Returns the bytes that the file still takes on disk.
-fn erase(path: &Path, places: &[Place]) -> io::Result<u64> {
+fn erase(path: &Path, places: &[Place], is_tight: bool) -> io::Result<u64> {
     let mut file = File::options().read(true).write(true).open(path)?;
     let is_short = |place: &Place| place.len() < files::MIN_HOLE;
     let are_near = |one: &Place, next: &Place| {
@@ -343,7 +348,7 @@ fn erase(path: &Path, places: &[Place]) -> io::Result<u64> {
     file.sync_data()?;
     for (run, mut bytes) in runs {
         if !is_short(&run[0]) {
-            files::zero(&file, run[0].value.clone())?;
+            files::zero(&file, run[0].value.clone(), is_tight)?;
             continue;
         }
         let within = |offset: u64| (offset - run[0].offset) as usize;
