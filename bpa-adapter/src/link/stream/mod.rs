@@ -11,6 +11,8 @@ mod mtcp;
 mod pump;
 mod session;
 mod tcpcl;
+#[cfg(test)]
+mod tests;
 #[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
 mod tls;
 mod transfers;
@@ -108,7 +110,11 @@ impl Streams {
         let order = Order::Retire(Instant::now() + RETIREMENT);
         for (hop, session) in &*self.called.lock() {
             if !is_needed(hop) {
-                session.tell(|state| state.order = state.order.or(Some(order)));
+                session.tell(|state| {
+                    if !matches!(state.order, Some(Order::Retire(_))) {
+                        state.order = Some(order);
+                    }
+                });
             }
         }
     }
@@ -211,7 +217,13 @@ impl Streams {
         let largest = all.iter().map(|it| it.incomplete.get()).max();
         // To end a session for a small transfer would hold it up, and gain nothing.
         let worthwhile = largest.unwrap_or(0).clamp(1, 1 << 20);
-        let holders = all.iter().filter(|it| it.incomplete.get() >= worthwhile);
+        // Many small transfers of strangers must not keep out one large one of a peer.
+        let strangers = all.iter().filter(|it| it.is_stranger());
+        let of_strangers: usize = strangers.map(|it| it.incomplete.get()).sum();
+        let holders = all.iter().filter(|it| match it.is_stranger() {
+            true => of_strangers >= worthwhile,
+            false => it.incomplete.get() >= worthwhile,
+        });
         let victim = holders.min_by_key(|it| match it.is_stranger() {
             true => (0, usize::MAX - it.incomplete.get()),
             false => (1, it.incomplete.get()),
