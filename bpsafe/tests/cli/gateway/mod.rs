@@ -8,6 +8,7 @@ mod real_hdtn;
 mod real_ion;
 mod settings;
 mod stand_in;
+mod stored;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process;
