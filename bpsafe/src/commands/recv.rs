@@ -58,7 +58,7 @@ fn receive(client: &mut Client, args: &Args) -> Outcome {
         };
         // A payload that cannot be written is not acknowledged, so the daemon keeps it.
         terminal::bytes(&client.payload(size)?)?;
-        client.request(&Request::Acknowledge)?;
+        client.request_with_next(&Request::Acknowledge)?;
         received += 1;
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! A command's end of the control socket.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -13,7 +13,9 @@ use crate::failure::{Failure, Outcome};
 
 /// A connection to the daemon.
 pub(crate) struct Client {
-    stream: UnixStream,
+    stream: BufReader<UnixStream>,
+    /// Goes with the next request.
+    unsent: Vec<u8>,
 }
 
 impl Client {
@@ -21,7 +23,12 @@ impl Client {
     pub(crate) fn connect(config: &Path) -> Outcome<Self> {
         let state = bp_safe_config::state_folder(config)?;
         let error = match socket::connect(&state) {
-            Ok(stream) => return Ok(Self { stream }),
+            Ok(stream) => {
+                return Ok(Self {
+                    stream: BufReader::new(stream),
+                    unsent: Vec::new(),
+                });
+            }
             Err(error) => error,
         };
         bp_safe_config::first_fault(config)?;
@@ -45,11 +52,19 @@ impl Client {
     }
 
     pub(crate) fn request(&mut self, request: &Request) -> Outcome {
-        self.write(&encode(request)?)
+        self.request_with_next(request)?;
+        let bytes = std::mem::take(&mut self.unsent);
+        self.write(&bytes)
+    }
+
+    /// For a request that has no answer, when another follows at once.
+    pub(crate) fn request_with_next(&mut self, request: &Request) -> Outcome {
+        self.unsent.extend(encode(request)?);
+        Ok(())
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Outcome {
-        self.stream.write_all(bytes).map_err(|error| {
+        self.stream.get_mut().write_all(bytes).map_err(|error| {
             // A daemon that refuses says why before it hangs up.
             self.reply().err().unwrap_or_else(|| lost(&error))
         })
@@ -64,7 +79,7 @@ impl Client {
     pub(crate) fn reply_within(&mut self, timeout: Duration) -> Outcome<Reply> {
         // The socket takes a timeout of zero as an error.
         let nonzero = timeout.max(Duration::from_millis(1));
-        let set = self.stream.set_read_timeout(Some(nonzero));
+        let set = self.stream.get_ref().set_read_timeout(Some(nonzero));
         set.and_then(|()| self.read_reply()).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock | ErrorKind::TimedOut => Failure::Failed(format!(
                 "timed out after {}; the daemon keeps trying, and `bpsafe status` shows how it goes",

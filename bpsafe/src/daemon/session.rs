@@ -10,7 +10,7 @@ use std::time::Duration;
 use bp_safe_adapter::udp::{Delivery, MAX_PAYLOAD, Progress, Sending};
 use bp_safe_adapter::{self as adapter, StoreError};
 use bp_safe_bpsec::Eid;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -26,7 +26,7 @@ const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 type OnDisk = Pin<Box<dyn Future<Output = Result<(), StoreError>> + Send>>;
 
 pub(super) struct Session {
-    stream: UnixStream,
+    stream: BufReader<UnixStream>,
     daemon: Arc<Daemon>,
     uploads: Arc<Semaphore>,
     /// Handed to the client, and not yet acknowledged.
@@ -38,7 +38,7 @@ impl Session {
     /// Serves requests until the client leaves or one fails.
     pub(super) async fn run(stream: UnixStream, daemon: Arc<Daemon>, uploads: Arc<Semaphore>) {
         let mut session = Self {
-            stream,
+            stream: BufReader::new(stream),
             daemon,
             uploads,
             taken: None,
@@ -168,8 +168,11 @@ impl Session {
         };
         let delivery = delivery.map_err(|error| advice::on_request(&error, &daemon.fixed.node))?;
         let size = delivery.payload().len();
-        self.reply(&Reply::Payload { size }).await?;
-        self.stream.write_all(delivery.payload()).await?;
+        // A short payload goes with its message, so that the command wakes once.
+        let (start, rest) = delivery.payload().split_at(size.min(4 << 10));
+        let message = [&encode(&Reply::Payload { size })?, start].concat();
+        self.stream.write_all(&message).await?;
+        self.stream.write_all(rest).await?;
         self.taken = Some(delivery);
         Ok(())
     }
