@@ -23,7 +23,9 @@ impl Inbound<'_> {
         if node.id().contains(source) || (source.is_null() && is_covered()) {
             return Err(Discard::Looping);
         }
-        match self.shared.routes().forward {
+        // The agent may deliver what names no node, or decode `%62` in a name and find its own.
+        let is_plain = |name: NodeId| !name.to_string().contains('%');
+        match self.shared.routes().forward && bundle.destination().node().is_some_and(is_plain) {
             true => Ok(()),
             false => Err(Discard::NoRoute),
         }

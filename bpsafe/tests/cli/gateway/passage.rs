@@ -317,3 +317,16 @@ fn the_other_end_may_be_a_plain_daemon() {
     let pcap = std::fs::read(pcap).unwrap();
     assert!(pcap.len() > 1000 && !contains(&pcap, SECRET));
 }
+
+#[test]
+fn nothing_passes_as_in_transit_that_the_agent_may_take_for_its_own() {
+    let mut site = Site::new(1, "udp");
+    site.gateway.start();
+    let agent = Socket::of(&site);
+    for to in ["dtn:none", "dtn://%72over/inbox", "dtn://rover/inbox"] {
+        let sent = bundle("ipn:8.7", to).build(to.as_bytes());
+        agent.send_to(&sent, site.gateway.address);
+    }
+    assert_eq!(agent.payload(), b"dtn://rover/inbox");
+    site.gateway.wait_for_counter("dropped_no_route", 2);
+}
