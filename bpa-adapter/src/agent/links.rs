@@ -99,10 +99,13 @@ impl Links {
 
     /// Tries again the PDU that waits for `peer`, and says whether there is one.
     pub(super) fn release_pdu(&mut self, awaited: &Awaited, peer: &NodeId) -> bool {
-        let pdus = self.parked_pdus.get_mut(awaited);
-        self.released_pdus
-            .extend(pdus.and_then(|it| it.remove(peer)));
+        let pdu = self.take_parked_pdu(awaited, peer);
+        self.released_pdus.extend(pdu);
         !self.released_pdus.is_empty()
+    }
+
+    pub(super) fn take_parked_pdu(&mut self, awaited: &Awaited, peer: &NodeId) -> Option<Transmit> {
+        self.parked_pdus.get_mut(awaited)?.remove(peer)
     }
 
     /// Whether a bundle for `destination` should be protected now, rather than deferred.

@@ -186,9 +186,11 @@ fn transmit_pdu(shared: &Shared, transmit: &Transmit) {
     let claimed = node
         .claimed_origin(&transmit.peer)
         .filter(|_| may_be_claimed);
-    if claimed.is_none()
-        && let Err(awaited) = links.addresses.open(path.clone())
-    {
+    let awaited = links.addresses.open(path.clone()).err();
+    // It would leave after this one, and begin a handshake that the engine has given up.
+    if let Some(awaited) = awaited.as_ref().filter(|_| claimed.is_some()) {
+        links.take_parked_pdu(awaited, &transmit.peer);
+    } else if let Some(awaited) = awaited {
         if path.name.is_none() {
             let next_hop = &path.next_hop;
             tracing::info!(

@@ -172,3 +172,20 @@ fn a_udp_peer_of_a_node_without_a_udp_socket_is_refused() {
     a.edit(|text| text.replace("address = \"tcpcl://", "address = \""));
     a.command(&["check"]).run().exits(2, "no UDP address");
 }
+
+#[test]
+fn a_hub_that_starts_at_boot_lets_go_of_the_handshake_that_it_could_not_send() {
+    let [mut spoke, mut hub] = [1, 2].map(|number| node("tcpcl", number, &[]));
+    // No step is due again within this test.
+    let address = format!("tcpcl://{}", hub.address);
+    spoke.add_peer_with(&hub, &["--address", &address, "--rtt", "1h"]);
+    hub.add_peer_with(&spoke, &["--rtt", "1h"]);
+    hub.start();
+    hub.wait_for_log("is not sent yet");
+    spoke.start();
+    spoke.wait_for_sas(&hub, 1);
+    // A session keeps its order, so any answer to a stray message_1 has come before these.
+    hub.deliver(&spoke, "there");
+    spoke.deliver(&hub, "back");
+    assert_eq!(hub.counter("pdus_dropped_unknown_sa"), 0);
+}
