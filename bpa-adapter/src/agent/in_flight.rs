@@ -70,6 +70,18 @@ impl Links {
         }
     }
 
+    /// Stores the bundles from a gateway's agent that were about to leave, once nothing more does.
+    pub(super) fn store_unwritten(&mut self, node: &Node, now: Now) {
+        for (destination, transfer) in self.wires.drain().flat_map(|(_, wire)| wire.sent) {
+            (self.outboxes.entry(destination).or_default()).take_back(transfer);
+        }
+        for (destination, outbox) in &mut self.outboxes {
+            let path = self.addresses.routes.path(destination);
+            let next_hop = path.as_ref().map_or(destination, |path| &path.next_hop);
+            outbox.store_unwritten(node, now, next_hop);
+        }
+    }
+
     fn may_go_on(&self, node: &Node, destination: &NodeId, transfer: &mut Transfer) -> bool {
         let path = self.addresses.routes.path(destination);
         path.is_none_or(|path| transfer.may_leave(node, &path.next_hop))

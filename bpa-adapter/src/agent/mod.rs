@@ -215,7 +215,9 @@ impl Running {
     pub(crate) async fn shutdown(&self) -> Result<(), Error> {
         self.stop.send_replace(true);
         self.stop.closed().await;
-        self.shared.driver.shutdown().await
+        let driver = &self.shared.driver;
+        (self.shared.links.lock()).store_unwritten(driver.node(), driver.now());
+        driver.shutdown().await
     }
 
     /// Starts a thread that ends with the agent.

@@ -210,6 +210,16 @@ impl Outbox {
         }
     }
 
+    /// Gives a record to each bundle from a gateway's agent that has none.
+    pub(super) fn store_unwritten(&mut self, node: &Node, now: Now, next_hop: &NodeId) {
+        self.start_over(now);
+        for queued in self.deferred.values_mut() {
+            if queued.history.evidence.is_of_agent() && !queued.receipt.has_record() {
+                queued.store(&node.journal, now, next_hop);
+            }
+        }
+    }
+
     /// The bytes that each bundle has yet to send, and its life.
     pub(super) fn bundles(&self) -> impl Iterator<Item = (usize, Life)> {
         let left = |it: &Datagrams| it.bundle().len() - it.bytes_sent();

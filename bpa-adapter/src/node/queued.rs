@@ -200,6 +200,15 @@ impl Queued {
     pub(crate) fn len(&self) -> usize {
         self.receipt.unloaded.unwrap_or(self.bundle.len())
     }
+
+    /// Writes the record of a bundle that has none, and has yet to pass `Forward`.
+    pub(crate) fn store(&mut self, journal: &Arc<Journal>, now: Now, next_hop: &NodeId) {
+        self.life.age(&mut self.bundle, now);
+        let stage = Stage::Forward(next_hop.clone());
+        let record = HeldRecord::new(now, &stage, next_hop, &[], &self.bundle);
+        self.receipt.journal = Some(Arc::clone(journal));
+        journal.write(record.with(&self.history.evidence).put(&mut self.receipt));
+    }
 }
 
 /// Whether a bundle that has to wait gets a record in the store.

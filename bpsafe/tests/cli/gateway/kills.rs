@@ -180,3 +180,21 @@ fn acknowledged_fragments_of_the_agents_outlast_a_kill() {
     agent.start();
     assert!(peer.receive() == secret(100_000));
 }
+
+#[test]
+fn a_clean_stop_keeps_the_agents_datagrams_that_were_about_to_leave() {
+    let (mut site, mut peer) = over_tcpcl("udp");
+    connect(&mut site.gateway, &mut peer, 1);
+    site.gateway.append("rate = '10 B/s'");
+    site.gateway.command(&["reload"]).run().ok();
+    let agent = Socket::of(&site);
+    let sizes: BTreeSet<_> = (1000..1010).collect();
+    for size in &sizes {
+        agent.send(&bundle("ipn:1.7", "ipn:2.7").build(&secret(*size)));
+    }
+    site.gateway.wait_for_counter("bundles_from_agent", 10);
+    site.gateway.stop();
+    (site.gateway).edit(|text| text.replace("10 B/s", "unlimited"));
+    site.gateway.start();
+    assert_eq!(sizes, sizes.iter().map(|_| peer.receive().len()).collect());
+}
