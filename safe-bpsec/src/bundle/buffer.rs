@@ -152,3 +152,27 @@ impl fmt::Debug for Buffer {
         write!(f, "Buffer({} bytes)", self.len())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{BundleBuilder, DtnTime, Eid, Timestamp};
+
+    #[test]
+    fn every_change_has_the_bytes_parsed_again() {
+        let changes: [fn(&mut Buffer); 4] = [
+            |buffer| buffer[0] = 0,
+            |buffer| buffer.fill_from(b"other"),
+            |buffer| buffer.exchange(&mut vec![0; 8], 0..8),
+            |buffer| buffer.reframe(1..8, b"", b""),
+        ];
+        for change in changes {
+            let [from, to] = [1, 2].map(|node| Eid::ipn(0, node, 1));
+            let mut buffer =
+                BundleBuilder::new(from, to, Timestamp::new(DtnTime(1), 0)).build(b"text");
+            assert_eq!(buffer.parse().unwrap().payload(), b"text");
+            change(&mut buffer);
+            assert!(buffer.parse().is_err());
+        }
+    }
+}

@@ -193,3 +193,37 @@ fn udpcl_keepalives_padding_and_extension_maps_are_no_losses() {
         assert_eq!(loss, None);
     });
 }
+
+fn unpaced_pair(hosts: [Host; 2], ip: Ip) -> (Node, Node) {
+    let (mut a, mut b) = pair(hosts, ip);
+    a.append("rate = 'unlimited'");
+    super::connect(&mut a, &mut b);
+    (a, b)
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn without_pacing_datagrams_leave_together_and_are_counted_singly() {
+    isolated(|| {
+        let hosts = two_hosts();
+        let (a, b) = unpaced_pair(hosts, Ip::V4);
+        a.deliver(&b, payload(100_000));
+        let datagrams = a.counter("datagrams_sent");
+        b.wait_for_counter("datagrams_received", 100_000 / 1472);
+        let link = hosts[0].sh("ip -json -stats link show eth0");
+        let link: serde_json::Value = serde_json::from_str(&link).unwrap();
+        let calls = link[0]["stats64"]["tx"]["packets"].as_u64().unwrap();
+        assert!(calls < datagrams, "{calls} calls for {datagrams} datagrams");
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn without_pacing_a_shaped_interface_still_loses_nothing() {
+    isolated(|| {
+        let hosts = two_hosts();
+        hosts[0].sh("tc qdisc add dev eth0 root tbf rate 20mbit burst 16k limit 32k");
+        let (a, b) = unpaced_pair(hosts, Ip::V6);
+        a.deliver(&b, payload(1 << 20));
+    });
+}
