@@ -1,6 +1,6 @@
 //! The one kind of lock that this crate uses.
 
-use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// A mutex that ignores poisoning, so that a panic in a host's callback stays on its own thread.
 #[derive(Debug, Default)]
@@ -18,6 +18,7 @@ impl<T> Lock<T> {
     /// None if another thread has it.
     #[cfg(feature = "udp")]
     pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        use std::sync::TryLockError;
         match self.0.try_lock() {
             Ok(guard) => Some(guard),
             Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
