@@ -11,7 +11,8 @@ use super::queued::Queued;
 /// What this node has done to a bundle, and the way to take back the protection that it has added.
 #[derive(Default)]
 pub(crate) struct History {
-    pub(crate) evidence: Evidence,
+    /// Boxed, since a bundle moves many times on its way.
+    pub(crate) evidence: Box<Evidence>,
     original: Option<Box<Original>>,
     /// Set if it has passed its last stage at a gateway, and is on its way to the agent.
     pub(crate) for_agent: Option<ForAgent>,
@@ -37,8 +38,9 @@ struct Original {
 impl From<Evidence> for History {
     fn from(evidence: Evidence) -> Self {
         Self {
-            evidence,
-            ..Self::default()
+            evidence: Box::new(evidence),
+            original: None,
+            for_agent: None,
         }
     }
 }
@@ -49,7 +51,7 @@ impl History {
         self.original.get_or_insert_with(|| {
             Box::new(Original {
                 bundle: bundle.clone(),
-                evidence: self.evidence.clone(),
+                evidence: Evidence::clone(&self.evidence),
                 kept_at: now.elapsed,
             })
         });
@@ -69,7 +71,7 @@ impl History {
         let Some(original) = self.original.take() else {
             return false;
         };
-        (*bundle, self.evidence) = (original.bundle, original.evidence);
+        (*bundle, *self.evidence) = (original.bundle, original.evidence);
         let waited = now.elapsed.saturating_sub(original.kept_at);
         if waited >= Duration::from_millis(1) {
             // A Bundle Age block that cannot be read is left as it is.

@@ -24,7 +24,7 @@ impl Node {
             let ends = (view.source().clone(), view.destination().clone());
             let evidence = (by_ends.entry(ends))
                 .or_insert_with_key(|(from, to)| self.plane.presume_received(from, to));
-            queued.history.evidence = evidence.clone();
+            *queued.history.evidence = evidence.clone();
             let record = HeldRecord::new(now, &held.stage, peer, &held.tag, &queued.bundle);
             let record = record.with(evidence).waited(queued.life.since.waited(now));
             self.journal.write(record.put(&mut queued.receipt));

@@ -118,7 +118,7 @@ impl Daemon {
     fn serve_agent(&mut self, agent: SocketAddr) -> SocketAddr {
         let entry = free_address();
         self.append(&format!(
-            "[agent]\nlisten = \"{entry}\"\naddress = \"{agent}\"\n{UNPACED}"
+            "[agent]\nlisten = \"{entry}\"\naddress = \"{agent}\""
         ));
         entry
     }

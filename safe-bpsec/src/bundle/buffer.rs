@@ -1,5 +1,6 @@
 //! Storage for a bundle, with room on both sides of it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::OnceLock;
@@ -32,17 +33,17 @@ impl Buffer {
     pub fn parse(&self) -> Result<Bundle<'_>, BundleError> {
         Ok(Bundle {
             bytes: self,
-            layout: self.layout()?,
+            layout: Cow::Borrowed(self.layout()?),
         })
     }
 
     #[inline]
-    pub(crate) fn layout(&self) -> Result<Layout, BundleError> {
+    pub(crate) fn layout(&self) -> Result<&Layout, BundleError> {
         if let Some(layout) = self.layout.get() {
-            return Ok(Layout::clone(layout));
+            return Ok(layout);
         }
         let layout = Box::new(Layout::parse(self)?);
-        Ok(Layout::clone(self.layout.get_or_init(|| layout)))
+        Ok(self.layout.get_or_init(|| layout))
     }
 
     /// Replaces the content with a copy of `bytes`, reusing the storage.

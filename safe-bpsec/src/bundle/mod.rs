@@ -8,6 +8,7 @@ mod editor;
 mod parse;
 mod renumber;
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
@@ -179,7 +180,7 @@ pub(crate) struct Layout {
 #[derive(Clone)]
 pub struct Bundle<'a> {
     bytes: &'a [u8],
-    layout: Layout,
+    layout: Cow<'a, Layout>,
 }
 
 impl<'a> Bundle<'a> {
@@ -202,7 +203,7 @@ impl<'a> Bundle<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, BundleError> {
         Ok(Self {
             bytes,
-            layout: Layout::parse(bytes)?,
+            layout: Cow::Owned(Layout::parse(bytes)?),
         })
     }
 

@@ -61,14 +61,14 @@ impl DataPlane {
             Passage::Forward(_) | Passage::Deliver => {}
         }
         let outcome = Scratch::with(|scratch| {
-            let mut layout = bundle.layout()?;
+            let mut layout = bundle.layout()?.clone();
             let mut caught_up = None;
             let origin = evidence.origin.clone();
             if let Some(earlier) = self.before(passage, &layout, &origin) {
                 let job = Job::new(self, tables, &layout, earlier.point(), now);
                 let verdict = job.catch_up(passage, bundle, scratch, evidence)?;
                 if is_changed(&verdict) {
-                    layout = bundle.layout()?;
+                    layout = bundle.layout()?.clone();
                     self.counters.count(&Ok(verdict.clone()));
                     caught_up = Some(verdict);
                 }

@@ -120,7 +120,8 @@ impl AgentSide {
             .find(|it| it.transport == route.transport);
         let caller = *caller.ok_or_else(|| restart("`agent.address`"))?;
         // On loopback the link itself sees to it that the agent is not overrun.
-        let is_unpaced = route.transport == Transport::Udp && route.rate.is_none();
+        let is_unpaced =
+            route.transport == Transport::Udp && route.rate.is_none_or(|rate| rate == u64::MAX);
         let direct = route
             .address
             .filter(|it| is_unpaced && it.ip().is_loopback());
