@@ -4,13 +4,16 @@ use std::fs;
 use std::net::UdpSocket;
 use std::time::Instant;
 
-use bp_safe_bpsec::{Bundle, BundleBuilder};
+use bp_safe_bpsec::{Bundle, BundleBuilder, Eid};
 
 use crate::harness::{Node, Tap, tapped_pair, wait_until};
 
 const FLOOD: u32 = 100_000;
 /// Few enough to fit the daemon's socket buffer, so that it reads every one.
 const BURST: u32 = 100;
+/// The most that the flood runs ahead of the daemon's work. Its queue for datagrams may hold far more
+/// than a flood is to leave behind, and how much of that it takes would depend on the machine's load.
+const AHEAD: u32 = 2500;
 /// Payloads sent between the peers in the course of a flood.
 const PROBES: u32 = 5;
 /// The most that a flood may add to the daemon's peak memory.
@@ -50,6 +53,10 @@ fn survive(forge: impl Fn(u32, &[u8]) -> Vec<u8>) -> usize {
     let sa = || b.peer_status(&a.id)["sas"][0]["local_sai"].clone();
     let (sa_before, peak_before, sent_before) = (sa(), peak_kib(&b), to_a.datagrams().len());
 
+    // It waits in line behind the forgeries, and is counted once they have been handled.
+    let created = Bundle::parse(&message_1).unwrap().timestamp();
+    let marker = BundleBuilder::new(Eid::ipn(0, 7, 1), Eid::ipn(0, 8, 1), created).build(b"");
+
     let (forger, start) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
     for serial in 1..=FLOOD {
         forger
@@ -60,6 +67,10 @@ fn survive(forge: impl Fn(u32, &[u8]) -> Vec<u8>) -> usize {
         }
         if serial % BURST == 0 {
             wait_until("the daemon has read the burst", || drained(&b));
+        }
+        if serial % AHEAD == 0 {
+            forger.send_to(&marker, b.address).unwrap();
+            b.wait_for_counter("dropped_no_route", (serial / AHEAD).into());
         }
     }
 
