@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 #[cfg(target_os = "linux")]
 pub(crate) use isolate::{isolated, sh};
-pub(crate) use node::{Node, connected_pair, pair, tapped_pair};
+pub(crate) use node::{Node, connect, connected_pair, pair, tapped_pair};
 pub(crate) use tap::Tap;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_bpsafe");

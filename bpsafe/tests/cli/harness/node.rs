@@ -36,12 +36,18 @@ pub(crate) fn pair() -> (Node, Node) {
     (a, b)
 }
 
+/// Starts both nodes, the called one first, and waits for their SA.
+#[track_caller]
+pub(crate) fn connect(caller: &mut Node, called: &mut Node) {
+    called.start();
+    caller.start();
+    caller.wait_for_sas(called, 1);
+}
+
 /// Like [`pair`], but running, and with their SAs in place.
 pub(crate) fn connected_pair() -> (Node, Node) {
     let (mut a, mut b) = pair();
-    b.start();
-    a.start();
-    a.wait_for_sas(&b, 1);
+    connect(&mut a, &mut b);
     (a, b)
 }
 

@@ -22,7 +22,7 @@ use std::time::UNIX_EPOCH;
 
 use bp_safe_bpsec::{BundleBuilder, DtnTime, Timestamp};
 
-use crate::harness::{DEADLINE, Node, binary, sh, wait_until};
+use crate::harness::{DEADLINE, Node, binary, connect, sh, wait_until};
 
 const PORT: u16 = 4556;
 
@@ -160,13 +160,6 @@ fn connected_pair(hosts: [Host; 2], ip: Ip) -> (Node, Node) {
     let (mut a, mut b) = pair(hosts, ip);
     connect(&mut a, &mut b);
     (a, b)
-}
-
-#[track_caller]
-fn connect(caller: &mut Node, called: &mut Node) {
-    called.start();
-    caller.start();
-    caller.wait_for_sas(called, 1);
 }
 
 /// Makes `caller` call `called` at `address`, while `called` is told no address at all.

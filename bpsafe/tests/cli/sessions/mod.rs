@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde_json::Value;
 
-use crate::harness::{Node, binary, payload, poll};
+use crate::harness::{Node, binary, connect, payload, poll};
 
 /// An address that no other test uses. Connections come from 127.0.0.1, so they never take it.
 fn address() -> SocketAddr {
@@ -47,13 +47,6 @@ fn introduced_pair() -> (Node, Node) {
     let [a, b] = [1, 2].map(|number| node("tcpcl", number, &[]));
     introduce(&a, &b);
     (a, b)
-}
-
-#[track_caller]
-fn connect(caller: &mut Node, called: &mut Node) {
-    called.start();
-    caller.start();
-    caller.wait_for_sas(called, 1);
 }
 
 /// Waits until the node has a session that meets `condition`.
