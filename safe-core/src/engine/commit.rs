@@ -34,7 +34,8 @@ impl Engine {
             let Some(peer) = self.peers.get_mut(node) else {
                 continue;
             };
-            saved.push((node.clone(), store::changes(peer, &mut writes)));
+            let written = store::changes(peer, self.restarts.count, &mut writes);
+            saved.push((node.clone(), written));
             let sas = &peer.state.sas;
             for sai in &sas.changed {
                 if sas.get(sai).is_none_or(|sa| sa.receive.is_empty()) {
@@ -46,9 +47,14 @@ impl Engine {
         if !writes.is_empty() || is_checkpoint || self.clock_unsaved {
             self.checkpoint_at = self.now.plus(CHECKPOINT_MS);
             let node = &self.shared.config.node;
-            writes.push(store::node_record(node, self.now, &self.calendar));
+            writes.push(store::node_record(
+                node,
+                self.now,
+                &self.calendar,
+                &self.restarts,
+            ));
             if let Err(error) = store(&writes) {
-                for (node, _) in saved {
+                for (node, _) in saved.into_iter().filter(|(_, it)| it.is_some()) {
                     self.peers
                         .entry(node)
                         .and_modify(|peer| peer.saved = Saved::Unknown);
@@ -87,25 +93,31 @@ impl Engine {
     }
 
     /// Gives the data plane the SAs of `node` that have just been stored.
-    fn release(&mut self, node: &NodeId, saved: Saved) {
+    fn release(&mut self, node: &NodeId, saved: Option<Saved>) {
         let Some(peer) = self.peers.get_mut(node) else {
             return;
         };
-        peer.saved = saved;
-        let mut installs = Vec::new();
-        for sai in mem::take(&mut peer.state.sas.changed) {
-            let Some(sa) = peer.state.sas.get(&sai) else {
-                self.shared.owners.remove(&sai);
-                continue;
-            };
-            installs.extend(
-                sa.for_data_plane(node, &peer.plan)
-                    .map(|installed| (sa.born, installed)),
-            );
+        if let Some(saved) = saved {
+            (peer.saved, peer.restarts) = (saved, self.restarts.count);
         }
+        let sas = &mut peer.state.sas;
+        let (changed, are_all_new) = (
+            mem::take(&mut sas.changed),
+            mem::take(&mut sas.are_uninstalled),
+        );
+        for sai in changed.iter().filter(|sai| sas.get(sai).is_none()) {
+            self.shared.owners.remove(sai);
+        }
+        let mut installs: Vec<_> = match are_all_new {
+            true => sas.iter().collect(),
+            false => changed.iter().filter_map(|sai| sas.get(sai)).collect(),
+        };
         // The data plane prefers the SA installed last, which should be the newest.
-        installs.sort_by_key(|(born, _)| *born);
-        for (_, sa) in installs {
+        installs.sort_by_key(|sa| sa.born);
+        for sa in installs
+            .iter()
+            .filter_map(|sa| sa.for_data_plane(node, &peer.plan))
+        {
             if let Some(owner) = self.shared.owners.get_mut(&sa.local_sai) {
                 owner.installed = true;
             }

@@ -5,6 +5,7 @@ mod clock;
 mod commit;
 mod inspect;
 mod removal;
+mod restore;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::fmt;
@@ -12,24 +13,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bp_safe_bpsec::{DtnTime, Eid, Feedback, NodeId};
-use bp_safe_crypto::{CryptoRng, Secret};
+use bp_safe_crypto::CryptoRng;
 
 use crate::calendar::Calendar;
 use crate::config::{Config, ConfigError, Plan};
 use crate::context::{Context, Goal, Shared};
-use crate::error::{Dropped, Failure, RequestError, RestoreError};
+use crate::error::{Dropped, Failure, RequestError};
 use crate::event::{Event, Received, RequestId, Transmit, Write};
-use crate::peer::{Peer, Saved, State};
+use crate::peer::{Peer, Restarts, State};
 use crate::status::{PeerStatus, Status};
-use crate::store;
 use crate::time::{Limiter, Now, Tick, millis};
 use crate::wire::pdu::{LATER_DRAFT, Pdu};
 
 /// While any timer runs, the engine's clock is stored this often, in milliseconds. A crash can
 /// lengthen a remaining duration by that much.
 const CHECKPOINT_MS: u64 = 3_600_000;
-/// The retransmission interval of a peer whose record does not give one.
-const USUAL_TIMEOUT_MS: u64 = 2750;
 
 /// The SAFE entity of one node. It does no I/O: time and randomness are given to it.
 ///
@@ -60,6 +58,8 @@ pub struct Engine {
     erasures: Vec<Write>,
     /// What is yet to be sent to them, by when.
     removals: BTreeMap<(Tick, NodeId), removal::Removal>,
+    /// The restarts that the records of idle peers do not show yet.
+    restarts: Restarts,
 
     /// The engine's clock less the host's, in milliseconds.
     origin: i128,
@@ -102,47 +102,6 @@ impl Engine {
         Ok(engine)
     }
 
-    /// An engine that carries on from the records that earlier commits wrote.
-    ///
-    /// The records may be an old copy: every nonce counter jumps by a distance drawn from `rng`,
-    /// which must therefore never repeat its output. Nothing guards against a copy of a running
-    /// engine's memory. The SAs of peers and policies that `config` no longer has are erased by the
-    /// first commit, and such a peer is sent a teardown.
-    pub fn restore(
-        config: Config,
-        rng: Box<dyn CryptoRng + Send>,
-        now: Now,
-        records: impl IntoIterator<Item = (Vec<u8>, Secret)>,
-    ) -> Result<Self, RestoreError> {
-        config.validate()?;
-        let (clock, calendar, records) = store::load(&config.node, records)?;
-        let mut engine = Self::start(config, rng, now, clock);
-        let mut restored = Vec::new();
-        for (node, mut record) in records {
-            let Some(peer) = engine.admit(&node) else {
-                let state = &mut record.state;
-                let erasures = store::erasures(&node, state.sas.changed.iter());
-                engine.erasures.extend(erasures);
-                state.jump_primaries(true, &mut engine.shared, now.dtn);
-                let usual = (engine.shared.config.service, USUAL_TIMEOUT_MS);
-                let sealed = state.seal_teardowns(None);
-                engine.queue_teardowns(&node, sealed, record.contact.unwrap_or(usual));
-                continue;
-            };
-            // Only the host knows whether the link is still down.
-            record.link.set(clock, true);
-            (peer.link, peer.agenda, peer.state) = (record.link, record.agenda, record.state);
-            peer.saved = Saved::Unknown;
-            restored.push(node);
-        }
-        engine.calendar = calendar;
-        engine.observe(now);
-        for node in restored {
-            engine.change(&node, State::resume);
-        }
-        Ok(engine)
-    }
-
     fn start(mut config: Config, rng: Box<dyn CryptoRng + Send>, now: Now, clock: Tick) -> Self {
         let peers = std::mem::take(&mut config.peers);
         let mut engine = Self {
@@ -166,6 +125,7 @@ impl Engine {
             unsaved: BTreeSet::new(),
             erasures: Vec::new(),
             removals: BTreeMap::new(),
+            restarts: Restarts::default(),
             origin: i128::from(clock.0) - i128::from(millis(now.elapsed)),
             now: clock,
             dtn: None,

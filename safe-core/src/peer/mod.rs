@@ -26,6 +26,7 @@ pub(crate) use closing::Tombstone;
 pub(crate) use credentials::PeerCredential;
 pub(crate) use initiator::Attempt;
 pub(crate) use responder::Response;
+pub(crate) use restart::{Restart, Restarts};
 
 use crate::activity::Conversation;
 use crate::agenda::Agenda;
@@ -58,12 +59,15 @@ pub(crate) struct Peer {
     pub(crate) wake: Option<Tick>,
     /// What the store holds, so that an unchanged record is not written again.
     pub(crate) saved: Saved,
+    /// How many of the node's [`Restarts`] its records show.
+    pub(crate) restarts: u64,
 }
 
 /// What the store holds as a peer's record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Saved {
     Absent,
+    /// This record, or one that the later [`Restarts`] turn into it.
     As(Digest),
     /// A write has failed, and may or may not have happened.
     Unknown,
@@ -230,6 +234,7 @@ impl Peer {
             state,
             wake: None,
             saved: Saved::Absent,
+            restarts: 0,
         };
         peer.boot();
         peer

@@ -10,28 +10,63 @@ use super::{Peer, State};
 use crate::context::{Context, Shared};
 use crate::sa::{Probe, Secondary};
 use crate::time::Tick;
-use crate::wire::proposal::Wire;
 
 /// At a restart the activity index jumps ahead by less than this.
 const MAX_INDEX_JUMP: u64 = 1 << 24;
 
-impl State {
-    /// Moves every counter away from those of any other run from the same records.
-    pub(super) fn jump_counters(&mut self, cx: &mut Context<'_>) {
-        let block = cx.config().counter_reserve;
-        let sends = |sa: &Secondary| sa.send.is_some();
-        self.sas.update(sends, |sa| {
-            if let Some(send) = &mut sa.send {
-                send.skip_reserved(sa.terms.protection.algorithm, block);
-                send.jump(cx.shared.jump());
-            }
-        });
-        // A peer that follows the draft to the letter may insist on indexes in steps of one.
-        let skips_indexes = cx.plan.settings.wire != Wire::Appendix;
-        self.jump_primaries(skips_indexes, cx.shared, cx.clock.dtn);
+/// What one restart does to the records of every peer, whatever they hold.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Restart {
+    /// The milliseconds by which the engine's clock has leapt.
+    pub(crate) missed: u64,
+    /// The size of a counter reservation.
+    pub(crate) block: u64,
+    /// How far the IV counters of the secondary SAs jump.
+    pub(crate) jump: u64,
+}
+
+/// The restarts that some peer's records do not show yet.
+///
+/// Writing every SA again would take most of a restart's time. So the restart itself is stored, and
+/// is applied whenever a peer is loaded whose records are older. They catch up with their next write.
+#[derive(Debug, Default)]
+pub(crate) struct Restarts {
+    /// How many there have been in all.
+    pub(crate) count: u64,
+    /// The last of them, oldest first.
+    pub(crate) latest: Vec<Restart>,
+}
+
+impl Restarts {
+    /// A peer whose records are behind by this many is written again, although it is idle.
+    pub(crate) const MAX_KEPT: usize = 32;
+
+    /// Those after the first `count`. None if they are not all known.
+    pub(crate) fn since(&self, count: u64) -> Option<&[Restart]> {
+        let wanted = usize::try_from(self.count.checked_sub(count)?).ok()?;
+        self.latest.get(self.latest.len().checked_sub(wanted)?..)
     }
 
-    /// The part of that which PDUs need.
+    /// Forgets all but those after the first `count`.
+    pub(crate) fn keep_since(&mut self, count: u64) {
+        if let Some(kept) = self.since(count) {
+            self.latest = kept.to_vec();
+        }
+    }
+}
+
+impl State {
+    /// Moves the counters of the secondary SAs away from those of any other run from the same records.
+    pub(crate) fn jump_secondaries(&mut self, restart: Restart) {
+        for sa in self.sas.unnoted() {
+            if let Some(send) = &mut sa.send {
+                send.skip_reserved(sa.terms.protection.algorithm, restart.block);
+                send.jump(restart.jump);
+            }
+        }
+    }
+
+    /// The same for the counters in PDUs. These are stored before the next PDU is sent.
     pub(crate) fn jump_primaries(
         &mut self,
         skips_indexes: bool,

@@ -156,16 +156,20 @@ impl State {
             })
         };
         let is_affected = |sa: &Secondary| !sa.receive.is_empty() && !is_unaffected(sa);
-        self.sas.update(is_affected, |sa| {
+        self.sas.revise(is_affected, |sa| {
             let mut rules = plan.rule(&sa.name).into_iter().chain(&plan.rules);
             let Some(rule) = rules.find(|rule| fits(rule, sa)) else {
-                return sa.discard("no policy allows it any longer", cx);
+                sa.discard("no policy allows it any longer", cx);
+                return true;
             };
             rule.share_selectors(&mut sa.terms);
+            let (basis, is_renamed) = (sa.basis, sa.name != rule.name());
             rule.name().clone_into(&mut sa.name);
-            if sa.basis != Basis::Policy(rule.fingerprint) {
+            if basis != Basis::Policy(rule.fingerprint) {
                 sa.basis = Basis::StandIn;
             }
+            // After a reload the data plane needs the new triggers. After a restart it gets every SA.
+            before.is_some() || is_renamed || sa.basis != basis
         });
 
         let policies = plan.rules.iter().map(|rule| rule.fingerprint);
@@ -211,11 +215,10 @@ impl State {
         }
     }
 
-    /// After a restart: moves the counters on, and sends again what waits for an answer,
+    /// After a restart, once the counters have jumped: sends again what waits for an answer,
     /// since the last commit may have been the last thing that happened.
     pub(crate) fn resume(&mut self, cx: &mut Context<'_>) {
-        self.sas.update(|_| true, |sa| cx.claim(&sa.local_sai));
-        self.jump_counters(cx);
+        self.sas.iter().for_each(|sa| cx.claim(&sa.local_sai));
         for offer in self.primaries.iter().flat_map(|p| p.activities.offers()) {
             cx.claim(&offer.share.sai);
         }

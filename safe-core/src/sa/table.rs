@@ -17,6 +17,8 @@ pub(crate) struct Secondaries {
     held: BTreeMap<Sai, Box<Secondary>>,
     /// Added, changed or removed since the last successful commit.
     pub(crate) changed: BTreeSet<Sai>,
+    /// They have been loaded from the store, and the data plane has none of them yet.
+    pub(crate) are_uninstalled: bool,
 }
 
 impl Secondaries {
@@ -53,13 +55,37 @@ impl Secondaries {
     /// Applies `change` to the SAs that `select` picks.
     pub(crate) fn update(
         &mut self,
-        mut select: impl FnMut(&Secondary) -> bool,
+        select: impl FnMut(&Secondary) -> bool,
         mut change: impl FnMut(&mut Secondary),
     ) {
-        for (sai, sa) in self.held.iter_mut().filter(|(_, sa)| select(sa)) {
+        self.revise(select, |sa| {
             change(sa);
-            self.changed.insert(sai.clone());
+            true
+        });
+    }
+
+    /// Like [`update`](Self::update), but `change` says whether it has made a difference.
+    pub(crate) fn revise(
+        &mut self,
+        mut select: impl FnMut(&Secondary) -> bool,
+        mut change: impl FnMut(&mut Secondary) -> bool,
+    ) {
+        for (sai, sa) in self.held.iter_mut().filter(|(_, sa)| select(sa)) {
+            if change(sa) {
+                self.changed.insert(sai.clone());
+            }
         }
+    }
+
+    /// For a change that the store learns of in another way.
+    pub(crate) fn unnoted(&mut self) -> impl Iterator<Item = &mut Secondary> {
+        self.held.values_mut().map(|sa| &mut **sa)
+    }
+
+    /// Adds an SA that the store has.
+    pub(crate) fn load(&mut self, sa: Box<Secondary>) {
+        self.are_uninstalled = true;
+        self.held.insert(sa.local_sai.clone(), sa);
     }
 
     /// Makes room for one more SA, if need be at the cost of the oldest that has retired or expired.

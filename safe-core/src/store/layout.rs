@@ -1,4 +1,4 @@
-//! The fields of format version 3, in the order in which they are stored.
+//! The fields of format version 4, in the order in which they are stored.
 //!
 //! A struct is an array of its fields; an enum is an array of a tag and its fields. The fields
 //! after a plus sign are missing in version 1, and `hybrid` and `prefers_hybrid` also in version 2.
@@ -17,7 +17,7 @@ use crate::calendar::{Calendar, Reading};
 use crate::codec::{Stored, stored_as};
 use crate::config::Fingerprint;
 use crate::context::BuiltPdu;
-use crate::peer::{Attempt, Link, PeerCredential, Response, State, Tombstone};
+use crate::peer::{Attempt, Link, PeerCredential, Response, Restart, Restarts, State, Tombstone};
 use crate::sa::{
     Activities, Activity, Closing, Handshake, IndexSet, Offer, Parent, PeerCapabilities, Phase,
     Presented, Primary, PrimaryKeys, ReceiveKey, ReceivedCounter, Rekey, Secondary, SendKey,
@@ -112,6 +112,8 @@ macro_rules! enums {
 structs! {
     Calendar { last, later; before_leap }
     Reading { date, at }
+    Restarts { count, latest }
+    Restart { missed, block, jump }
     Link { paused, down_since }
     State {
         moment, attempts, responses [primaries] credentials, tombstones, owes_handshake, failed_handshakes,

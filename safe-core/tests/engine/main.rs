@@ -22,6 +22,7 @@ mod negotiation;
 mod races;
 mod reload;
 mod reloads;
+mod restarts;
 mod restores;
 mod rollover;
 mod stored;

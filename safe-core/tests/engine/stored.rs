@@ -14,12 +14,16 @@ use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
 use crate::hybrid;
+use crate::support::lone::Lone;
 use crate::support::{DAY, Lab, OWLT, RTT, SA, configs, policy};
 
 const VERSION_1: &str = include_str!("fixtures/state-1.txt");
 const VERSION_2: &str = include_str!("fixtures/state-2.txt");
 /// Its SAs and exchanges are hybrid.
 const VERSION_3: &str = include_str!("fixtures/state-3.txt");
+const VERSION_4: &str = include_str!("fixtures/state-4.txt");
+/// An idle node, after three restarts that only its own record shows.
+const VERSION_4_IDLE: &str = include_str!("fixtures/state-4-idle.txt");
 
 fn settings() -> [Config; 2] {
     with_policies(configs())
@@ -175,6 +179,23 @@ fn records_of_version_2_open_and_their_exchanges_carry_on() -> Checked {
 #[test]
 fn records_of_version_3_open_and_their_exchanges_carry_on() -> Checked {
     assert_carries_on(VERSION_3, hybrid_settings())
+}
+
+#[test]
+fn records_of_version_4_open_and_their_exchanges_carry_on() -> Checked {
+    assert_carries_on(VERSION_4, hybrid_settings())
+}
+
+#[test]
+fn the_restarts_in_a_node_record_of_version_4_apply_to_its_peers() {
+    let mut node = Lone::new(configs()[Side::A].clone(), 0);
+    let records = records(VERSION_4_IDLE, Side::A).into_iter().collect();
+    node.restore(&configs()[Side::A], records, 1);
+    node.flush();
+    let tx = node.sending()[0].tx.as_ref().unwrap();
+    let (_, offset) = lines(VERSION_4_IDLE, "offset", Side::A).next().unwrap();
+    let offset = u64::from_be_bytes(offset.try_into().unwrap());
+    assert!(tx.used.operations == 4 << 16 && tx.counter_offset >= offset + (1 << 32));
 }
 
 fn restore(config: &Config, records: Vec<(Vec<u8>, Secret)>) -> Result<Engine, RestoreError> {
