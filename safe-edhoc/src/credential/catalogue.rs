@@ -26,20 +26,34 @@ pub(super) struct Entry {
 /// The start of a hash. It only narrows a search: the caller compares in full what it finds.
 type Hint = [u8; SHORT_THUMBPRINT];
 
+/// Up to this many entries are searched one by one. A node with thousands of peers has a small
+/// catalogue for each, and would spend much of its start on their thumbprints.
+const MAX_UNINDEXED: usize = 2;
+
 #[derive(Clone, Default)]
 pub(super) struct Catalogue {
     entries: Vec<Entry>,
-    /// Positions in `entries`, under each thumbprint and the SHA-256 hash of a kid or URL.
+    /// The positions of the later `entries`, under each thumbprint and the SHA-256 hash of a kid or URL.
     index: BTreeSet<(Hint, usize)>,
 }
 
 impl Catalogue {
     pub(super) fn insert(&mut self, credential: Credential, standing: Standing) {
+        if self.entries.len() >= MAX_UNINDEXED {
+            self.index_next(&credential, &standing);
+        }
+        self.entries.push(Entry {
+            credential,
+            standing,
+        });
+    }
+
+    fn index_next(&mut self, credential: &Credential, standing: &Standing) {
         let mut digests = vec![credential.fingerprint().to_vec()];
         if let Body::Ccs(ccs) = credential.body() {
             digests.push(Hash::Sha256.digest(&ccs.kid));
         }
-        if let Standing::AtUrl(url) = &standing {
+        if let Standing::AtUrl(url) = standing {
             digests.push(Hash::Sha256.digest(url.as_bytes()));
         }
         for kind in [CredentialKind::X5t, CredentialKind::C5t] {
@@ -53,10 +67,6 @@ impl Catalogue {
                 .iter()
                 .filter_map(|digest| Some((*digest.first_chunk()?, position))),
         );
-        self.entries.push(Entry {
-            credential,
-            standing,
-        });
     }
 
     /// The entries that may have this digest.
@@ -65,6 +75,7 @@ impl Catalogue {
         let positions = hint
             .into_iter()
             .flat_map(|hint| self.index.range((hint, 0)..=(hint, usize::MAX)));
-        positions.filter_map(|(_, position)| self.entries.get(*position))
+        let indexed = positions.filter_map(|(_, position)| self.entries.get(*position));
+        self.entries.iter().take(MAX_UNINDEXED).chain(indexed)
     }
 }
