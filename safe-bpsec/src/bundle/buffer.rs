@@ -17,13 +17,27 @@ pub(crate) const TAILROOM: usize = 32;
 /// A buffer keeps free room around the bundle, so that blocks come and go without the payload
 /// moving. One made from a slice has that room. One made from a `Vec` takes it over as it is, and
 /// moves the payload once if the bundle grows.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Buffer {
     storage: Vec<u8>,
     start: usize,
     end: usize,
     /// What the content was found to be, until it changes.
     layout: OnceLock<Box<Layout>>,
+    /// This crate has made the content, from blocks whose CRCs it has checked or computed.
+    has_right_crcs: bool,
+}
+
+/// Most copies are never read, so one is parsed again when it is.
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        Self {
+            storage: self.storage.clone(),
+            layout: OnceLock::new(),
+            has_right_crcs: self.has_right_crcs || self.layout.get().is_some(),
+            ..*self
+        }
+    }
 }
 
 impl Buffer {
@@ -39,11 +53,24 @@ impl Buffer {
 
     #[inline]
     pub(crate) fn layout(&self) -> Result<&Layout, BundleError> {
-        if let Some(layout) = self.layout.get() {
-            return Ok(layout);
-        }
-        let layout = Box::new(Layout::parse(self)?);
+        self.layout.get().map_or_else(|| self.read(), |it| Ok(it))
+    }
+
+    fn read(&self) -> Result<&Layout, BundleError> {
+        let layout = Box::new(Layout::read(self, !self.has_right_crcs)?);
         Ok(self.layout.get_or_init(|| layout))
+    }
+
+    #[inline]
+    fn will_change(&mut self) {
+        self.layout.take();
+        self.has_right_crcs = false;
+    }
+
+    /// Spares the next parse the CRCs, each of which has just been checked or computed.
+    #[inline]
+    pub(crate) fn vouch_for_crcs(&mut self) {
+        self.has_right_crcs = true;
     }
 
     /// Replaces the content with a copy of `bytes`, reusing the storage.
@@ -52,7 +79,7 @@ impl Buffer {
     }
 
     pub(crate) fn fill_from_parts(&mut self, parts: &[&[u8]]) {
-        self.layout.take();
+        self.will_change();
         let len: usize = parts.iter().map(|part| part.len()).sum();
         self.storage.truncate(HEADROOM);
         self.storage
@@ -74,14 +101,14 @@ impl Buffer {
 
     /// Makes `content` of `storage` the content, and leaves the old storage in its place.
     pub(crate) fn exchange(&mut self, storage: &mut Vec<u8>, content: Range<usize>) {
-        self.layout.take();
+        self.will_change();
         std::mem::swap(&mut self.storage, storage);
         (self.start, self.end) = (content.start, content.end);
     }
 
     /// Keeps the part `kept` of the content where it lies, and puts `head` and `tail` around it.
     pub(crate) fn reframe(&mut self, kept: Range<usize>, head: &[u8], tail: &[u8]) {
-        self.layout.take();
+        self.will_change();
         let kept = self.start + kept.start..self.start + kept.end;
         let end = kept.end + tail.len();
         if kept.start < head.len() || end > self.storage.capacity() {
@@ -111,7 +138,7 @@ impl From<Vec<u8>> for Buffer {
             start: 0,
             end: storage.len(),
             storage,
-            layout: OnceLock::new(),
+            ..Self::default()
         }
     }
 }
@@ -128,7 +155,7 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.layout.take();
+        self.will_change();
         &mut self.storage[self.start..self.end]
     }
 }
@@ -174,6 +201,18 @@ mod tests {
             assert_eq!(buffer.parse().unwrap().payload(), b"text");
             change(&mut buffer);
             assert!(buffer.parse().is_err());
+        }
+    }
+
+    #[test]
+    fn a_change_to_a_bundle_that_this_crate_has_made_has_its_crcs_checked_again() {
+        let [from, to] = [1, 2].map(|node| Eid::ipn(0, node, 1));
+        let built = BundleBuilder::new(from, to, Timestamp::new(DtnTime(1), 0)).build(b"text");
+        let at = built.parse().unwrap().payload_block().data_range().start;
+        for mut buffer in [built.clone(), built] {
+            buffer[at] ^= 1;
+            assert!(buffer.clone().parse().unwrap_err().is_crc());
+            assert!(buffer.parse().unwrap_err().is_crc());
         }
     }
 }

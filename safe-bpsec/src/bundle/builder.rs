@@ -22,6 +22,7 @@ const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 pub struct BundleBuilder {
     primary: Primary,
     block_crc: Crc,
+    payload_crc: Crc,
     blocks: Vec<(Header, Vec<u8>)>,
 }
 
@@ -44,6 +45,7 @@ impl BundleBuilder {
                 fragment: None,
             },
             block_crc: Crc::Crc32c,
+            payload_crc: Crc::Crc32c,
             blocks: Vec::new(),
         }
     }
@@ -75,6 +77,13 @@ impl BundleBuilder {
     /// Sets the CRC of the payload block and of the extension blocks.
     pub fn block_crc(mut self, crc: Crc) -> Self {
         self.block_crc = crc;
+        self.payload_crc(crc)
+    }
+
+    /// Sets the CRC of the payload block alone.
+    #[doc(hidden)]
+    pub fn payload_crc(mut self, crc: Crc) -> Self {
+        self.payload_crc = crc;
         self
     }
 
@@ -108,14 +117,15 @@ impl BundleBuilder {
         }
         let start = head.len();
         let header = Header::new(block_type::PAYLOAD, 1, 0);
-        header.begin_block(&mut head, self.block_crc, payload.len());
+        header.begin_block(&mut head, self.payload_crc, payload.len());
         let split = head.len();
-        self.block_crc.reserve(&mut head);
+        self.payload_crc.reserve(&mut head);
 
         let mut buffer = Buffer::default();
         buffer.fill_from_parts(&[&head[..split], payload, &head[split..], &[END]]);
         let end = buffer.len() - 1;
-        self.block_crc.fill(&mut buffer[start..end]);
+        self.payload_crc.fill(&mut buffer[start..end]);
+        buffer.vouch_for_crcs();
         buffer
     }
 

@@ -302,7 +302,8 @@ impl<'s> Editor<'s> {
             }
         }
         if let Some(encoded) = payload.encoded {
-            return buffer.reframe(encoded.range(), frame, &[END]);
+            buffer.reframe(encoded.range(), frame, &[END]);
+            return buffer.vouch_for_crcs();
         }
 
         let start = frame.len();
@@ -322,6 +323,7 @@ impl<'s> Editor<'s> {
         buffer.reframe(data, &frame[..split], &frame[split..]);
         let end = buffer.len() - 1;
         payload.crc.fill(&mut buffer[start..end]);
+        buffer.vouch_for_crcs();
     }
 }
 

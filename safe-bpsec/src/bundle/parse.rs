@@ -140,6 +140,11 @@ fn describe(at: usize, what: &str, error: Error) -> BundleError {
 impl Layout {
     #[inline]
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, BundleError> {
+        Self::read(bytes, true)
+    }
+
+    #[inline]
+    pub(super) fn read(bytes: &[u8], checks_crcs: bool) -> Result<Self, BundleError> {
         if bytes.len() > Bundle::MAX_LEN {
             return Err(BundleError::new(
                 Bundle::MAX_LEN,
@@ -160,7 +165,7 @@ impl Layout {
             ));
         }
         let mut layout = Self {
-            primary: primary(c)?,
+            primary: primary(c, checks_crcs)?,
             primary_span: Span::new(1, c.position()),
             blocks: SmallVec::new(),
             payload: Span::default(),
@@ -170,7 +175,7 @@ impl Layout {
             if c.peek() == Some(END) {
                 return Err(BundleError::new(at, "the bundle has no payload block"));
             }
-            let entry = canonical(c)?;
+            let entry = canonical(c, checks_crcs)?;
             layout
                 .admit(entry.header)
                 .map_err(|reason| BundleError::new(at, reason))?;
@@ -221,7 +226,7 @@ impl Layout {
 }
 
 #[inline]
-fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
+fn primary(c: &mut Cursor<'_>, checks_crc: bool) -> Result<Primary, BundleError> {
     let start = c.position();
     let mut items = c.read("the primary block", Items::open)?;
     let at = c.position();
@@ -249,7 +254,7 @@ fn primary(c: &mut Cursor<'_>) -> Result<Primary, BundleError> {
             }),
         },
     };
-    end_block(c, items, primary.crc, start)?;
+    end_block(c, items, primary.crc, start, checks_crc)?;
     Ok(primary)
 }
 
@@ -273,7 +278,7 @@ fn timestamp(d: &mut Decoder<'_>) -> Result<Timestamp, Error> {
 }
 
 #[inline]
-fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
+fn canonical(c: &mut Cursor<'_>, checks_crc: bool) -> Result<Entry, BundleError> {
     let start = c.position();
     let mut items = c.read("a block", Items::open)?;
     let header = Header {
@@ -284,7 +289,7 @@ fn canonical(c: &mut Cursor<'_>) -> Result<Entry, BundleError> {
     let crc = crc_type(c, &mut items)?;
     let len = c.field(&mut items, "a block's data", read_bytes)?.len();
     let data = Span::new(c.position() - len, c.position());
-    end_block(c, items, crc, start)?;
+    end_block(c, items, crc, start, checks_crc)?;
     Ok(Entry {
         header,
         crc,
@@ -308,6 +313,7 @@ fn end_block(
     mut items: Items,
     crc: Crc,
     start: usize,
+    checks_crc: bool,
 ) -> Result<(), BundleError> {
     if crc == Crc::None {
         return c.read("a block without a CRC", |d| items.close(d));
@@ -318,7 +324,7 @@ fn end_block(
     }
     let value = c.position() - crc.width();
     c.read("a block", |d| items.close(d))?;
-    match crc.verify(c.since(start), value - start) {
+    match !checks_crc || crc.verify(c.since(start), value - start) {
         true => Ok(()),
         false => Err(BundleError::crc(at)),
     }

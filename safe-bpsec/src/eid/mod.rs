@@ -107,11 +107,13 @@ impl Eid {
     }
 
     /// The node that the EID names: none for null, LocalNode or an unknown scheme. Never allocates.
+    #[inline]
     pub fn node(&self) -> Option<NodeId> {
         NodeId::of(self)
     }
 
     /// As [`Self::node`], borrowed.
+    #[inline]
     pub(crate) fn node_key(&self) -> Option<NodeKey<'_>> {
         match &self.0 {
             Repr::Ipn {

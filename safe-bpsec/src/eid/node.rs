@@ -27,6 +27,7 @@ pub(crate) enum NodeKey<'a> {
 }
 
 impl NodeId {
+    #[inline]
     pub(super) fn of(eid: &Eid) -> Option<Self> {
         match (eid.node_key()?, &eid.0) {
             (NodeKey::Ipn(fqnn), _) => Some(Self(Node::Ipn(fqnn))),
@@ -35,6 +36,7 @@ impl NodeId {
         }
     }
 
+    #[inline]
     pub(crate) fn key(&self) -> NodeKey<'_> {
         match &self.0 {
             Node::Ipn(fqnn) => NodeKey::Ipn(*fqnn),
@@ -64,6 +66,7 @@ impl NodeId {
     }
 
     /// Whether `eid` is an endpoint on this node.
+    #[inline]
     pub fn contains(&self, eid: &Eid) -> bool {
         eid.node_key() == Some(self.key())
     }
@@ -111,6 +114,7 @@ impl fmt::Debug for NodeId {
 }
 
 impl PartialEq for NodeId {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
         self.key() == other.key()
     }
@@ -125,12 +129,14 @@ impl PartialOrd for NodeId {
 }
 
 impl Ord for NodeId {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         self.key().cmp(&other.key())
     }
 }
 
 impl Hash for NodeId {
+    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         match self.key() {
             NodeKey::Ipn(fqnn) => fqnn.hash(state),

@@ -2,9 +2,11 @@
 //! indexed by their selectors, and a flow's SAs are ordered by their start.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::hash::BuildHasher;
 
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use super::index::{Ends, Entry, PairIndex};
@@ -79,7 +81,7 @@ impl FlowTerms {
 }
 
 pub(super) struct Flow {
-    pub(super) terms: Arc<FlowTerms>,
+    pub(super) terms: Box<FlowTerms>,
     /// By rank. A chain grows at the back and is retired from the front.
     sas: VecDeque<Association>,
     /// The longest interval that any of them has had, which bounds a search back in time.
@@ -139,11 +141,18 @@ pub(super) struct Associations {
     /// A flow's id is its place here.
     flows: Vec<Option<Flow>>,
     vacant: Vec<u32>,
-    by_terms: HashMap<Arc<FlowTerms>, u32>,
+    /// The hash of each flow's terms, and its id. The table thus grows without reading any terms.
+    by_terms: HashTable<(u32, u32)>,
+    hasher: RandomState,
     by_peer: HashMap<NodeId, PairIndex<SA_RECTANGLES>>,
     by_sai: HashMap<Sai, (u32, Rank)>,
     serial: u64,
     pool: Pool,
+}
+
+/// A hash table uses both ends of a 64-bit hash.
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 /// Refuses an SA that could not be installed, before anything has changed.
@@ -257,15 +266,20 @@ impl Associations {
     }
 
     fn put(&mut self, terms: FlowTerms, sa: Association) {
-        let id = self.by_terms.get(&terms).copied().unwrap_or_else(|| {
+        let hash = self.hasher.hash_one(&terms) as u32;
+        let is_same = |&(other, id): &(u32, u32)| {
+            other == hash && self.flow(id).is_some_and(|flow| *flow.terms == terms)
+        };
+        let found = self.by_terms.find(spread(hash), is_same);
+        let id = found.map(|(_, id)| *id).unwrap_or_else(|| {
             self.vacant.pop().unwrap_or_else(|| {
                 self.flows.push(None);
                 self.flows.len() as u32 - 1
             })
         });
         let flow = self.flows[id as usize].get_or_insert_with(|| {
-            let terms = Arc::new(terms);
-            self.by_terms.insert(Arc::clone(&terms), id);
+            let terms = Box::new(terms);
+            (self.by_terms).insert_unique(spread(hash), (hash, id), |(hash, _)| spread(*hash));
             self.by_peer
                 .entry(terms.peer.clone())
                 .or_default()
@@ -290,7 +304,10 @@ impl Associations {
             return;
         };
         self.vacant.push(id);
-        self.by_terms.remove(&terms);
+        let hash = spread(self.hasher.hash_one(&terms) as u32);
+        if let Ok(entry) = self.by_terms.find_entry(hash, |(_, other)| *other == id) {
+            entry.remove();
+        }
         if let Some(index) = self.by_peer.get_mut(&terms.peer) {
             index.remove(&terms.entry(id));
             if index.is_empty() {

@@ -23,7 +23,7 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteG
 use crate::bundle::{Layout, Scratch};
 use crate::{
     Buffer, DtnTime, Eid, Feedback, Generation, NodeId, Peers, Policy, Refusal, Sa, SaError, Sai,
-    Usage,
+    Scope, Usage, block_type,
 };
 use associations::Associations;
 pub use evidence::Evidence;
@@ -271,6 +271,24 @@ impl DataPlane {
         let ends = Ends::new(bundle.source(), bundle.destination());
         policies.demands(Point::OneHop(Some(next_hop)), ends, &mut demands);
         (demands.iter()).any(|demand| demand.policy.targets.contains(&block_type))
+    }
+
+    /// Whether the installed SAs would take the CRC off a payload between these endpoints, as the
+    /// contexts of RFC 9173 do.
+    #[doc(hidden)]
+    pub fn removes_payload_crc(&self, next_hop: &NodeId, source: &Eid, destination: &Eid) -> bool {
+        let (tables, ends, mut removes) = (self.read(), Ends::new(source, destination), false);
+        for point in [Point::EndToEnd, Point::OneHop(Some(next_hop))] {
+            let mut demands = Demands::new();
+            tables.policies.demands(point, ends, &mut demands);
+            demands.retain(|it| it.block_types().any(|it| it == block_type::PAYLOAD));
+            for demand in &demands {
+                tables.sas.visit_flows(demand, ends, |flow| {
+                    removes |= !matches!(flow.terms.protection.scope, Scope::Cose(_));
+                });
+            }
+        }
+        removes
     }
 
     fn covers(&self, point: Point<'_>, ends: Ends<'_>) -> bool {

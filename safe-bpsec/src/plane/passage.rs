@@ -101,22 +101,39 @@ impl DataPlane {
             }
             Some(_) => {}
         }
-        let Ok(layout) = Layout::parse(bundle) else {
-            return false;
-        };
+        Layout::parse(bundle).is_ok_and(|layout| self.renew(tables, next_hop, &layout, evidence))
+    }
+
+    /// Passes a bundle from a link through [`Passage::Forward`], if that has nothing to do to it.
+    pub fn forward_unchanged(
+        &self,
+        next_hop: &NodeId,
+        bundle: &Buffer,
+        evidence: &mut Evidence,
+    ) -> bool {
+        matches!(evidence.origin, Origin::Link(_))
+            && !evidence.has_added()
+            && !evidence.is_exported
+            && (bundle.layout()).is_ok_and(|it| self.renew(&self.read(), next_hop, it, evidence))
+    }
+
+    /// Whether `evidence` has just what is demanded on the way to `next_hop`. If so, it says so.
+    fn renew(
+        &self,
+        tables: &Tables,
+        next_hop: &NodeId,
+        layout: &Layout,
+        evidence: &mut Evidence,
+    ) -> bool {
         // The neighbour whose key verified the bundle is the one whose policy counts.
         let origin = match evidence.verified_peer(Mode::OneHop) {
             Some(neighbour) => Origin::Link(Some(neighbour.clone())),
             None => evidence.origin.clone(),
         };
         let last = Passage::Forward(next_hop);
-        let mut passages = self
-            .before(last, &layout, &origin)
-            .into_iter()
-            .chain([last]);
-        let is_current = passages.all(|passage| {
-            Job::new(self, tables, &layout, passage.point(), None).is_done(evidence)
-        });
+        let mut passages = self.before(last, layout, &origin).into_iter().chain([last]);
+        let is_current = passages
+            .all(|passage| Job::new(self, tables, layout, passage.point(), None).is_done(evidence));
         if is_current {
             (evidence.version, evidence.next_hop) = (Some(tables.version), Some(next_hop.clone()));
         }

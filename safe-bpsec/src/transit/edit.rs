@@ -16,8 +16,8 @@ pub(super) struct Edit<'a> {
     removed: Vec<u64>,
     /// Block numbers, with their new data.
     updated: Vec<(u64, Vec<u8>)>,
-    /// Block types, with their data.
-    added: Vec<(u64, Vec<u8>)>,
+    /// A block type, with its data.
+    added: Option<(u64, Vec<u8>)>,
 }
 
 /// Makes the changes that `decide` asks for, or none if it fails.
@@ -37,14 +37,15 @@ pub(super) fn apply(
         bundle: &bundle,
         removed: Vec::new(),
         updated: Vec::new(),
-        added: Vec::new(),
+        added: None,
     };
     decide(&bundle, &mut edit)?;
-    if !(edit.removed.is_empty() && edit.updated.is_empty() && edit.added.is_empty()) {
+    if !(edit.removed.is_empty() && edit.updated.is_empty() && edit.added.is_none()) {
         let head = edit.write()?;
         let kept = bundle.payload_block().range().start..buffer.len();
         drop(bundle);
         buffer.reframe(kept, &head, &[]);
+        buffer.vouch_for_crcs();
     }
     Ok(())
 }
@@ -65,7 +66,7 @@ impl<'a> Edit<'a> {
     }
 
     pub(super) fn add(&mut self, block_type: u64, data: Vec<u8>) {
-        self.added.push((block_type, data));
+        self.added = Some((block_type, data));
     }
 
     /// The security blocks that can be read.
@@ -94,9 +95,10 @@ impl<'a> Edit<'a> {
             }
         }
 
-        let mut out = vec![BEGIN];
+        let mut out = Vec::with_capacity(256);
+        out.push(BEGIN);
         out.extend_from_slice(self.bundle.primary_block());
-        let mut count = 1 + self.added.len();
+        let mut count = 1 + self.added.iter().len();
         let free = self.bundle.free_numbers();
         for ((block_type, data), number) in self.added.iter().zip(free) {
             Header::new(*block_type, number, 0).write_block(&mut out, Crc::Crc32c, data);

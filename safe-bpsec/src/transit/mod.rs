@@ -3,6 +3,7 @@
 
 mod edit;
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
 use bp_safe_cbor::{Items, WriteCbor, read_whole};
@@ -80,10 +81,8 @@ fn check(
     if let Some((_, hops)) = hops(bundle)? {
         hops.check()?;
     }
-    let essential = |block: &Block<'_>| {
-        block.flags() & Block::DELETE_BUNDLE_IF_UNPROCESSED != 0 && is_judged(block.block_type())
-    };
-    if let Some(block) = unprocessable(bundle).find(essential) {
+    let mut essential = unprocessable(bundle, Block::DELETE_BUNDLE_IF_UNPROCESSED);
+    if let Some(block) = essential.find(|block| is_judged(block.block_type())) {
         return Err(TransitError::Unsupported(block.block_type()));
     }
     let stated = age_block(bundle)?.map(|(_, age)| age);
@@ -115,9 +114,9 @@ pub fn prepare_forward(bundle: &mut Buffer, node: &NodeId) -> Result<(), Transit
             hops.check()?;
             edit.update(&block, hops.encode());
         }
-        for block in unprocessable(bundle) {
+        for block in unprocessable(bundle, Block::DISCARD_IF_UNPROCESSED) {
             // Without its BCB, ciphertext would pass for plaintext (RFC 9172 section 3.8).
-            if block.flags() & Block::DISCARD_IF_UNPROCESSED != 0 && block.block_type() != BCB {
+            if block.block_type() != BCB {
                 edit.remove(&block);
             }
         }
@@ -165,11 +164,13 @@ fn check_routable(bundle: &Bundle<'_>) -> Result<(), TransitError> {
     }
 }
 
-/// A security block for some other node counts as processed: passing it on is all there is to do.
-fn unprocessable<'a>(bundle: &Bundle<'a>) -> impl Iterator<Item = Block<'a>> {
-    let encrypted = bundle.encrypted();
+/// The blocks with `flag` that cannot be processed. A security block for some other node counts as
+/// processed: passing it on is all there is to do.
+fn unprocessable<'a>(bundle: &Bundle<'a>, flag: u64) -> impl Iterator<Item = Block<'a>> {
+    let encrypted = LazyCell::new(|| bundle.encrypted());
     bundle
         .blocks()
+        .filter(move |block| block.flags() & flag != 0)
         .filter(move |block| match block.block_type() {
             PAYLOAD | PREVIOUS_NODE | BUNDLE_AGE | HOP_COUNT => false,
             BIB if encrypted(block.number()) => false,
