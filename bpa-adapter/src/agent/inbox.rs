@@ -235,7 +235,7 @@ impl Delivery {
         let (stored, outcome) = oneshot::channel();
         if let Some(item) = self.item.take() {
             self.inbox.journal.write(|batch| {
-                batch.erase(Kind::Undelivered.numbered(item.id));
+                batch.erase_for_good(Kind::Undelivered.numbered(item.id));
                 batch.on_outcome(|outcome| drop(stored.send(outcome)));
             });
         }

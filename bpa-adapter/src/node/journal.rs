@@ -26,6 +26,8 @@ type OnFull = Box<dyn Fn(usize, &mut Batch) + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct Batch {
     records: Vec<(Vec<u8>, Option<Value>)>,
+    /// Nothing takes the place of the records that it erases.
+    is_final: bool,
     on_outcome: Vec<OnOutcome>,
     on_success: Vec<OnSuccess>,
 }
@@ -38,6 +40,13 @@ impl Batch {
     /// Erases a record. A bundle that is still unwritten never reaches the disk.
     pub(crate) fn erase(&mut self, key: Vec<u8>) {
         self.records.push((key, None));
+    }
+
+    /// Like [`erase`](Self::erase), as the only change of this batch, for a record that no other
+    /// replaces. The erasure then need not wait for earlier writes.
+    pub(crate) fn erase_for_good(&mut self, key: Vec<u8>) {
+        self.erase(key);
+        self.is_final = true;
     }
 
     /// Calls back after the next flush, with how that ended for this batch.

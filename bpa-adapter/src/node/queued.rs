@@ -87,10 +87,13 @@ impl Receipt {
         }
     }
 
-    /// Like [`done`](Self::done), and then tells the sender how it ended.
+    /// Like [`done`](Self::done), for a bundle that has left or is dropped. Tells its sender which.
     pub(crate) fn finish(mut self, progress: Progress) {
         let watcher = self.watcher.take();
-        self.done();
+        if let Some(journal) = &self.journal {
+            journal.write(|batch| batch.erase_for_good(self.key()));
+        }
+        drop(self);
         watcher.inspect(|watcher| watcher(progress));
     }
 

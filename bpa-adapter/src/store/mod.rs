@@ -57,6 +57,9 @@ pub struct Change<'a> {
     /// A queued record that must be written together with the next one, or not at all.
     #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(crate) is_joined: bool,
+    /// A queued erasure whose record nothing replaces, so that it may precede the list's writes.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(crate) is_final: bool,
 }
 
 impl<'a> Change<'a> {
@@ -68,6 +71,7 @@ impl<'a> Change<'a> {
             secret,
             is_queued: false,
             is_joined: false,
+            is_final: false,
         }
     }
 

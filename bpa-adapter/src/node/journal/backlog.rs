@@ -33,6 +33,8 @@ pub(super) struct Backlog {
     /// The group that writes each key.
     owners: HashMap<Vec<u8>, u64>,
     erasures: BTreeSet<Vec<u8>>,
+    /// Some of those may be of records whose place one of the groups takes.
+    has_replaced: bool,
     /// Duplicate records to erase, once the settings hold the floor that takes their place.
     forgotten: BTreeSet<Vec<u8>>,
     /// Who waits for this flush: for a group, or else for the erasures.
@@ -57,7 +59,10 @@ impl Backlog {
                         group.records.push((key, value));
                     }
                     None if Kind::of(&key) == Some(Kind::Seen) => drop(self.forgotten.insert(key)),
-                    None => drop(self.erasures.insert(key)),
+                    None => {
+                        self.has_replaced |= !batch.is_final;
+                        self.erasures.insert(key);
+                    }
                 }
             }
             let number = (!group.records.is_empty()).then_some(self.next_group);
@@ -174,11 +179,15 @@ impl Backlog {
         }
         if with_erasures {
             let keys = self.erasures.iter();
-            changes.extend(keys.map(|key| Change::queued(key, None, false)));
+            changes.extend(keys.map(|key| Change {
+                is_final: !self.has_replaced,
+                ..Change::queued(key, None, false)
+            }));
         }
         apply(&changes)?;
         if with_erasures {
             self.erasures.clear();
+            self.has_replaced = false;
         }
         for number in numbers {
             let callbacks = self.remove(*number).on_success;

@@ -1,7 +1,7 @@
 //! What the store asks of the file system.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
 
@@ -60,15 +60,21 @@ pub(super) const MIN_HOLE: u64 = 16 << 10;
 const MIN_SPARE_HOLE: u64 = 256 << 10;
 
 /// Zeroes a long part of a file, and may give back its room.
-pub(super) fn zero(mut file: &File, range: Range<u64>, is_tight: bool) -> io::Result<()> {
+pub(super) fn zero(file: &File, range: Range<u64>, is_tight: bool) -> io::Result<()> {
     let len = range.end - range.start;
     if (is_tight || len >= MIN_SPARE_HOLE) && punch(file, &range) {
         return Ok(());
     }
-    file.seek(SeekFrom::Start(range.start))?;
-    let mut writer = BufWriter::with_capacity(1 << 16, file);
-    io::copy(&mut io::repeat(0).take(len), &mut writer)?;
-    writer.flush()
+    write_zeros(file, range)
+}
+
+pub(super) fn write_zeros(mut file: &File, range: Range<u64>) -> io::Result<()> {
+    static ZEROS: [u8; 1 << 16] = [0; _];
+    for at in range.clone().step_by(ZEROS.len()) {
+        file.seek(SeekFrom::Start(at))?;
+        file.write_all(&ZEROS[..(range.end - at).min(ZEROS.len() as u64) as usize])?;
+    }
+    Ok(())
 }
 
 /// Removes a file, if there is one.

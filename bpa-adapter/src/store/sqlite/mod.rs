@@ -9,6 +9,7 @@ mod reserve;
 mod segment;
 #[cfg(test)]
 mod tests;
+mod writing;
 
 use std::fs::{self, File, TryLockError};
 use std::path::Path;
@@ -83,6 +84,10 @@ impl SqliteStore {
 
     fn write_queues(&mut self, changes: &[Change<'_>]) -> Result<(), StoreError> {
         let (puts, erasures) = changes.split_at(changes.partition_point(|it| it.value.is_some()));
+        if !puts.is_empty() && erasures.iter().all(|it| it.is_final) {
+            erasures.iter().for_each(|it| self.queue.forget(it.key));
+            self.queue.mark_ahead();
+        }
         self.append(puts)?;
         // Format 1 kept these records in the database.
         let keys = changes.iter().map(|change| change.key);

@@ -4,9 +4,7 @@
 //! no room. Of two live entries with one key, the later one counts.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
-use std::ops::Range;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -14,10 +12,16 @@ use super::files::{self, io_error};
 use super::index::{Index, PREFIX, Place, fault};
 use super::reserve::Reserve;
 use super::segment::{self, Entry, HEADER_LEN};
+use super::writing::{self, create, extend, shorten};
 use crate::store::{Change, ReadBack, StoreError};
 
 /// A file takes records up to this length. A larger record has a file to itself.
 const FILE_LEN: u64 = 4 << 20;
+
+/// A sync takes about half as long if the file has not grown. So a short append that makes a file
+/// grow is followed by as many zeros as the file has bytes, up to this many.
+const MAX_PADDING: u64 = 512 << 10;
+const SHORT_APPEND: u64 = 128 << 10;
 
 /// What a file costs beyond its records.
 const FILE_COST: u64 = 4 << 10;
@@ -25,17 +29,20 @@ const FILE_COST: u64 = 4 << 10;
 /// The file that is being appended to is not compacted for less than this.
 const MIN_GAIN: u64 = 32 << 10;
 
-/// Short entries that are at most this far apart are erased with one write.
-const NEAR: u64 = 512;
-
 #[derive(Debug)]
 pub(super) struct Queue {
     segments: BTreeMap<u64, Segment>,
     /// The file to append to. It is never one of an earlier run, which may end in a torn write.
     head: Option<u64>,
+    /// The same for the records that compaction moves. They have outlived their neighbours, and in
+    /// the head they would be moved again with each file.
+    lasting: Option<u64>,
     pub(super) index: Arc<Index>,
     /// For each file, the entries that have left the index but are not yet erased on disk.
     stale: BTreeMap<u64, Vec<Place>>,
+    /// A file whose stale entries have all been [marked ahead](Self::mark_ahead), and whether it has
+    /// been synced since.
+    marked: Option<(u64, bool)>,
     /// Whether the volume had little room at the last [`compact`](Self::compact).
     is_tight: bool,
 }
@@ -44,6 +51,8 @@ pub(super) struct Queue {
 #[derive(Debug, Default)]
 struct Segment {
     len: u64,
+    /// Where the zeros end that this run has written past `len`.
+    padded: u64,
     /// The bytes that it takes on disk, which holes make fewer than its length.
     allocated: u64,
     /// The bytes of its entries that are in the index.
@@ -63,18 +72,21 @@ impl Queue {
         Self {
             segments: BTreeMap::new(),
             head: None,
+            lasting: None,
             index: Arc::new(Index {
                 folder: folder.to_owned(),
                 places: Default::default(),
             }),
             stale: BTreeMap::new(),
+            marked: None,
             is_tight: true,
         }
     }
 
     /// Reads every file, and changes none.
     pub(super) fn load(&mut self, visit: &mut dyn FnMut(&[u8], &[u8])) -> Result<(), StoreError> {
-        (self.segments, self.head, self.stale) = Default::default();
+        (self.segments, self.head, self.lasting, self.stale) = Default::default();
+        self.marked = None;
         self.index.places.lock().clear();
         let (folder, mut numbers) = (&self.index.folder, Vec::new());
         for file in fs::read_dir(folder).map_err(io_error(folder))? {
@@ -124,15 +136,25 @@ impl Queue {
             let last = self.segments.last_key_value();
             let number = head.unwrap_or(last.map_or(0, |(number, _)| number.saturating_add(1)));
             let path = self.path(number);
+            let written = head.map_or(0, |it| self.segment(it).padded).max(start);
+            let pads =
+                head.is_some() && end > written && end - start < SHORT_APPEND && !self.is_tight;
+            let padding = if pads { end.min(MAX_PADDING) } else { 0 };
+            let padded = (end + padding).min(FILE_LEN).max(end);
             match head {
-                Some(_) => extend(&path, start..end, part),
+                Some(_) => extend(&path, start..end, padded, part),
                 None => create(&self.temporary(), &path, end, part),
             }
+            .inspect_err(|_| self.marked = None)
             .map_err(io_error(&path))?;
 
+            if self.marked == Some((number, false)) {
+                self.marked = Some((number, true));
+            }
             self.head = Some(number);
             let segment = self.segment(number);
-            (segment.len, segment.allocated) = (end, segment.allocated + end - start);
+            segment.allocated += padded.saturating_sub(written);
+            (segment.len, segment.padded) = (end, padded.max(written));
             let mut offset = start;
             for put in part {
                 let place = Place::of(offset, put.key, put.value.unwrap_or_default());
@@ -142,6 +164,17 @@ impl Queue {
             puts = rest;
         }
         Ok(())
+    }
+
+    /// A file of their own costs room, so on a tight volume moved records go to the head.
+    fn append_moved(&mut self, puts: &[Change<'_>]) -> Result<(), StoreError> {
+        if self.is_tight {
+            return self.append(puts);
+        }
+        std::mem::swap(&mut self.head, &mut self.lasting);
+        let outcome = self.append(puts);
+        std::mem::swap(&mut self.head, &mut self.lasting);
+        outcome
     }
 
     /// Has the next [`sweep`](Self::sweep) erase a record, if there is one.
@@ -155,6 +188,19 @@ impl Queue {
             let segment = self.segment(number);
             (segment.live, segment.needs) = (segment.live - place.len(), 0);
             self.stale.entry(number).or_default().push(place);
+            self.marked = None;
+        }
+    }
+
+    /// If all stale entries are in the head, marks them as erased, so that the next append's sync
+    /// serves the next [`sweep`](Self::sweep) too. That makes up for any failure here.
+    pub(super) fn mark_ahead(&mut self) {
+        let head = self.head.filter(|_| self.stale.len() == 1);
+        if let Some((number, places)) = head.and_then(|it| Some((it, self.stale.get_mut(&it)?))) {
+            places.sort_unstable_by_key(|place| place.offset);
+            let file = writing::open(&self.index.path(number));
+            let outcome = file.and_then(|file| writing::mark(&file, places));
+            self.marked = outcome.is_ok().then_some((number, false));
         }
     }
 
@@ -163,15 +209,18 @@ impl Queue {
         while let Some((&number, places)) = self.stale.iter_mut().next() {
             places.sort_unstable_by_key(|place| place.offset);
             let path = self.index.path(number);
+            let is_marked = self.marked.take() == Some((number, true));
             let is_empty = self.segments.get(&number).is_none_or(|it| it.live == 0);
             if is_empty && self.head != Some(number) {
                 files::remove(&path)
                     .and_then(|()| files::sync_folder(&path))
                     .map_err(io_error(&path))?;
                 self.segments.remove(&number);
+                self.lasting.take_if(|it| *it == number);
             } else {
                 self.segment(number).allocated =
-                    erase(&path, places, self.is_tight).map_err(io_error(&path))?;
+                    writing::erase(&path, places, is_marked, self.is_tight)
+                        .map_err(io_error(&path))?;
             }
             self.stale.remove(&number);
         }
@@ -186,11 +235,18 @@ impl Queue {
         is_tight: bool,
     ) -> Result<(), StoreError> {
         self.is_tight = is_tight;
+        self.lasting.take_if(|_| is_tight);
+        // A later sweep could remove a file that is due, and a new one could then take its number.
+        reserve.lend(|| self.sweep())?;
+        // What is left in the file before the head is mostly about to be erased.
+        let others = self.segments.keys().filter(|it| Some(**it) != self.lasting);
+        let latest = others.rev().nth(1).copied().filter(|_| self.head.is_some());
         let is_due = |(number, segment): &(&u64, &Segment)| {
             let waste = segment.allocated.saturating_sub(segment.live);
             match (self.head == Some(**number), is_tight) {
                 (true, _) => is_tight && waste > MIN_GAIN.max(segment.live / 4),
                 (false, true) => waste + FILE_COST > segment.live / 4,
+                (false, false) if [latest, self.lasting].contains(&Some(**number)) => false,
                 (false, false) => waste + FILE_COST > segment.live * 3,
             }
         };
@@ -215,13 +271,9 @@ impl Queue {
         files::remove(&self.temporary()).map_err(io_error(&self.temporary()))
     }
 
-    /// Moves a file's records to the head, from its end and a part at a time, and shortens the file
-    /// after each part. It thus needs room for one record only.
+    /// Moves a file's records, from its end and a part at a time. On a tight volume it shortens the
+    /// file after each part, and thus needs room for one record only.
     fn empty(&mut self, number: u64, reserve: &mut Reserve) -> Result<(), StoreError> {
-        self.sweep()?;
-        if !self.segments.contains_key(&number) {
-            return Ok(());
-        }
         let (path, entries) = (self.path(number), self.read(number)?);
         let puts = entries.iter();
         let mut puts: Vec<_> = puts
@@ -229,8 +281,8 @@ impl Queue {
             .collect();
         while let Some(last) = entries[..puts.len()].last() {
             let place = Place::of(last.offset, &last.key, &last.value);
-            let segment = self.segment(number);
-            if place.value.end < segment.len {
+            let (is_tight, segment) = (self.is_tight, self.segment(number));
+            if is_tight && place.value.end < segment.len {
                 let shortened = reserve.lend(|| shorten(&path, place.value.end));
                 segment.allocated = shortened.map_err(io_error(&path))?;
                 segment.len = place.value.end;
@@ -242,7 +294,7 @@ impl Queue {
             }
             let is_near = |entry: &Entry| last.offset - entry.offset <= (room - place.len()) / 2;
             let part = puts.split_off(entries[..puts.len()].partition_point(|it| !is_near(it)));
-            reserve.lend(|| self.append(&part))?;
+            reserve.lend(|| self.append_moved(&part))?;
             reserve.lend(|| self.sweep())?;
         }
         if self.segments.contains_key(&number) {
@@ -255,7 +307,7 @@ impl Queue {
     fn read(&mut self, number: u64) -> Result<Vec<Entry>, StoreError> {
         let path = self.path(number);
         let mut read = || {
-            let file = File::options().read(true).write(true).open(&path)?;
+            let file = writing::open(&path)?;
             let segment = self.segment(number);
             (segment.len, segment.allocated) = (file.metadata()?.len(), files::allocated(&file)?);
             let contents = segment::read(&file, segment.len)?;
@@ -285,92 +337,4 @@ impl Queue {
     fn temporary(&self) -> PathBuf {
         self.index.folder.join(format!("{PREFIX}new"))
     }
-}
-
-/// Builds the file under another name, so that one at `path` always has a header.
-fn create(temporary: &Path, path: &Path, len: u64, puts: &[Change<'_>]) -> io::Result<()> {
-    let file = files::open_private(temporary)?;
-    file.set_len(0)
-        .and_then(|()| write_at(&file, 0, &segment::header(len)))
-        .and_then(|()| write_entries(&file, HEADER_LEN, puts))
-        .and_then(|()| fs::rename(temporary, path))
-        .and_then(|()| files::sync_folder(path))
-        .inspect_err(|_| drop([temporary, path].map(files::remove)))
-}
-
-fn extend(path: &Path, range: Range<u64>, puts: &[Change<'_>]) -> io::Result<()> {
-    let file = File::options().write(true).open(path)?;
-    write_entries(&file, range.start, puts)
-        // This needs no sync of its own: whole entries count even if the header is behind.
-        .and_then(|()| write_at(&file, 0, &segment::header(range.end)))
-        .inspect_err(|_| drop(shorten(path, range.start)))
-}
-
-fn write_entries(mut file: &File, offset: u64, puts: &[Change<'_>]) -> io::Result<()> {
-    file.seek(SeekFrom::Start(offset))?;
-    let mut writer = BufWriter::with_capacity(1 << 16, file);
-    for put in puts {
-        let value = put.value.unwrap_or_default();
-        writer.write_all(&segment::head(put.key, value, put.is_joined)?)?;
-        writer.write_all(value)?;
-    }
-    writer.flush()?;
-    file.sync_data()
-}
-
-/// Erases entries that are in order. Returns the bytes that the file still takes on disk.
-fn erase(path: &Path, places: &[Place], is_tight: bool) -> io::Result<u64> {
-    let mut file = File::options().read(true).write(true).open(path)?;
-    let is_short = |place: &Place| place.len() < files::MIN_HOLE;
-    let are_near = |one: &Place, next: &Place| {
-        is_short(one) && is_short(next) && next.offset <= one.value.end + NEAR
-    };
-    let mut runs = Vec::new();
-    for run in places.chunk_by(are_near) {
-        let (first, last) = (&run[0], &run[run.len() - 1]);
-        let len = if is_short(first) {
-            last.value.end - first.offset
-        } else {
-            1
-        };
-        let mut bytes = vec![0; len as usize];
-        if is_short(first) {
-            file.seek(SeekFrom::Start(first.offset))?;
-            file.read_exact(&mut bytes)?;
-        }
-        for place in run {
-            bytes[(place.offset - first.offset) as usize] = segment::ERASED;
-        }
-        write_at(&file, first.offset, &bytes)?;
-        runs.push((run, bytes));
-    }
-    // A value that was zeroed before its mark is on disk would look damaged.
-    file.sync_data()?;
-    for (run, mut bytes) in runs {
-        if !is_short(&run[0]) {
-            files::zero(&file, run[0].value.clone(), is_tight)?;
-            continue;
-        }
-        let within = |offset: u64| (offset - run[0].offset) as usize;
-        for place in run {
-            bytes[within(place.value.start)..within(place.value.end)].fill(0);
-        }
-        write_at(&file, run[0].offset, &bytes)?;
-    }
-    files::allocated(&file)
-}
-
-/// Returns the bytes that the file still takes on disk.
-fn shorten(path: &Path, len: u64) -> io::Result<u64> {
-    let file = File::options().write(true).open(path)?;
-    write_at(&file, 0, &segment::header(len))?;
-    file.sync_data()?;
-    file.set_len(len)?;
-    file.sync_data()?;
-    files::allocated(&file)
-}
-
-fn write_at(mut file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
-    file.seek(SeekFrom::Start(offset))?;
-    file.write_all(bytes)
 }

@@ -35,7 +35,7 @@ fn erase(key: &[u8]) -> Change<'_> {
     Change::queued(key, None, false)
 }
 
-/// A store whose one queue file has had two appends, and the file after each.
+/// A store whose one queue file has had two appends, and the file after each, less its padding.
 fn two_appends() -> (TempDir, PathBuf, [Vec<u8>; 2]) {
     let folder = tempdir().unwrap();
     let mut store = SqliteStore::open(folder.path()).unwrap();
@@ -49,7 +49,9 @@ fn two_appends() -> (TempDir, PathBuf, [Vec<u8>; 2]) {
     let path = folder.path().join("state.db-queue-0");
     let versions = lists.map(|list| {
         store.apply(&list).unwrap();
-        fs::read(&path).unwrap()
+        let mut bytes = fs::read(&path).unwrap();
+        bytes.truncate(bytes.iter().rposition(|byte| *byte != 0).unwrap() + 1);
+        bytes
     });
     (folder, path, versions)
 }
@@ -112,6 +114,71 @@ fn an_erased_payload_is_in_no_file() {
 }
 
 #[test]
+fn an_erasure_that_shares_its_sync_with_an_append_is_as_thorough() {
+    let folder = tempdir().unwrap();
+    let mut store = SqliteStore::open(folder.path()).unwrap();
+    let values = [9, 9, 9000].map(|count| b"erased".repeat(count));
+    let keys = [b"a", b"b", b"c"];
+    let puts: Vec<_> = keys
+        .iter()
+        .zip(&values)
+        .map(|(key, it)| put(*key, it))
+        .collect();
+    store.apply(&puts).unwrap();
+    let erasures = keys.map(|key| Change {
+        is_final: true,
+        ..erase(key)
+    });
+    store
+        .apply(&[&[put(b"d", b"kept")], &erasures[..]].concat())
+        .unwrap();
+    drop(store);
+    let files = queue_files(folder.path());
+    assert!(
+        files
+            .values()
+            .all(|it| it.windows(6).all(|it| it != b"erased"))
+    );
+    let kept = Records::from([(b"d".into(), b"kept".into())]);
+    assert_eq!(load(folder.path()).unwrap(), kept);
+}
+
+#[test]
+fn a_record_that_outlives_the_payloads_around_it_is_moved_only_once() {
+    let folder = tempdir().unwrap();
+    let mut store = SqliteStore::open(folder.path()).unwrap();
+    let (payload, mut files) = (vec![1; 1 << 20], Vec::new());
+    store.apply(&[put(b"lasting", &[2; 100])]).unwrap();
+    for number in 0..24 {
+        store.apply(&[put(&[number], &payload)]).unwrap();
+        store.apply(&[erase(&[number])]).unwrap();
+        files.push(store.queue.index.places.lock()[&b"lasting"[..]].0);
+    }
+    files.dedup();
+    assert_eq!(files.len(), 2, "{files:?}");
+    assert!(queue_files(folder.path()).len() <= 3);
+    drop(store);
+    assert_eq!(load(folder.path()).unwrap().len(), 1);
+}
+
+#[test]
+fn compaction_after_a_failed_append_finishes_its_erasures_first() {
+    for kept in [Records::new(), [(b"kept".into(), b"value".into())].into()] {
+        let folder = tempdir().unwrap();
+        let mut store = SqliteStore::open(folder.path()).unwrap();
+        let large = vec![1; 3 << 20];
+        let puts = kept.iter().map(|(key, value)| put(key, value));
+        let puts: Vec<_> = puts.chain([put(b"a", &large), put(b"b", &large)]).collect();
+        store.apply(&puts).unwrap();
+        [b"a", b"b"].iter().for_each(|key| store.queue.forget(*key));
+        assert_eq!(store.queue.compact(&mut store.reserve, true), Ok(()));
+        drop(store);
+        assert!(queue_files(folder.path()).len() <= 1);
+        assert_eq!(load(folder.path()).unwrap(), kept);
+    }
+}
+
+#[test]
 fn random_changes_survive_reopening_and_compaction_and_leave_no_waste() {
     let (folder, mut rng) = (tempdir().unwrap(), ChaCha8Rng::seed_from_u64(1));
     let mut expected = Records::new();
@@ -130,7 +197,13 @@ fn random_changes_survive_reopening_and_compaction_and_leave_no_waste() {
             let is_queued = below(4) != 0;
             let changes = puts.iter().map(|(key, value)| put(key, value));
             let changes = changes.chain(erased.iter().map(|key| erase(key)));
-            let changes: Vec<_> = changes.map(|it| Change { is_queued, ..it }).collect();
+            let is_final = below(2) == 0 && !erased.iter().any(|key| puts.contains_key(&key[..]));
+            let flagged = |it| Change {
+                is_queued,
+                is_final,
+                ..it
+            };
+            let changes: Vec<_> = changes.map(flagged).collect();
             store.apply(&changes).unwrap();
             expected.extend(puts);
             expected.retain(|key, _| !erased.contains(&[key[0]]));
