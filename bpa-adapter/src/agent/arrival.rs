@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 
-use bp_safe_bpsec::{Bundle, NodeId};
+use bp_safe_bpsec::{Buffer, Bundle, NodeId};
 use bp_safe_core::Now;
 
 use super::Shared;
@@ -18,9 +18,9 @@ use crate::link::{Hop, Receiver};
 pub(super) const INGRESS_QUEUE: usize = 64 << 20;
 
 impl Receiver for Shared {
-    fn arrived(&self, hop: Hop, bundle: &[u8]) {
-        let item = (hop, bundle.into());
-        let dropped = self.ingress.lock().push(hop.remote, item, bundle.len());
+    fn arrived(&self, hop: Hop, bundle: Buffer) {
+        let len = bundle.len();
+        let dropped = self.ingress.lock().push(hop.remote, (hop, bundle), len);
         let overruns = &self.traffic.datagrams_overrun;
         if dropped > 0 {
             overruns.fetch_add(dropped, Ordering::Relaxed);

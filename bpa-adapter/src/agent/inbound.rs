@@ -5,14 +5,15 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bp_safe_bpsec::{
-    Buffer, Bundle, Mode, NodeId, Point, Reassembler, block_type, check_carried, check_received,
+    Buffer, Bundle, Mode, NodeId, Point, Reassembler, check_carried, check_received,
     prepare_forward,
 };
 use bp_safe_core::Now;
-use crc_fast::{CrcAlgorithm, Digest};
 
 use super::contacts::Proof;
 use super::fragments::{self, Fragments};
+use super::gateway::Verified;
+use super::loops::Transits;
 use super::routes::Path;
 use super::seen::{BundleId, Seen};
 use super::{Dropped, Shared};
@@ -21,13 +22,7 @@ use crate::link::Hop;
 use crate::node::Node;
 use crate::node::history::History;
 use crate::node::queued::{Staged, Storage};
-use crate::queue::Recent;
 use crate::{Pdu, Stage};
-
-/// A bundle without a Hop Count block would follow a loop in the routes until it expired. So among
-/// the latest `RECENT_TRANSITS` forwarded bundles, no one may come more than `MAX_TRANSITS` times.
-const RECENT_TRANSITS: usize = 1 << 16;
-const MAX_TRANSITS: u8 = 32;
 
 /// The most by which a bundle grows between its arrival and its record.
 const MAX_GROWTH: usize = 2048;
@@ -54,7 +49,9 @@ pub(super) struct State {
     pub(super) seen: Seen,
     fragments: Fragments,
     pub(super) agents_fragments: Fragments,
-    transits: Recent<u64, u8>,
+    transits: Transits,
+    /// The bundles that a gateway is about to hand to its agent.
+    pub(super) for_agent: Vec<Verified>,
     overruns_logged: u64,
     /// When the worker's thread will look again by itself.
     pub(super) wakes_at: Duration,
@@ -66,7 +63,8 @@ impl State {
             seen,
             fragments: Fragments::new(&node.journal, fragments::NETWORK),
             agents_fragments: Fragments::new(&node.journal, fragments::AGENT),
-            transits: Recent::new(RECENT_TRANSITS),
+            transits: Transits::default(),
+            for_agent: Vec::new(),
             overruns_logged: 0,
             wakes_at: Duration::ZERO,
         }
@@ -269,7 +267,7 @@ impl<'a> Inbound<'a> {
         if node.id().contains(view.destination()) {
             let staged = Staged::with(bundle, history, storage(is_promised));
             return match node.offer(now, Stage::Deliver, staged, &[])? {
-                Some(passed) => self.deliver(now, passed.bundle, passed.history, origin),
+                Some(it) => self.deliver(now, it.bundle, it.history, origin, is_promised),
                 None => Ok(()),
             };
         }
@@ -281,13 +279,13 @@ impl<'a> Inbound<'a> {
         if self.shared.is_gateway() {
             let admitted = self
                 .admit_transit(&view)
-                .and_then(|()| self.count_transit(&view));
+                .and_then(|()| self.state.transits.count(&view));
             admitted.map_err(|discard| node.discard(discard, &bundle))?;
             return self.relay_to_agent(now, Staged::with(bundle, history, storage));
         }
         let route = self
             .transit_path(&view)
-            .and_then(|route| self.count_transit(&view).map(|()| route));
+            .and_then(|route| self.state.transits.count(&view).map(|()| route));
         let (destination, path) = route.map_err(|discard| node.discard(discard, &bundle))?;
         prepare_forward(&mut bundle, node.id())
             .map_err(|error| node.discard(error.into(), &bundle))?;
@@ -302,6 +300,7 @@ impl<'a> Inbound<'a> {
         bundle: Buffer,
         history: History,
         origin: Option<Hop>,
+        is_promised: bool,
     ) -> Result<(), Dropped> {
         let (node, view) = (self.node, self.check(now, &bundle)?);
         let drop = |discard| node.discard(discard, &bundle);
@@ -323,7 +322,13 @@ impl<'a> Inbound<'a> {
         // Sources that nothing vouches for share one part of the limit, under our own name.
         let peer = verified_peer.unwrap_or_else(|| node.id().clone());
         if self.shared.is_agents(view.destination()) {
-            return self.deliver_to_agent(now, bundle, history, (peer, bundle_id));
+            // What replaces a record, or is acknowledged, must be safe when this returns.
+            let may_wait = origin.is_some() && !is_promised;
+            return self.deliver_to_agent(
+                now,
+                Verified::new(bundle, history, peer, bundle_id),
+                may_wait,
+            );
         }
         let charge = node
             .budgets
@@ -354,30 +359,5 @@ impl<'a> Inbound<'a> {
                 .then_some(route)
                 .ok_or(Discard::NoRoute)
         })
-    }
-
-    fn count_transit(&mut self, bundle: &Bundle<'_>) -> Result<(), Discard> {
-        const CHANGED_EN_ROUTE: [u64; 3] = [
-            block_type::PREVIOUS_NODE,
-            block_type::BUNDLE_AGE,
-            block_type::HOP_COUNT,
-        ];
-        let mut digest = Digest::new(CrcAlgorithm::Crc64Nvme);
-        digest.update(bundle.primary_block());
-        let lasting = bundle
-            .blocks()
-            .filter(|block| !CHANGED_EN_ROUTE.contains(&block.block_type()));
-        lasting.for_each(|block| digest.update(block.data()));
-        let count = self
-            .state
-            .transits
-            .get(&digest.finalize())
-            .copied()
-            .unwrap_or(0);
-        if count == MAX_TRANSITS {
-            return Err(Discard::Looping);
-        }
-        self.state.transits.insert(digest.finalize(), count + 1);
-        Ok(())
     }
 }

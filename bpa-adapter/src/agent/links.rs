@@ -110,14 +110,21 @@ impl Links {
 
     /// Whether a bundle for `destination` should be protected now, rather than deferred.
     pub(super) fn wants(&self, destination: &NodeId) -> bool {
-        let outbox = self.outboxes.get(destination);
+        let path = self.addresses.routes.path(destination);
+        path.is_some_and(|path| self.wants_on(&path))
+    }
+
+    /// The same, for the destination of `path`.
+    pub(super) fn wants_on(&self, path: &Path) -> bool {
+        let outbox = self.outboxes.get(&path.destination);
         // One that is deferred gets a record, which it needs if the way is blocked.
-        let is_open = |(hop, _): (Hop, _)| match hop.link.transport.has_sessions() {
+        let is_open = |hop: Hop| match hop.link.transport.has_sessions() {
             true => self.addresses.ports.streams.is_open(hop),
             false => self.fault(hop.way()).is_none(),
         };
-        outbox.is_none_or(|it| it.has_room() && !it.has_deferred())
-            && self.reach(destination).is_ok_and(is_open)
+        outbox.is_none_or(|it| it.has_room() && !it.has_deferred() && it.retry_at.is_none())
+            && self.addresses.down_on(path).is_none()
+            && self.addresses.hop(path).is_some_and(is_open)
     }
 
     /// Where the bundles for `destination` go, if they can go now.

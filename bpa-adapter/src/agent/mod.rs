@@ -15,6 +15,7 @@ mod in_flight;
 mod inbound;
 mod inbox;
 mod links;
+mod loops;
 mod names;
 mod outbound;
 mod outbox;

@@ -33,7 +33,7 @@ impl Shared {
         path: &Path,
         mut staged: Staged,
     ) -> Result<(), Dropped> {
-        let is_wanted = self.links.lock().wants(&destination);
+        let is_wanted = self.links.lock().wants_on(path);
         if is_wanted && !matches!(staged.storage, Storage::Promised) {
             return self.forward(now, destination, path, staged);
         }

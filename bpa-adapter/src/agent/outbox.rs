@@ -4,7 +4,7 @@
 //! slow or down, they leave under the keys and the policy of that time. A protected bundle
 //! that a change of policy or route overtakes goes back among them, even if it has begun to leave.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -93,12 +93,11 @@ impl Outbox {
             self.start_over(now);
             return None;
         }
-        match send(&mut transfer.datagrams) {
-            Err(error) => self.transfers.pop_front()?.abandon(node, error.into()),
-            Ok(()) if transfer.datagrams.is_sent() => return self.transfers.pop_front(),
-            Ok(()) => transfer.report(),
+        if let Err(error) = send(&mut transfer.datagrams) {
+            self.transfers.pop_front()?.abandon(node, error.into());
+            return None;
         }
-        None
+        self.take_if_sent()
     }
 
     fn begin(&mut self, node: &Node, now: Now) -> Option<()> {
@@ -149,8 +148,13 @@ impl Outbox {
 
     /// Notes that the next datagram has been sent, and returns a bundle whose last that was.
     pub(super) fn mark_sent(&mut self, now: Duration) -> Option<Transfer> {
-        let transfer = self.transfers.front_mut()?;
-        transfer.datagrams.sent(now, None);
+        self.transfers.front_mut()?.datagrams.sent(now, None);
+        self.take_if_sent()
+    }
+
+    /// The bundle that is leaving, if all of it has been sent. Otherwise its sender is told how much.
+    fn take_if_sent(&mut self) -> Option<Transfer> {
+        let transfer = self.transfers.front()?;
         if transfer.datagrams.is_sent() {
             return self.transfers.pop_front();
         }
@@ -193,10 +197,9 @@ impl Outbox {
     fn start_over(&mut self, now: Now) {
         let leaving = std::mem::take(&mut self.transfers).into_iter();
         let leaving = leaving.map(|transfer| Queued {
-            // Any other has a copy from before it was protected.
-            bundle: match transfer.history.for_agent {
-                Some(_) => transfer.datagrams.bundle().into(),
-                None => Default::default(),
+            bundle: match transfer.history.has_original() {
+                true => Buffer::default(),
+                false => transfer.datagrams.bundle().into(),
             },
             life: transfer.life,
             receipt: transfer.receipt,
@@ -210,11 +213,21 @@ impl Outbox {
         }
     }
 
-    /// Gives a record to each bundle from a gateway's agent that has none.
+    /// Gives a record to each bundle that has none because it was about to leave, and to each one
+    /// from a gateway's agent. This node's own have one already, or are pings.
     pub(super) fn store_unwritten(&mut self, node: &Node, now: Now, next_hop: &NodeId) {
+        let leaving = self.transfers.iter().map(|it| it.receipt.id);
+        let near: BTreeSet<_> = leaving
+            .chain(self.ready.iter().map(|it| it.receipt.id))
+            .collect();
         self.start_over(now);
-        for queued in self.deferred.values_mut() {
-            if queued.history.evidence.is_of_agent() && !queued.receipt.has_record() {
+        for (id, queued) in &mut self.deferred {
+            let history = &queued.history;
+            let is_foreign = |view: Bundle<'_>| !node.id().contains(view.source());
+            let is_relayed = near.contains(id)
+                && history.for_agent.is_none()
+                && queued.bundle.parse().is_ok_and(is_foreign);
+            if (is_relayed || history.evidence.is_of_agent()) && !queued.receipt.has_record() {
                 queued.store(&node.journal, now, next_hop);
             }
         }
@@ -270,7 +283,7 @@ impl Transfer {
     }
 
     pub(super) fn may_leave(&mut self, node: &Node, next_hop: &NodeId) -> bool {
-        node.may_leave(next_hop, &mut self.history)
+        node.may_leave(next_hop, self.datagrams.bundle(), &mut self.history)
     }
 
     /// Tells the bundle's sender how far it has come.

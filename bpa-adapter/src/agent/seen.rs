@@ -42,6 +42,7 @@ type Stream = (Option<NodeId>, bool);
 type Id = (u64, u64, u64);
 
 /// One bundle, as it is remembered.
+#[derive(PartialEq, Eq)]
 pub(super) struct BundleId {
     stream: Stream,
     id: Id,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bp_safe_bpsec::{Buffer, Eid, Refusal};
+use bp_safe_bpsec::{Buffer, Crc, Eid, Refusal};
 use bp_safe_core::Now;
 use tokio::sync::{oneshot, watch};
 
@@ -116,13 +116,14 @@ impl Shared {
                 let _ = stored.send(outcome);
             });
         });
-        is_stored.await.map_err(|_| SendError::Stopped)??;
-        // If the agent stops now, the bundle is on disk for its next run.
+        // The verdict comes later, so this task is woken only once. A bundle that is stored when
+        // the agent stops is left to its next run.
         let verdict = tokio::select! {
             biased;
             verdict = is_admitted => verdict.unwrap_or(Ok(())),
             _ = self.driver.stopped() => Ok(()),
         };
+        is_stored.await.map_err(|_| SendError::Stopped)??;
         match verdict {
             Ok(()) => Ok(Sending(sending)),
             Err(Discard::Refused(refusal)) => Err(SendError::Refused(refusal)),
@@ -149,17 +150,18 @@ fn prepare(
     }
     let peer = to.node().filter(|peer| peer != node.id());
     let peer = peer.ok_or_else(|| SendError::NotRemote(to.clone()))?;
-    if routes.path(&peer).is_none() {
-        return Err(SendError::NoRoute(to.clone()));
-    }
+    let path = routes.path(&peer);
+    let path = path.ok_or_else(|| SendError::NoRoute(to.clone()))?;
     let charge = node
         .budgets
         .outbound
         .charge(&peer, payload.len())
         .ok_or(SendError::Full)?;
-    let bundle = node
-        .builder(now, from, to, routes.lifetime(&peer))?
-        .build(&payload);
+    let mut builder = node.builder(now, from, to, routes.lifetime(&peer))?;
+    if node.plane.removes_payload_crc(&path.next_hop, from, to) {
+        builder = builder.payload_crc(Crc::None);
+    }
+    let bundle = builder.build(&payload);
     drop(payload);
     let mut queued = own(node, now, bundle, charge, Some(Arc::clone(&node.journal)))?;
     let record = HeldRecord::new(now, &Stage::Transmit, &peer, &[], &queued.bundle);

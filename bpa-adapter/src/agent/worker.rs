@@ -22,10 +22,10 @@ use crate::node::queued::{Staged, Storage};
 use crate::{Released, Stage};
 
 /// How many bundles of one kind are handled before the others get a turn.
-const TURN: usize = 32;
+const TURN: usize = 48;
 
 /// After this many bytes of datagrams, they are sent while the processor's cache still has them.
-const MAX_UNSENT: usize = 48 << 10;
+const MAX_UNSENT: usize = 200 << 10;
 
 /// With more bytes than this in unfinished bundles, one fragment can bring so much work that a
 /// socket would overflow meanwhile.
@@ -141,18 +141,23 @@ impl<'a> Worker<'a> {
                 unsent += bundle.len();
                 let _: Result<(), Dropped> = self.receive(now, hop, bundle, false);
                 if unsent >= MAX_UNSENT {
-                    sender::send_queued(shared);
+                    self.send(now);
                     unsent = 0;
                 }
             },
         )
     }
 
+    fn send(&mut self, now: Now) {
+        let _: Result<(), Dropped> = self.inbound.flush_to_agent(now);
+        sender::send_queued(self.shared);
+    }
+
     /// Sends what this turn has queued, and sees to what has become due.
     fn end_turn(&mut self) {
-        sender::send_queued(self.shared);
-        let (driver, inbound) = (&self.shared.driver, &mut self.inbound);
-        let now = driver.now().elapsed;
+        let now = self.shared.driver.now();
+        self.send(now);
+        let (driver, inbound, now) = (&self.shared.driver, &mut self.inbound, now.elapsed);
         inbound.note_losses(now);
         inbound.state.seen.write_due(&driver.node().journal, now);
     }
@@ -174,6 +179,10 @@ impl<'a> Worker<'a> {
         is_promised: bool,
     ) -> Result<(), Dropped> {
         let inbound = &mut self.inbound;
+        if is_promised {
+            // These may need the room that it is judged by, and it may be a copy of one of them.
+            let _: Result<(), Dropped> = inbound.flush_to_agent(now);
+        }
         match self.shared.ports.is_reserved(hop.link) {
             true => inbound.receive_from_agent(now, Some(hop), bundle, is_promised),
             false => inbound.receive(now, Some(hop), bundle, is_promised),
@@ -206,7 +215,7 @@ impl<'a> Worker<'a> {
             Stage::Receive(_) => {
                 (self.inbound).dispatch(now, bundle, history, None, receipt.has_record())
             }
-            Stage::Deliver => self.inbound.deliver(now, bundle, history, None),
+            Stage::Deliver => self.inbound.deliver(now, bundle, history, None, false),
             stage @ (Stage::Transmit | Stage::Forward(_)) => {
                 let staged = Staged::with(bundle, history, Storage::Taken(receipt));
                 return drop(self.shared.resume(now, stage, staged, &released.tag));

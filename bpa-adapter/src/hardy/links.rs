@@ -185,7 +185,7 @@ impl Bridge {
         while self.driver.now().elapsed < expires {
             let mut changed = pin!(self.links.changed.notified());
             changed.as_mut().enable();
-            if !self.node().may_leave(neighbour, history) {
+            if !self.node().may_leave(neighbour, bundle, history) {
                 return false;
             }
             if self.links.try_send(neighbour, bundle).await {

@@ -125,7 +125,7 @@ pub(crate) trait Link: Send + Sync {
 /// The agent, as a link sees it. No call blocks.
 pub(crate) trait Receiver: Send + Sync {
     /// A datagram has brought a bundle, or something that may be one.
-    fn arrived(&self, hop: Hop, bundle: &[u8]);
+    fn arrived(&self, hop: Hop, bundle: Buffer);
 
     /// Lends the calling thread, for a short while, to the datagrams that have arrived. Nothing
     /// happens to them without this. True if more of them wait.

@@ -62,7 +62,7 @@ impl History {
         self.original.take_if(|_| !self.evidence.has_added());
     }
 
-    pub(super) fn has_original(&self) -> bool {
+    pub(crate) fn has_original(&self) -> bool {
         self.original.is_some()
     }
 
@@ -93,7 +93,12 @@ impl Queued {
 impl Node {
     /// Whether a bundle that has passed `Forward` may go to `next_hop` at this moment. An agent
     /// that queues such bundles asks before each write, and starts over with those that may not.
-    pub(crate) fn may_leave(&self, next_hop: &NodeId, history: &mut History) -> bool {
+    pub(crate) fn may_leave(
+        &self,
+        next_hop: &NodeId,
+        bundle: &[u8],
+        history: &mut History,
+    ) -> bool {
         let evidence = &mut history.evidence;
         match (history.for_agent, &history.original) {
             (Some(ForAgent::Delivered), _) => true,
@@ -101,7 +106,9 @@ impl Node {
             // A PDU protects itself.
             _ if evidence.is_of_own_pdu() => true,
             (None, Some(original)) => self.plane.may_leave(next_hop, &original.bundle, evidence),
-            (None, None) => false,
+            (None, None) => {
+                !evidence.has_added() && self.plane.may_leave(next_hop, bundle, evidence)
+            }
         }
     }
 }

@@ -113,7 +113,7 @@ impl Simulated {
             (None, _) => Staged::new(item.bytes.into(), Storage::Unverified),
         };
         let Some(stage) = stage else {
-            if !node.may_leave(&self.peer, &mut staged.history) {
+            if !node.may_leave(&self.peer, &staged.bundle, &mut staged.history) {
                 staged.history.start_over(now, &mut staged.bundle);
                 return Ok(sim::Outcome::StartOver(attach(item.tag, staged)));
             }

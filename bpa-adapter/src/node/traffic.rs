@@ -153,10 +153,23 @@ impl Node {
         tag: &[u8],
     ) -> Result<Option<Staged>, Discard> {
         let epoch = self.epoch.load(Ordering::Acquire);
-        if stage.wait() == Wait::Sa && self.host() != Host::Embedder {
-            staged.history.keep(now, &staged.bundle);
-        }
-        let outcome = self.pass(now, &stage, &mut staged.bundle, &mut staged.history);
+        let Staged {
+            bundle, history, ..
+        } = &mut staged;
+        let outcome = match (&stage, self.host()) {
+            // Most relayed bundles get no protection here, and so need no copy from before it.
+            (Stage::Forward(next_hop), Host::BuiltIn)
+                if (self.plane).forward_unchanged(next_hop, bundle, &mut history.evidence) =>
+            {
+                Ok(())
+            }
+            (_, host) => {
+                if stage.wait() == Wait::Sa && host != Host::Embedder {
+                    history.keep(now, bundle);
+                }
+                self.pass(now, &stage, bundle, history)
+            }
+        };
         let has_passed = outcome.is_ok();
         let peer = match outcome {
             Ok(()) => {

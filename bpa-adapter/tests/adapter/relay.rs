@@ -139,3 +139,56 @@ async fn a_loop_in_the_routes_comes_to_an_end() {
     b.until(|status| counter(status, "bundles_forwarded") == 32)
         .await;
 }
+
+/// Relay 2 and node 3, with the relay's store. The relay has three bundles of node 1's that are
+/// ready to leave, and its link is down before the first has.
+async fn ready_to_leave() -> ([Station; 2], TestStore) {
+    let (sockets, store) = ([socket(), socket()], TestStore::default());
+    let [b, c] =
+        [(2, 3, store.clone()), (3, 2, TestStore::default())].map(|(node, peer, store)| {
+            let routes = [(peer, &sockets[usize::from(peer) - 2])];
+            let mut settings = settings(config(node, &[peer]), &routes);
+            (settings.routes[0].rate, settings.routes[0].max_datagram) = (Some(800), 512);
+            Station::start(&sockets[usize::from(node) - 2], settings, store)
+        });
+    let (now, source) = (Clock::System.read().unwrap(), socket());
+    for number in 0..3 {
+        let bundle = BundleBuilder::new(app(1), app(3), Timestamp::new(now, number));
+        let bundle = bundle.build(&pattern(50_000));
+        source.send_to(&bundle, b.agent.local_addr()).unwrap();
+    }
+    b.until(|status| waiting(status, Wait::Link, 3) == 3).await;
+    b.agent.set_link(id(3), false).await;
+    ([b, c], store)
+}
+
+#[tokio::test]
+async fn a_clean_stop_keeps_the_bundles_that_a_relay_was_about_to_send() {
+    let ([mut b, _c], store) = ready_to_leave().await;
+    (b.settings.routes[0].rate, b.settings.routes[0].max_datagram) = (None, 60_000);
+    let b = b.restart(|| store.snapshot()).await;
+    let sent = b.data_for(3, 3).await;
+    let sequences = sent
+        .iter()
+        .map(|it| Bundle::parse(it).unwrap().timestamp().sequence);
+    assert!(sequences.eq(0..3));
+}
+
+#[tokio::test]
+async fn a_bundle_that_was_to_be_relayed_as_it_is_meets_a_policy_that_overtakes_it() {
+    let ([b, c], _) = ready_to_leave().await;
+    let before = b.data_for(3, 0).await.len();
+    for station in [&c, &b] {
+        let mut settings = station.settings.clone();
+        settings.safe.peers[0]
+            .policies
+            .push(one_hop(block_type::PAYLOAD));
+        (settings.routes[0].rate, settings.routes[0].max_datagram) = (None, 60_000);
+        station.agent.reconfigure(settings).await.unwrap();
+    }
+    b.agent.set_link(id(3), true).await;
+    // They did not come with the protection that the relay now demands of such bundles.
+    b.until(|status| counter(status, "missing_protection") == 3)
+        .await;
+    assert_eq!(b.data_for(3, 0).await.len(), before);
+}

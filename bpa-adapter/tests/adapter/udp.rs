@@ -340,3 +340,30 @@ async fn a_policy_that_is_added_applies_to_what_waits() {
     a.agent.set_link(id(2), true).await;
     assert_eq!(b.receive().await, b"now covered");
 }
+
+#[tokio::test]
+async fn a_payload_gets_no_crc_that_its_protection_would_take_off() {
+    use bp_safe_bpsec::{Algorithm, Mode};
+
+    let cases = [
+        (Algorithm::BcbAes256Gcm, Crc::None),
+        (Algorithm::CoseA256Gcm, Crc::Crc32c),
+    ];
+    for (algorithm, expected) in cases {
+        let rule = crate::changes::rule(Mode::EndToEnd, algorithm);
+        let [(a, store), (b, _)] = pair_with(|it| it.safe.peers[0].policies = vec![rule.clone()]);
+        a.reaches(&b, b"first").await;
+        a.agent.set_link(id(2), false).await;
+        a.send(2, b"stored").await;
+        let mut crcs = Vec::new();
+        let mut visit = |key: &[u8], record: &[u8]| {
+            let record = if key[0] == b'h' { record } else { &[] };
+            let parts = (0..record.len()).flat_map(|end| (0..end).map(move |start| start..end + 1));
+            let bundles = parts.filter_map(|part| Bundle::parse(&record[part]).ok());
+            let stored = bundles.filter(|it| it.payload() == b"stored");
+            crcs.extend(stored.map(|it| it.blocks().last().unwrap().crc()));
+        };
+        bp_safe_adapter::Store::load(&mut store.snapshot(), &mut visit).unwrap();
+        assert_eq!(crcs, [expected]);
+    }
+}

@@ -14,6 +14,7 @@ use bp_safe_bpsec::{Eid, NodeId, Peers};
 use bp_safe_core::Now;
 use foldhash::HashMap;
 
+pub(super) use self::to_agent::Verified;
 use super::Shared;
 use super::links::Links;
 use super::snapshot::path_status;

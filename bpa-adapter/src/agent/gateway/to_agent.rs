@@ -13,6 +13,31 @@ use crate::error::Discard;
 use crate::node::history::{ForAgent, History};
 use crate::node::queued::{Queued, Staged, Storage};
 
+/// A bundle for this node that has passed `Deliver`.
+pub(in crate::agent) struct Verified {
+    bundle: Arc<Buffer>,
+    history: History,
+    /// Whose share of the limit it takes, if it has to wait.
+    peer: NodeId,
+    id: BundleId,
+}
+
+impl Verified {
+    pub(in crate::agent) fn new(
+        bundle: Buffer,
+        history: History,
+        peer: NodeId,
+        id: BundleId,
+    ) -> Self {
+        Self {
+            bundle: Arc::new(bundle),
+            history,
+            peer,
+            id,
+        }
+    }
+}
+
 impl Inbound<'_> {
     /// Whether the agent may have a bundle for another node.
     pub(in crate::agent) fn admit_transit(&self, bundle: &Bundle<'_>) -> Result<(), Discard> {
@@ -31,19 +56,49 @@ impl Inbound<'_> {
         }
     }
 
-    /// Gives the agent a bundle for this node that has passed `Deliver` and is no replay.
+    /// Gives the agent a bundle that is no replay. If it `may_wait`, that is left to the next
+    /// [`flush_to_agent`](Self::flush_to_agent), so that the agent is woken once for several.
     pub(in crate::agent) fn deliver_to_agent(
         &mut self,
         now: Now,
-        bundle: Buffer,
-        mut history: History,
-        (peer, id): (NodeId, BundleId),
+        verified: Verified,
+        may_wait: bool,
     ) -> Result<(), Dropped> {
-        let Some(bundle) = self.shared.hand_over(bundle) else {
-            self.state.seen.insert_soon(&id, now);
-            return Ok(());
-        };
-        let node = self.node;
+        if self.state.for_agent.iter().any(|it| it.id == verified.id) {
+            // The first copy must be safe before the second is let go of.
+            let _: Result<(), Dropped> = self.flush_to_agent(now);
+            return Err(self.node.discard(Discard::Duplicate, &verified.bundle));
+        }
+        self.state.for_agent.push(verified);
+        match may_wait {
+            true => Ok(()),
+            false => self.flush_to_agent(now),
+        }
+    }
+
+    /// Hands over the bundles that wait for this, or else stores them. Returns the last one's fate.
+    pub(in crate::agent) fn flush_to_agent(&mut self, now: Now) -> Result<(), Dropped> {
+        let (all, mut outcome) = (std::mem::take(&mut self.state.for_agent), Ok(()));
+        let bundles: Vec<_> = all.iter().map(|it| Arc::clone(&it.bundle)).collect();
+        let taken = self.shared.hand_over(&bundles);
+        drop(bundles);
+        for (at, verified) in all.into_iter().enumerate() {
+            match at < taken {
+                true => self.state.seen.insert_soon(&verified.id, now),
+                false => outcome = self.keep_for_agent(now, verified),
+            }
+        }
+        outcome
+    }
+
+    fn keep_for_agent(&mut self, now: Now, verified: Verified) -> Result<(), Dropped> {
+        let Verified {
+            bundle,
+            mut history,
+            peer,
+            id,
+        } = verified;
+        let (node, bundle) = (self.node, Arc::unwrap_or_clone(bundle));
         let charge = node.budgets.undelivered.charge(&peer, bundle.len());
         let charge = charge.ok_or_else(|| node.discard(Discard::Full, &bundle))?;
         history.for_agent = Some(ForAgent::Delivered);
@@ -55,11 +110,17 @@ impl Inbound<'_> {
     }
 
     /// Gives the agent a bundle for another node that has passed `Receive`.
-    pub(in crate::agent) fn relay_to_agent(&self, now: Now, staged: Staged) -> Result<(), Dropped> {
-        let (node, mut history) = (self.node, staged.history);
-        let Some(bundle) = self.shared.hand_over(staged.bundle) else {
+    pub(in crate::agent) fn relay_to_agent(
+        &mut self,
+        now: Now,
+        staged: Staged,
+    ) -> Result<(), Dropped> {
+        let _: Result<(), Dropped> = self.flush_to_agent(now);
+        let (node, mut history, bundle) = (self.node, staged.history, Arc::new(staged.bundle));
+        if self.shared.hand_over(std::slice::from_ref(&bundle)) == 1 {
             return Ok(());
-        };
+        }
+        let bundle = Arc::unwrap_or_clone(bundle);
         let neighbour = history.evidence.verified_peer(Mode::OneHop);
         let (peer, transit) = (
             neighbour.unwrap_or(node.id()).clone(),
@@ -79,20 +140,35 @@ impl Inbound<'_> {
 }
 
 impl Shared {
-    /// Sends a bundle to the agent from this thread, or gives it back if it has to wait.
-    fn hand_over(&self, bundle: Buffer) -> Option<Buffer> {
+    /// Sends bundles to the agent from this thread, and says how many. The others have to wait.
+    fn hand_over(&self, bundles: &[Arc<Buffer>]) -> usize {
+        if bundles.is_empty() {
+            return 0;
+        }
         let node = self.driver.node();
         let direct = self.routes().agent.as_ref().and_then(|side| side.direct);
         let is_first = |_: &_| !self.links.lock().outboxes.contains_key(node.id());
         let Some(hop) = direct.filter(is_first) else {
-            return Some(bundle);
+            return 0;
         };
-        let (link, bundle) = (self.ports.get(hop.link), Arc::new(bundle));
-        if bundle.len() > link.max_len() || link.send(hop, Arc::clone(&bundle)).is_err() {
-            return Some(Arc::unwrap_or_clone(bundle));
+        let (link, mut count) = (self.ports.get(hop.link), 0);
+        let send = |it: &&Arc<Buffer>| {
+            it.len() <= link.max_len() && link.send(hop, Arc::clone(it)).is_ok()
+        };
+        for run in bundles.chunk_by(|one, next| one.len() == next.len()) {
+            let sent = match run.len() > 1 && link.send_together(hop, run).is_ok() {
+                true => run.len(),
+                false => run.iter().take_while(send).count(),
+            };
+            count += sent;
+            if sent < run.len() {
+                break;
+            }
         }
-        node.counters.add(["bundles", "to_agent"], 1);
-        None
+        if count > 0 {
+            node.counters.add(["bundles", "to_agent"], count as u64);
+        }
+        count
     }
 
     /// Takes up the bundles that an earlier run has kept for the agent.
@@ -125,7 +201,7 @@ impl Shared {
         mut queued: Queued,
     ) -> Result<(), Dropped> {
         let node = self.driver.node();
-        if !node.may_leave(node.id(), &mut queued.history) {
+        if !node.may_leave(node.id(), &queued.bundle, &mut queued.history) {
             queued.life.age(&mut queued.bundle, now);
             let stage = Stage::Receive(None);
             let Some(passed) = node.offer(now, stage.clone(), queued.into(), &[])? else {

@@ -25,7 +25,7 @@ impl Receiver for Inbox {
         self.0.lock().push((bundle, ack));
     }
 
-    fn arrived(&self, _: Hop, _: &[u8]) {}
+    fn arrived(&self, _: Hop, _: bp_safe_bpsec::Buffer) {}
     fn progressed(&self, _: Hop) {}
     fn changed(&self, _: Hop) {}
     fn unreadable(&self, _: Discard, _: &[u8]) {}

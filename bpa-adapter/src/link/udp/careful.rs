@@ -67,25 +67,35 @@ impl Connected {
         })
     }
 
-    fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
-        let (is_local, cost) = (self.to.ip().is_loopback(), cost(datagram.len()));
+    /// Has `send` pass `count` datagrams of `len` bytes to the socket, if the agent has room for them.
+    fn send(
+        &mut self,
+        (len, count): (usize, usize),
+        send: impl FnOnce(&UdpSocket) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (is_local, least) = (self.to.ip().is_loopback(), cost(len));
+        let cost = least * count;
         if is_local && self.room < cost {
-            self.measure_room(cost);
+            self.measure_room(least);
             if self.room < cost {
                 let why = "the agent does not read what it has been sent";
                 return Err(io::Error::new(ErrorKind::WouldBlock, why));
             }
         }
-        match self.socket.send(datagram) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(error),
+        match send(&self.socket) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Unsupported) =>
+            {
+                Err(error)
+            }
             // The error may be about any earlier datagram.
             Err(error) => Err(self.note_loss(error)),
-            Ok(_) if is_local => {
+            Ok(()) if is_local => {
                 self.socket.take_error()?.map(explain).map_or(Ok(()), Err)?;
                 self.room -= cost;
                 Ok(())
             }
-            Ok(_) => Ok(()),
+            Ok(()) => Ok(()),
         }
     }
 
@@ -132,11 +142,31 @@ impl Link for CarefulUdp {
     }
 
     fn send(&self, hop: Hop, bundle: Arc<Buffer>) -> io::Result<Option<Arc<Handover>>> {
+        let send = |socket: &UdpSocket| socket.send(&bundle).map(drop);
         match &mut *self.0.lock() {
-            Some(way) if way.to == hop.remote => way.send(&bundle)?,
-            other => other.insert(Connected::open(hop.remote)?).send(&bundle)?,
+            Some(way) if way.to == hop.remote => way,
+            other => other.insert(Connected::open(hop.remote)?),
         }
+        .send((bundle.len(), 1), send)?;
         Ok(None)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn send_together(&self, hop: Hop, datagrams: &[Arc<Buffer>]) -> io::Result<()> {
+        let len = datagrams.first().map_or(0, |it| it.len());
+        let fits = len * datagrams.len() <= MAX_DATAGRAM && hop.remote.ip().is_loopback();
+        let mut way = self.0.lock();
+        let way = way.as_mut().filter(|way| fits && way.to == hop.remote);
+        let slices: Vec<_> = datagrams.iter().map(|it| io::IoSlice::new(it)).collect();
+        let ends = super::Ends {
+            remote: hop.remote,
+            local: None,
+        };
+        // On loopback no error is left over from an earlier call, so this one concerns the offload.
+        let send = |socket: &UdpSocket| {
+            super::socket::send(socket, ends, &slices).map_err(|_| ErrorKind::Unsupported.into())
+        };
+        (way.ok_or(ErrorKind::Unsupported)?).send((len, slices.len()), send)
     }
 
     fn reach(&self, hop: Hop) -> Reach {

@@ -9,6 +9,7 @@ pub(crate) mod packet;
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
 mod socket;
 
+use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -34,6 +35,9 @@ const SAFE_MTU: usize = 1280;
 /// How many datagrams are read in a row before the agent gets to work on some.
 const MAX_READ: usize = 256;
 
+/// The room that one read needs.
+const SLOT: usize = 1 << 16;
+
 /// A [`Hop`], as the socket sees it.
 #[derive(Clone, Copy)]
 pub(crate) struct Ends {
@@ -42,9 +46,8 @@ pub(crate) struct Ends {
 }
 
 /// What a socket yields.
-enum Input {
-    /// This many bytes, in datagrams of at most this length.
-    Datagrams(Ends, usize, usize),
+enum Input<'a> {
+    Datagram(Ends, &'a [u8]),
     /// An ICMP error about a datagram that was sent to this address.
     #[cfg(target_os = "linux")]
     Refusal(SocketAddr, io::Error),
@@ -90,23 +93,33 @@ impl Udp {
 
     /// Drains the socket for as long as it is polled.
     pub(crate) async fn listen(&self, receiver: &impl Receiver) -> io::Result<()> {
-        let events = tokio::net::UdpSocket::from_std(self.socket.udp.try_clone()?)?;
-        let mut buffer = vec![0; 1 << 16];
+        let mut buffer = vec![0; socket::SLOTS * SLOT];
         let (mut has_backlog, interest) = (false, Interest::READABLE | Interest::ERROR);
+        // One of tokio's own sockets would also wake this thread after each datagram that is sent.
+        #[cfg(unix)]
+        #[allow(deprecated, reason = "it is sound with a socket that it owns")]
+        let events =
+            tokio::io::unix::AsyncFd::with_interest(self.socket.udp.try_clone()?, interest)?;
+        #[cfg(not(unix))]
+        let events = tokio::net::UdpSocket::from_std(self.socket.udp.try_clone()?)?;
         loop {
-            let mut read = || self.socket.receive(&mut buffer);
+            let count = Cell::new(0);
+            let mut read = || {
+                self.socket.receive(&mut buffer, |input| {
+                    count.update(|count| count + 1);
+                    self.handle(input, receiver);
+                })
+            };
             let mut input = match has_backlog {
                 true => read(),
-                false => events.async_io(interest, read).await,
+                #[cfg(unix)]
+                false => events.async_io(interest, |_| read()).await,
+                #[cfg(not(unix))]
+                false => events.async_io(interest, &mut read).await,
             };
             // Reading goes first, so that a flood overflows the agent's fair queue and not the socket.
-            let mut count = 0;
-            while let Ok(found) = &input {
-                count += self.handle(found, &buffer, receiver);
-                if count >= MAX_READ {
-                    break;
-                }
-                input = self.socket.receive(&mut buffer);
+            while input.is_ok() && count.get() < MAX_READ {
+                input = read();
             }
             has_backlog = receiver.work() || input.is_ok();
             match input {
@@ -124,23 +137,15 @@ impl Udp {
         }
     }
 
-    /// Returns how many datagrams it was.
-    fn handle(&self, input: &Input, buffer: &[u8], receiver: &impl Receiver) -> usize {
-        match *input {
-            Input::Datagrams(hop, len, size) if size < len => {
-                let datagrams = buffer[..len].chunks(size.max(1));
-                return datagrams
-                    .map(|it| self.take(hop, it, receiver))
-                    .fold(0, |count, ()| count + 1);
-            }
-            Input::Datagrams(hop, len, _) => self.take(hop, &buffer[..len], receiver),
+    fn handle(&self, input: Input<'_>, receiver: &impl Receiver) {
+        match input {
+            Input::Datagram(hop, datagram) => self.take(hop, datagram, receiver),
             #[cfg(target_os = "linux")]
             Input::Refusal(remote, ref error) => {
                 self.refused.fetch_add(1, Ordering::Relaxed);
                 receiver.refused(canonical(remote), error);
             }
         }
-        1
     }
 
     /// `hop`, with addresses of the socket's own family.
@@ -156,16 +161,20 @@ impl Udp {
     }
 
     fn take(&self, hop: Ends, datagram: &[u8], receiver: &impl Receiver) {
-        let local = hop.local.filter(|_| self.local.ip().is_unspecified());
         let hop = Hop {
             link: self.id,
             remote: canonical(hop.remote),
-            local: local.map(|ip| ip.to_canonical()),
+            local: hop.local.map(|ip| ip.to_canonical()),
         };
         self.received.fetch_add(1, Ordering::Relaxed);
         self.tap(Direction::In, hop, datagram);
+        // Nearly every datagram is a bare bundle, and the buffer remembers that it has been parsed.
+        let whole = Buffer::from(datagram);
+        if whole.parse().is_ok() {
+            return receiver.arrived(hop, whole);
+        }
         match packet::bundle(datagram) {
-            Ok(Some(bundle)) => receiver.arrived(hop, bundle),
+            Ok(Some(bundle)) => receiver.arrived(hop, bundle.into()),
             Ok(None) => {}
             Err(why) => receiver.unreadable(why, datagram),
         }

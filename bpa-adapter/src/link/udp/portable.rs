@@ -6,6 +6,9 @@ use std::net::UdpSocket;
 use super::{Ends, Input, assumed_capacity};
 use crate::link::Reach;
 
+/// How many reads one call makes.
+pub(super) const SLOTS: usize = 1;
+
 pub(super) struct Socket {
     pub(super) udp: UdpSocket,
 }
@@ -22,11 +25,18 @@ impl Socket {
         }
     }
 
-    pub(super) fn receive(&self, buffer: &mut [u8]) -> io::Result<Input> {
+    pub(super) fn receive(
+        &self,
+        buffer: &mut [u8],
+        mut visit: impl FnMut(Input<'_>),
+    ) -> io::Result<()> {
         let local = None;
         loop {
             match self.udp.recv_from(buffer) {
-                Ok((len, remote)) => return Ok(Input::Datagrams(Ends { remote, local }, len, len)),
+                Ok((len, remote)) => {
+                    visit(Input::Datagram(Ends { remote, local }, &buffer[..len]));
+                    return Ok(());
+                }
                 // Some systems report here that an earlier datagram found no listener.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => {}

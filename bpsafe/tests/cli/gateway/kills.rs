@@ -83,6 +83,40 @@ fn bundles_wait_on_disk_for_a_udp_agent_and_never_overrun_its_socket() {
 }
 
 #[test]
+fn a_burst_reaches_the_agent_in_order_and_once_whether_or_not_it_listens() {
+    let [mut a, mut b] = [1, 2].map(|number| Site::new(number, "udp"));
+    a.gateway.add_peer(&b.gateway);
+    b.gateway.add_peer(&a.gateway);
+    connect(&mut a.gateway, &mut b.gateway, 1);
+    let source = Socket::of(&a);
+    // The gateway finds all of them in its socket at once. Each is protected twice.
+    let send = |payloads: &[Vec<u8>]| {
+        let sent = a.gateway.counter("bundles_from_agent") + 2 * payloads.len() as u64;
+        b.gateway.signal("STOP");
+        for payload in payloads {
+            let bundle = bundle("ipn:1.7", "ipn:2.7").build(payload);
+            (0..2).for_each(|_| source.send(&bundle));
+        }
+        a.gateway.wait_for_counter("bundles_from_agent", sent);
+        wait_for_waiting(&a.gateway, "link", 0);
+        b.gateway.signal("CONT");
+    };
+    let payloads: Vec<_> = (0..40).map(|n| vec![n; 100 + usize::from(n / 7)]).collect();
+    send(&payloads[..20]);
+    wait_for_waiting(&b.gateway, "agent", 20);
+    let agent = Socket::of(&b);
+    payloads[..20]
+        .iter()
+        .for_each(|it| assert_eq!(agent.payload(), *it));
+    b.gateway.wait_for_counter("bundles_to_agent", 20);
+    send(&payloads[20..]);
+    payloads[20..]
+        .iter()
+        .for_each(|it| assert_eq!(agent.payload(), *it));
+    b.gateway.wait_for_counter("dropped_duplicate", 40);
+}
+
+#[test]
 fn the_record_of_replays_is_written_although_no_bundle_is() {
     let [mut a, mut b] = [1, 2].map(|number| Site::new(number, "udp"));
     let capture = Capture::between(&a.gateway, &b.gateway);
