@@ -7,9 +7,13 @@ use bp_safe_config::text::counted;
 use bp_safe_config::units;
 
 use super::ConfigArg;
-use crate::control::{Client, Reply, Request};
+use crate::control::{Client, Reply, Request, encode};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
+
+/// A pipe takes all of a write this long or none, so an interrupted one leaves no payload that has
+/// been read and yet comes again.
+const ATOMIC_WRITE: usize = libc::PIPE_BUF;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -43,23 +47,56 @@ fn receive(client: &mut Client, args: &Args) -> Outcome {
             .map(|timeout| timeout.saturating_sub(start.elapsed()));
         // Steady traffic must not carry a run past its time.
         let overdue = received > 0 && wait == Some(Duration::ZERO) && args.timeout != wait;
-        let endpoint = args.endpoint.to_string();
-        let reply = if overdue {
-            Reply::Done
-        } else {
-            client.call(&Request::Take { endpoint, wait })?
+        let payloads = match overdue {
+            true => Vec::new(),
+            false => {
+                let more = args.count.map_or(u64::MAX, |count| count - received - 1);
+                take(client, &args.endpoint, wait, more)?
+            }
         };
-        let Reply::Payload { size } = reply else {
+        if payloads.is_empty() {
             let timeout = units::format_duration(args.timeout.unwrap_or_default());
             let received = counted(received, "payload");
             return Err(Failure::Failed(format!(
                 "timed out after {timeout}, with {received}"
             )));
-        };
+        }
         // A payload that cannot be written is not acknowledged, so the daemon keeps it.
-        terminal::bytes(&client.payload(size)?)?;
-        client.request_with_next(&Request::Acknowledge)?;
-        received += 1;
+        for (bytes, count) in payloads {
+            terminal::bytes(&bytes)?;
+            client.write(&encode(&Request::Acknowledge)?.repeat(count))?;
+            received += count as u64;
+        }
     }
     Ok(())
+}
+
+/// The next payload and up to `more` others, or none if none comes within `wait`. Short ones are
+/// joined for one write, and each part comes with the number of payloads in it.
+fn take(
+    client: &mut Client,
+    endpoint: &Eid,
+    wait: Option<Duration>,
+    more: u64,
+) -> Outcome<Vec<(Vec<u8>, usize)>> {
+    let (endpoint, mut payloads) = (endpoint.to_string(), Vec::<(Vec<u8>, usize)>::new());
+    client.request(&Request::Take {
+        endpoint,
+        wait,
+        more,
+    })?;
+    while let Reply::Payload { size, more } = client.reply()? {
+        let payload = client.payload(size)?;
+        match payloads.last_mut() {
+            Some((bytes, count)) if bytes.len() + size <= ATOMIC_WRITE => {
+                bytes.extend(payload);
+                *count += 1;
+            }
+            _ => payloads.push((payload, 1)),
+        }
+        if more == 0 {
+            break;
+        }
+    }
+    Ok(payloads)
 }

@@ -14,8 +14,6 @@ use crate::failure::{Failure, Outcome};
 /// A connection to the daemon.
 pub(crate) struct Client {
     stream: BufReader<UnixStream>,
-    /// Goes with the next request.
-    unsent: Vec<u8>,
 }
 
 impl Client {
@@ -26,7 +24,6 @@ impl Client {
             Ok(stream) => {
                 return Ok(Self {
                     stream: BufReader::new(stream),
-                    unsent: Vec::new(),
                 });
             }
             Err(error) => error,
@@ -52,15 +49,7 @@ impl Client {
     }
 
     pub(crate) fn request(&mut self, request: &Request) -> Outcome {
-        self.request_with_next(request)?;
-        let bytes = std::mem::take(&mut self.unsent);
-        self.write(&bytes)
-    }
-
-    /// For a request that has no answer, when another follows at once.
-    pub(crate) fn request_with_next(&mut self, request: &Request) -> Outcome {
-        self.unsent.extend(encode(request)?);
-        Ok(())
+        self.write(&encode(request)?)
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Outcome {

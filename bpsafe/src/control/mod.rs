@@ -53,15 +53,18 @@ pub(crate) enum Request {
         size: usize,
         timeout: Option<Duration>,
     },
-    /// Answered by [`Reply::Payload`], or by [`Reply::Done`] if none comes within `wait`.
+    /// Answered by [`Reply::Payload`], or by [`Reply::Done`] if none comes within `wait`. Up to
+    /// `more` others follow it, if they have come already.
     Take {
         endpoint: String,
         wait: Option<Duration>,
+        #[serde(default)]
+        more: u64,
     },
-    /// The payload last taken is safe with its reader. Not answered. Without this, the payload goes
-    /// back to the front of its queue.
+    /// The oldest payload that was taken is safe with its reader. Not answered. Without this, the
+    /// payload goes back to its place in the queue.
     Acknowledge,
-    /// Answered by [`Reply::Done`] once every acknowledgement is on disk, and a payload without
+    /// Answered by [`Reply::Done`] once every acknowledgement is on disk, and each payload without
     /// one is back in its queue.
     Settle,
 }
@@ -87,9 +90,11 @@ pub(crate) enum Reply {
         sent: u64,
         total: u64,
     },
-    /// Followed by `size` bytes.
+    /// Followed by `size` bytes, and then by `more` other payloads.
     Payload {
         size: usize,
+        #[serde(default)]
+        more: usize,
     },
 }
 

@@ -59,6 +59,7 @@ pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
     // A file size limit must fail a write, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
+    keep_freed_memory();
     let (daemon, server) = Daemon::start(config, pcap.as_deref())?;
     notify::ready();
     let reloads = async {
@@ -77,6 +78,12 @@ pub(crate) async fn serve(config: PathBuf, pcap: Option<PathBuf>) -> Outcome {
     daemon.agent.shutdown().await?;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// glibc gives freed memory back to the kernel at once, so that each burst of bundles would fault
+/// its pages in again. But it keeps twice the size of the largest block yet freed (mallopt(3)).
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
 }
 
 /// A running node.

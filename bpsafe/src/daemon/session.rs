@@ -1,5 +1,6 @@
 //! One command's conversation with the daemon.
 
+use std::collections::VecDeque;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::pin::Pin;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use bp_safe_adapter::udp::{Delivery, MAX_PAYLOAD, Progress, Sending};
 use bp_safe_adapter::{self as adapter, StoreError};
 use bp_safe_bpsec::Eid;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::UnixStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -23,6 +24,13 @@ use crate::failure::{Failure, Outcome};
 /// A command has its whole payload before it announces it, so this much time is ample.
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A reader is given further payloads while it has fewer than this many, of fewer than this many
+/// bytes. No other reader can have them meanwhile.
+const TAKEN_PAYLOADS: u64 = 64;
+const TAKEN_BYTES: usize = 128 << 10;
+
+const WRITE_BUFFER: usize = 32 << 10;
+
 type OnDisk = Pin<Box<dyn Future<Output = Result<(), StoreError>> + Send>>;
 
 pub(super) struct Session {
@@ -30,7 +38,9 @@ pub(super) struct Session {
     daemon: Arc<Daemon>,
     uploads: Arc<Semaphore>,
     /// Handed to the client, and not yet acknowledged.
-    taken: Option<Delivery>,
+    taken: VecDeque<Delivery>,
+    /// Why the payload after those could not be taken.
+    unreported: Option<adapter::Error>,
     last_acknowledgement: Option<OnDisk>,
 }
 
@@ -41,7 +51,8 @@ impl Session {
             stream: BufReader::new(stream),
             daemon,
             uploads,
-            taken: None,
+            taken: VecDeque::new(),
+            unreported: None,
             last_acknowledgement: None,
         };
         while let Ok(length) = session.stream.read_u32().await {
@@ -111,15 +122,19 @@ impl Session {
                     return self.reply(&Reply::Returned(time)).await;
                 }
             }
-            Request::Take { endpoint, wait } => return self.take(&parse(&endpoint)?, wait).await,
+            Request::Take {
+                endpoint,
+                wait,
+                more,
+            } => return self.take(&parse(&endpoint)?, wait, more).await,
             Request::Acknowledge => {
-                if let Some(delivery) = self.taken.take() {
+                if let Some(delivery) = self.taken.pop_front() {
                     self.last_acknowledgement = Some(Box::pin(delivery.ack()));
                 }
                 return Ok(());
             }
             Request::Settle => {
-                self.taken = None;
+                self.taken.clear();
                 if let Some(on_disk) = self.last_acknowledgement.take() {
                     on_disk.await?;
                 }
@@ -156,9 +171,13 @@ impl Session {
         }
     }
 
-    async fn take(&mut self, endpoint: &Eid, wait: Option<Duration>) -> Outcome {
-        self.taken = None;
+    async fn take(&mut self, endpoint: &Eid, wait: Option<Duration>, more: u64) -> Outcome {
+        self.taken.clear();
         let daemon = Arc::clone(&self.daemon);
+        let explain = |error| advice::on_request(&error, &daemon.fixed.node);
+        if let Some(error) = self.unreported.take() {
+            return Err(explain(error));
+        }
         let arrival = timeout(
             wait.unwrap_or(Duration::MAX),
             daemon.agent.receive(endpoint),
@@ -166,14 +185,35 @@ impl Session {
         let Ok(delivery) = self.unless_abandoned(arrival).await? else {
             return self.reply(&Reply::Done).await;
         };
-        let delivery = delivery.map_err(|error| advice::on_request(&error, &daemon.fixed.node))?;
-        let size = delivery.payload().len();
-        // A short payload goes with its message, so that the command wakes once.
-        let (start, rest) = delivery.payload().split_at(size.min(4 << 10));
-        let message = [&encode(&Reply::Payload { size })?, start].concat();
-        self.stream.write_all(&message).await?;
-        self.stream.write_all(rest).await?;
-        self.taken = Some(delivery);
+        let delivery = delivery.map_err(explain)?;
+        let mut len = delivery.payload().len();
+        let mut taken = VecDeque::from([delivery]);
+        while len < TAKEN_BYTES
+            && taken.len() as u64 <= more.min(TAKEN_PAYLOADS - 1)
+            && self.unreported.is_none()
+        {
+            tokio::select! {
+                biased;
+                next = daemon.agent.receive(endpoint) => match next {
+                    Ok(delivery) => {
+                        len += delivery.payload().len();
+                        taken.push_back(delivery);
+                    }
+                    Err(error) => self.unreported = Some(error),
+                },
+                () = async {} => break,
+            }
+        }
+        // Short payloads go in one write, so that the command wakes once.
+        let mut writer = BufWriter::with_capacity(WRITE_BUFFER, self.stream.get_mut());
+        for (delivery, more) in taken.iter().zip((0..taken.len()).rev()) {
+            let size = delivery.payload().len();
+            let message = encode(&Reply::Payload { size, more })?;
+            writer.write_all(&message).await?;
+            writer.write_all(delivery.payload()).await?;
+        }
+        writer.flush().await?;
+        self.taken = taken;
         Ok(())
     }
 

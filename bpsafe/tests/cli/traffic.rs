@@ -4,7 +4,7 @@ use std::{fs, thread};
 
 use bp_safe_bpsec::Bundle;
 
-use crate::harness::{Node, Tap, contains, pair, tapped_pair, wait_until};
+use crate::harness::{Node, Tap, connected_pair, contains, pair, tapped_pair, wait_until};
 
 /// Nodes that both start the handshake at boot.
 fn eager_pair(a: Node, b: Node) -> (Node, Node) {
@@ -166,6 +166,24 @@ fn recv_keeps_a_payload_that_it_could_not_write() {
     b.command(&["recv", "--endpoint", "ipn:1.1"])
         .run()
         .exits(1, "ipn:1.1");
+}
+
+#[test]
+fn recv_takes_waiting_payloads_in_order_and_no_more_than_its_count() {
+    let (a, b) = connected_pair();
+    let payloads: Vec<_> = [1, 0, 3000, 2000, 70_000, 70_000, 5, 6, 7]
+        .into_iter()
+        .zip('a'..)
+        .map(|(len, letter)| letter.to_string().repeat(len))
+        .collect();
+    for (payload, count) in payloads.iter().zip(1..) {
+        a.send("ipn:1.1", "ipn:2.1", payload);
+        b.wait_for_counter("bundles_delivered", count);
+    }
+    let recv = |count| b.command(&["recv", "--endpoint", "ipn:2.1", "--count", count]);
+    recv("9").run_with_closed_output().exits(1, "");
+    assert!(recv("7").run().ok().stdout == payloads[..7].concat());
+    assert_eq!(recv("2").run().ok().stdout, payloads[7..].concat());
 }
 
 #[test]
