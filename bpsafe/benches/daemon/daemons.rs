@@ -11,7 +11,7 @@ use std::time::Duration;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::load::{Load, address, socket};
+use crate::load::{Load, address, arrives_encrypted, socket, socket_at};
 use crate::measure::Case;
 use crate::references::PIECE;
 
@@ -45,7 +45,7 @@ pub(crate) struct Daemon {
     config: String,
 }
 
-fn free_address() -> SocketAddr {
+pub(crate) fn free_address() -> SocketAddr {
     loop {
         let free = address(&socket());
         if TcpListener::bind(free).is_ok() {
@@ -152,6 +152,17 @@ pub(crate) fn relay(load: Load) -> Case {
     ));
     relay.start();
     load.through(relay.listen.parse().unwrap(), sink, relay)
+}
+
+/// The sink takes the place of the gateway's peer, once they have their SA.
+pub(crate) fn gateway(load: Load) -> Case {
+    let (mut pair, unused) = (pair("", UNPACED), socket());
+    let entry = pair[0].serve_agent(address(&unused));
+    let [gateway, mut peer] = connected(pair);
+    peer.process = None;
+    let sink = socket_at(&peer.listen);
+    assert!(arrives_encrypted(entry, &sink));
+    load.through(entry, sink, (gateway, unused))
 }
 
 pub(crate) fn gateways(load: Load) -> Case {

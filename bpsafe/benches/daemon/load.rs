@@ -4,13 +4,14 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use bp_safe_adapter::Clock;
-use bp_safe_bpsec::{BundleBuilder, Eid, Timestamp};
+use bp_safe_bpsec::{Buffer, Bundle, BundleBuilder, Eid, Timestamp};
 use socket2::SockRef;
 
 use crate::measure::{Case, time};
 
 /// What has not arrived after this long a silence is lost.
 const SILENCE: Duration = Duration::from_secs(1);
+const DESTINATION: Eid = Eid::ipn(0, 2, 1);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
@@ -68,10 +69,7 @@ impl Load {
         let mut buffer = vec![0; 1 << 16];
         Box::new(move || {
             let (_path, now) = (&path, Clock::System.read().unwrap());
-            let build = |number| {
-                let timestamp = Timestamp::new(now, number);
-                BundleBuilder::new(Eid::ipn(0, 1, 1), Eid::ipn(0, 2, 1), timestamp).build(&payload)
-            };
+            let build = |number| bundle(Timestamp::new(now, number), &payload);
             let bundles: Vec<_> = sequence.by_ref().take(self.count).map(build).collect();
             self.round(
                 |at| assert!(source.send(&bundles[at]).is_ok()),
@@ -81,9 +79,40 @@ impl Load {
     }
 }
 
-/// On a free port, with buffers as large as the daemon's.
+/// Waits until the way from `entry` to `sink` is open, and says whether it encrypts payloads.
+pub(crate) fn arrives_encrypted(entry: SocketAddr, sink: &UdpSocket) -> bool {
+    let (mut buffer, mut is_encrypted) = ([0; 1024], None);
+    sink.set_read_timeout(Some(SILENCE)).unwrap();
+    for number in 0..20 {
+        let bundle = bundle(
+            Timestamp::new(Clock::System.read().unwrap(), number),
+            b"probe",
+        );
+        socket().send_to(&bundle, entry).unwrap();
+        while let Ok(len) = sink.recv(&mut buffer) {
+            let arrived = Bundle::parse(&buffer[..len]).unwrap();
+            if *arrived.destination() == DESTINATION {
+                is_encrypted = Some(arrived.is_encrypted(1));
+            }
+        }
+        if let Some(is_encrypted) = is_encrypted {
+            return is_encrypted;
+        }
+    }
+    panic!("nothing arrived");
+}
+
+fn bundle(timestamp: Timestamp, payload: &[u8]) -> Buffer {
+    BundleBuilder::new(Eid::ipn(0, 1, 1), DESTINATION, timestamp).build(payload)
+}
+
 pub(crate) fn socket() -> UdpSocket {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket_at("127.0.0.1:0")
+}
+
+/// With buffers as large as the daemon's.
+pub(crate) fn socket_at(address: &str) -> UdpSocket {
+    let socket = UdpSocket::bind(address).unwrap();
     SockRef::from(&socket)
         .set_recv_buffer_size(4 << 20)
         .unwrap();

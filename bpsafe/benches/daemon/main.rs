@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod daemons;
+mod hdtn;
 mod load;
 #[path = "../ratios/measure.rs"]
 mod measure;
@@ -27,6 +28,7 @@ const RELAY: Sides = [daemons::relay, references::forwarder];
 const GATEWAYS: Sides = [daemons::gateways, references::forwarders];
 const DURABLE: Sides = [daemons::durable, references::logs];
 const TCPCL: Sides = [daemons::tcpcl_gateways, references::stream];
+const ONE_GATEWAY: Sides = [daemons::gateway, hdtn::encrypting_relay];
 
 const ROWS: [(&str, Sides, Load); 9] = [
     ("relay_1k_vs_forwarder", RELAY, SMALL),
@@ -47,6 +49,21 @@ const ROWS: [(&str, Sides, Load); 9] = [
     ),
 ];
 
+/// HDTN's socket has Linux's default buffer, so these keep no more in flight than that holds.
+const BESIDE_HDTN: [(&str, Sides, Load); 3] = [
+    (
+        "relay_1k_vs_hdtn",
+        [daemons::relay, hdtn::relay],
+        Load::new(1024, 64, 4000),
+    ),
+    ("gateway_1k_vs_hdtn", ONE_GATEWAY, Load::new(1024, 64, 4000)),
+    (
+        "gateway_60k_vs_hdtn",
+        ONE_GATEWAY,
+        Load::new(60_000, 3, 500),
+    ),
+];
+
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     if let Some((references::FLAG, rest)) = arguments
@@ -63,7 +80,12 @@ fn main() {
     let is_wanted = |name: &str| filter.is_none_or(|filter| name.contains(filter));
 
     let mut figures = String::new();
-    for (name, sides, load) in ROWS.into_iter().filter(|row| is_wanted(row.0)) {
+    let beside_hdtn = hdtn::program().into_iter().flat_map(|_| BESIDE_HDTN);
+    for (name, sides, load) in ROWS
+        .into_iter()
+        .chain(beside_hdtn)
+        .filter(|row| is_wanted(row.0))
+    {
         let (ratio, timings) = interleave(sides.map(|side| side(load)), SPAN);
         println!("{name} {ratio:.3}");
         write!(figures, "  {name:<36}").unwrap();

@@ -1,6 +1,8 @@
 //! Two daemons with default settings that reach each other only through another agent.
 
 #[cfg(target_os = "linux")]
+mod hdtn_settings;
+#[cfg(target_os = "linux")]
 pub(crate) mod real_hdtn;
 #[cfg(target_os = "linux")]
 mod real_ion;

@@ -2,48 +2,13 @@
 
 use std::{env, fs};
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use super::hdtn_settings::{contact_plan, settings, udp_induct, udp_outduct};
 use super::{SMALL, cross, nodes};
 use crate::harness::{Node, isolated, sh, wait_until};
 
 const PORT: u16 = 4556;
-
-/// The settings of node `ipn:9.0`. HDTN has no defaults.
-fn settings(induct: Value, outducts: Vec<Value>) -> Value {
-    let storage = json!({
-        "storageImplementation": "stdio_multi_threaded", "storageDeletionPolicy": "never",
-        "totalStorageCapacityBytes": 64 << 20,
-        "tryToRestoreFromDisk": false, "autoDeleteFilesOnExit": true,
-        "storageDiskConfigVector": [{ "name": "disk", "storeFilePath": "bundles" }],
-    });
-    json!({
-        "hdtnConfigName": "relay", "userInterfaceOn": false,
-        "myNodeId": 9, "mySchemeName": "ipn", "myCustodialSsp": "9.0",
-        "myCustodialServiceId": 0, "myBpEchoServiceId": 7, "myRouterServiceId": 8,
-        "isAcsAware": false, "acsMaxFillsPerAcsPacket": 10, "acsSendPeriodMilliseconds": 5_000,
-        "retransmitBundleAfterNoCustodySignalMilliseconds": 60_000,
-        "maxBundleSizeBytes": 2 << 20, "maxLtpReceiveUdpPacketSizeBytes": 65_535,
-        "fragmentBundlesLargerThanBytes": 0, "enforceBundlePriority": false,
-        "maxIngressBundleWaitOnEgressMilliseconds": 5_000,
-        "bufferRxToStorageOnLinkUpSaturation": false, "neighborDepletedStorageDelaySeconds": 0,
-        "zmqBoundRouterPubSubPortPath": 7001, "zmqBoundTelemApiPortPath": 7002,
-        "inductsConfig": { "inductConfigName": "in", "inductVector": [induct] },
-        "outductsConfig": { "outductConfigName": "out", "outductVector": outducts },
-        "storageConfig": storage,
-    })
-}
-
-fn contact_plan() -> Value {
-    let contact = |(index, (from, to)): (u32, (u32, u32))| {
-        json!({
-            "contact": index, "source": from, "dest": to,
-            "startTime": 0, "endTime": 3_600, "rateBitsPerSec": 0, "owlt": 0,
-        })
-    };
-    let links = (0..).zip([(9, 1), (9, 2), (1, 9), (2, 9)]);
-    json!({ "contacts": links.map(contact).collect::<Vec<_>>() })
-}
 
 /// Starts HDTN, which ends with the test's namespaces, and waits until its induct listens.
 pub(crate) fn start_hdtn(induct: Value, outducts: Vec<Value>) {
@@ -66,19 +31,8 @@ pub(crate) fn start_hdtn(induct: Value, outducts: Vec<Value>) {
 fn payloads_of_one_datagram_cross_hdtn() {
     isolated(|| {
         let nodes = nodes();
-        let outduct = |(n, node): (u32, &Node)| {
-            json!({
-                "name": node.id, "convergenceLayer": "udp", "nextHopNodeId": n,
-                "remoteHostname": "127.0.0.1", "remotePort": node.address.port(),
-                "maxNumberOfBundlesInPipeline": 64, "maxSumOfBundleBytesInPipeline": 8 << 20,
-            })
-        };
-        let outducts: Vec<_> = (1..).zip(&nodes).map(outduct).collect();
-        let induct = json!({
-            "name": "in", "convergenceLayer": "udp", "boundPort": PORT,
-            "numRxCircularBufferElements": 64, "numRxCircularBufferBytesPerElement": 65_535,
-        });
-        start_hdtn(induct, outducts);
+        let outduct = |(n, node): (u32, &Node)| udp_outduct(n, node.address.port());
+        start_hdtn(udp_induct(PORT), (1..).zip(&nodes).map(outduct).collect());
         cross(nodes, ([127, 0, 0, 1], PORT).into(), &SMALL);
     });
 }
