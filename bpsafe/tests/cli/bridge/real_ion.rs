@@ -200,8 +200,11 @@ fn bpsource_reaches_bpsink_under_keys_negotiated_through_ion() {
         wait_for_bridge(&b.node, has_failed("cannot attach to ION"));
         a.start_ion();
         b.start_ion();
-        a.deliver(&b, "clear-before-any-rule");
-        assert!(link.has_shown("clear-before-any-rule"));
+        // The other ION may have its rules by the time this arrives, so it need not be delivered.
+        a.sh("bpsource ipn:2.1 clear-before-any-rule");
+        wait_until("the link shows it", || {
+            link.has_shown("clear-before-any-rule")
+        });
         wait_until("the rules are in", || !b.read("loaded.json").is_empty());
         b.sh("bpsource ipn:1.1 secret-before-any-key");
         wait_until("ION drops it", || {
