@@ -101,8 +101,8 @@ pub(crate) fn changes(peer: &Peer, restarts: u64, writes: &mut Vec<Write>) -> Op
     let is_active = !sas.changed.is_empty() || peer.intent.last_sent.is_some();
     let is_behind = peer.restarts != restarts && peer.saved != Saved::Absent;
     let is_written = saved != peer.saved || (is_behind && is_active);
-    let held = sas.iter().take_while(|_| is_behind && is_written);
-    let unchanged = held.map(|sa| &sa.local_sai);
+    let catching_up = (is_behind && is_written).then(|| sas.iter());
+    let unchanged = catching_up.into_iter().flatten().map(|sa| &sa.local_sai);
     let unchanged = unchanged.filter(|sai| !sas.changed.contains(*sai));
     for sai in sas.changed.iter().chain(unchanged) {
         let key = secondary_key(sai);

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use bp_safe_bpsec::{Feedback, Usage};
 use bp_safe_core::sim::harness::Side::{A, B};
-use bp_safe_core::{Engine, Pdu, RestoreError};
+use bp_safe_core::{Engine, RestoreError};
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::SeedableRng;
 
 use crate::support::duo::Duo;
 use crate::support::lone::Records;
-use crate::support::{RTT, SA};
+use crate::support::{RTT, SA, partial_iv_of};
 
 /// The key of the node's own record.
 const NODE: &[u8] = &[0];
@@ -106,11 +106,7 @@ fn the_jump_of_the_partial_iv_is_stored_before_even_a_keepalive_leaves() {
     let mut last = 0;
     for _ in 0..20 {
         duo.restart(A);
-        let sent = duo.ends[A].flush().remove(0);
-        let Ok(Pdu::Confidential { partial_iv, .. }) = Pdu::parse(&sent.pdu) else {
-            panic!("{}", sent.summary);
-        };
-        let number = (partial_iv.iter()).fold(0, |n, byte| n << 8 | u128::from(*byte));
+        let number = partial_iv_of(&duo.ends[A].flush()[0]);
         assert!(std::mem::replace(&mut last, number) + (1 << 32) <= number);
     }
 }

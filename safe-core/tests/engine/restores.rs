@@ -10,7 +10,7 @@ use bp_safe_core::{Notice, Pdu, Transmit};
 
 use crate::support::duo::Duo;
 use crate::support::lone::Records;
-use crate::support::{Lab, OWLT, RTT, SA};
+use crate::support::{Lab, OWLT, RTT, SA, partial_iv_of};
 
 fn backup(lab: &Lab, side: Side) -> Records {
     let records = lab.records(side);
@@ -62,15 +62,7 @@ fn each_counter_jumps_by_56_random_bits_which_is_no_use_of_the_key() {
     let (mut counters, mut partial_ivs) = (Vec::new(), Vec::new());
     for _ in 0..64 {
         duo.restore(A, &copy);
-        let sent = duo.rekey(A, SA).remove(0);
-        let Ok(Pdu::Confidential { partial_iv, .. }) = Pdu::parse(&sent.pdu) else {
-            panic!("{}", sent.summary);
-        };
-        partial_ivs.push(
-            partial_iv
-                .iter()
-                .fold(0, |n, byte| n << 8 | u128::from(*byte)),
-        );
+        partial_ivs.push(partial_iv_of(&duo.rekey(A, SA)[0]));
         let tx = duo.ends[A].sending()[0].tx.as_ref().unwrap();
         // A released peer keeps a window for counters up to 2^32, which might refuse a second run.
         assert!(tx.counter_offset >= 1 << 32 && tx.used.operations == 1 << 16);

@@ -1,7 +1,7 @@
 //! Room that the queues cannot take: a file of zeros, given up for a write that must not fail.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use super::files::{self, io_error};
@@ -82,10 +82,11 @@ impl Reserve {
             Some(file) => file,
             None => self.file.insert(files::open_private(&self.path)?),
         };
-        let outcome = match len.checked_sub(file.seek(SeekFrom::End(0))?) {
-            Some(missing) => io::copy(&mut io::repeat(0).take(missing), file).map(drop),
+        let end = file.seek(SeekFrom::End(0))?;
+        let outcome = match end <= len {
+            true => files::write_zeros(file, end..len),
             // Some file systems free the blocks only with the sync.
-            None => file.set_len(len).and_then(|()| file.sync_all()),
+            false => file.set_len(len).and_then(|()| file.sync_all()),
         };
         self.len = file.metadata()?.len();
         outcome

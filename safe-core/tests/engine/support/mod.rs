@@ -12,7 +12,9 @@ use bp_safe_bpsec::{Algorithm, Policy, Protection, Sa, Selector};
 use bp_safe_core::sim::harness::{
     self, Checked, Crash, Fate, Flow, Moment, Pair, Request, Sent, Side, Weather,
 };
-use bp_safe_core::{ActivityKind, Config, Failure, Notice, PrimaryStatus, SaPolicy, Start};
+use bp_safe_core::{
+    ActivityKind, Config, Failure, Notice, Pdu, PrimaryStatus, SaPolicy, Start, Transmit,
+};
 
 pub(crate) const OWLT: Duration = Duration::from_secs(60);
 pub(crate) const RTT: Duration = Duration::from_secs(120);
@@ -25,6 +27,14 @@ pub(crate) fn configs() -> [Config; 2] {
     let mut configs = harness::configs(RTT);
     configs[Side::B].peers[0].start = Start::OnDemand;
     configs
+}
+
+/// The Partial IV of a confidential PDU, as a number.
+pub(crate) fn partial_iv_of(sent: &Transmit) -> u128 {
+    let Ok(Pdu::Confidential { partial_iv, .. }) = Pdu::parse(&sent.pdu) else {
+        panic!("{}", sent.summary);
+    };
+    (partial_iv.iter()).fold(0, |n, byte| n << 8 | u128::from(*byte))
 }
 
 /// A payload policy between two EID patterns.
